@@ -1,0 +1,2 @@
+from ._errors import *
+from ._studies.opf import runopp

@@ -1,0 +1,1 @@
+"""Net to model and back: the one place that knows pandapower's tables."""

@@ -1,0 +1,104 @@
+"""Every call to pandapower's private functions."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.auxiliary import _init_runpp_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch as br
+from pandapower.pypower import idx_bus as bs
+from pandapower.results import init_results
+
+from .._model.arrays import Array
+
+_RUNPP_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(pp.runpp).parameters.items()
+    if name in inspect.signature(_init_runpp_options).parameters and parameter.default is not parameter.empty
+}
+# pandapower 3.1 has one share of voltage dependence for P and Q together.
+SPLIT_LOAD_SHARES = hasattr(bs, "CID_P")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The live part of the net as `pp.runpp` sees it, in per unit. Rows are pandapower's solver buses."""
+
+    bus_row: Array  # for each row of net.bus, or -1 if no slack reaches it
+    base_kv: Array
+    demand: Array
+    shunt: Array
+    ends: Array  # (2, branches): from and to
+    impedance: Array
+    asymmetric: Array
+    end_shunt: Array  # (2, branches), on the inner side of the tap
+    tap: Array
+    branch_et: Array
+    branch_position: Array  # in that table
+    winding: Array  # 0, 1 and 2 for a trafo3w's hv, mv and lv branch
+
+    def branch_label(self, net: pp.pandapowerNet, branch: int) -> int:
+        return int(net[self.branch_et[branch]].index[self.branch_position[branch]])
+
+    def branch_name(self, net: pp.pandapowerNet, branch: int) -> str:
+        return f"{self.branch_et[branch]} {self.branch_label(net, branch)}"
+
+
+def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
+    """Run pandapower's power flow conversion. It writes to `net`, so pass a working copy."""
+    _init_runpp_options(net, **{**_RUNPP_DEFAULTS, **options, "init": "flat", "numba": False, "lightsim2grid": False})
+    _fresh_lookups(net)
+    _, live = _pd2ppc(net)
+    bus, branch, lookups = live["bus"], live["branch"].real, net["_pd2ppc_lookups"]
+    in_use = live["internal"]["branch_is"]
+    et, position, winding = np.empty(len(in_use), "U16"), np.zeros(len(in_use), int), np.zeros(len(in_use), int)
+    for table, (first, last) in dict(lookups["branch"]).items():
+        et[first:last] = table
+        if table == "switch":
+            position[first:last] = np.flatnonzero(net["_impedance_bb_switches"])
+        else:
+            winding[first:last], position[first:last] = np.divmod(np.arange(last - first), len(net[table]))
+    rows = lookups["bus"][net.bus.index.to_numpy()]
+    charging = branch[:, br.BR_G] + 1j * branch[:, br.BR_B]
+    return Case(
+        bus_row=np.where((rows < len(bus)) & net.bus.in_service.to_numpy(), rows, -1),
+        base_kv=bus[:, bs.BASE_KV],
+        demand=(bus[:, bs.PD] + 1j * bus[:, bs.QD]) / net.sn_mva,
+        shunt=(bus[:, bs.GS] + 1j * bus[:, bs.BS]) / net.sn_mva,
+        ends=branch[:, [br.F_BUS, br.T_BUS]].T.astype(int),
+        impedance=branch[:, br.BR_R] + 1j * branch[:, br.BR_X],
+        asymmetric=(branch[:, br.BR_R_ASYM] != 0) | (branch[:, br.BR_X_ASYM] != 0),
+        end_shunt=np.array([charging, charging + branch[:, br.BR_G_ASYM] + 1j * branch[:, br.BR_B_ASYM]]) / 2,
+        tap=np.where(branch[:, br.TAP] == 0, 1.0, branch[:, br.TAP]) * np.exp(1j * np.deg2rad(branch[:, br.SHIFT])),
+        branch_et=et[in_use],
+        branch_position=position[in_use],
+        winding=winding[in_use],
+    )
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what this version of `pp.runpp` does not have, and so ignores."""
+    return {name: value for name, value in options.items() if name != "enforce_p_lims" or name in _RUNPP_DEFAULTS}
+
+
+def uses_angles(net: pp.pandapowerNet) -> bool:
+    """What `calculate_voltage_angles` came to in the last conversion of `net`."""
+    return bool(net["_options"]["calculate_voltage_angles"])
+
+
+def _fresh_lookups(net: pp.pandapowerNet) -> None:
+    names = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+    net["_pd2ppc_lookups"] = {name: np.array([], dtype=np.int64) for name in names}
+
+
+def blank_results(net: pp.pandapowerNet) -> None:
+    """Fill the power flow's result tables with NaN."""
+    init_results(net)
+
+
+def has_results(net: pp.pandapowerNet, table: str) -> bool:
+    """Whether pandapower computes results for this table, which makes its rows part of the net."""
+    return f"_empty_res_{table}" in net or f"res_{table}" in net

@@ -1,0 +1,55 @@
+"""Limits on the state."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, Sparse
+
+# A row is scaled to about 1 per pu of voltage, per 100 % of a loading limit, or per MW (less on small nets).
+TOLERANCE = 1e-9
+# A limit on the grid exchange whose minimum equals its maximum is met to twice this, in MW or Mvar.
+EQUALITY_BAND_MW = 5e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The rows C x <= bound, and what each stands for."""
+
+    C: Sparse
+    bound: Array
+    node: Array
+    et: Array
+    element: Array
+    column: Array  # such as "max_vm_pu"
+    limit: Array  # as the user wrote it
+    gain: Array  # gain * (C x) is the limited quantity, or its square
+    squared: Array
+    half_width: Array  # half the distance to the opposite limit on the grid exchange, else inf
+
+    def __len__(self) -> int:
+        return len(self.bound)
+
+    @cached_property
+    def abs_C(self) -> Sparse:
+        return abs(self.C)
+
+    @cached_property
+    def kind(self) -> Array:
+        """A number below 8 for each distinct `column`."""
+        return np.unique(self.column, return_inverse=True)[1]
+
+    def values(self, excess: Array) -> Array:
+        """The limited quantities, in the user's units, for rows that lie `excess` beyond their bound."""
+        value = self.gain * (self.bound + excess)
+        return np.where(self.squared, np.sqrt(np.abs(value)), value)
+
+    def bound_per_unit(self) -> Array:
+        """How far each bound moves when the user's limit is eased by one of its units."""
+        return np.where(self.squared, 2 * self.limit, 1.0) / np.abs(self.gain)
+
+    def widened(self, half_width: float) -> "Limits":
+        """The same limits, with no range on the grid exchange narrower than this."""
+        extra = np.maximum(half_width - self.half_width, 0.0)
+        return replace(self, bound=self.bound + extra, half_width=self.half_width + extra)

@@ -1,0 +1,1 @@
+"""Sets of set-points that are proved feasible, and the tests that prove them."""

@@ -1,0 +1,181 @@
+"""The moving box: the O(N) proof that a set-point, or a range of them, has a power flow within the limits.
+
+Around an anchor, a change dx of the state solves the equations exactly when
+
+    dx = M dx + b + E eta(dx),        0 <= eta <= (xi_P^2 + xi_Q^2) / v,        xi = X dx,
+
+where b is the change in the set-points plus the anchor's own residual. If eta <= h all over the box c +- rho with
+
+    c = M c + b + E h / 2,            rho = |M| rho + |E| h / 2,
+
+then the right-hand side maps that box into itself, and by Brouwer's theorem the box holds a solution.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from .._model.arrays import Array, Sparse, sparse
+from .._model.limits import TOLERANCE
+from .._model.powerflow import power_flow
+from .._model.problem import Problem
+
+_ROUNDING = 1e-14  # added to the radius, relative to each state's size
+_MAX_ROUNDS = 80
+
+
+def factorise(matrix: Sparse) -> SuperLU:
+    """The LU factors of I - matrix."""
+    return splu((sp.identity(matrix.shape[0], format="csr") - matrix).tocsc(), relax=1, panel_size=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The states anchor + centre +- radius."""
+
+    centre: Array
+    radius: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A power flow solution, and the equations written around it.
+
+    There is one remainder eta for each node's branch, then one for each node with a constant-current load.
+    """
+
+    problem: Problem
+    u: Array
+    V: Array
+    x: Array
+
+    @cached_property
+    def _current_nodes(self) -> Array:
+        return np.flatnonzero(self.problem.demand.current)
+
+    @cached_property
+    def remainder_node(self) -> Array:
+        return np.concatenate([np.arange(len(self.V)), self._current_nodes])
+
+    @cached_property
+    def M(self) -> Sparse:
+        (P, Q, v, l), x, k = self.problem.blocks, self.x, self._current_nodes
+        slope = self.problem.demand.current[k] / (2 * np.sqrt(x[v[k]]))
+        tangent = [(l, P, 2 * x[P] / x[v]), (l, Q, 2 * x[Q] / x[v]), (l, v, -x[l] / x[v])]
+        return self.problem.A + sparse([*tangent, (P[k], v[k], slope.real), (Q[k], v[k], slope.imag)], (x.size, x.size))
+
+    @cached_property
+    def E(self) -> Sparse:
+        (P, Q, _, l), k = self.problem.blocks, self._current_nodes
+        own, current = len(l) + np.arange(len(k)), self.problem.demand.current[k]
+        entries = [(l, np.arange(len(l)), 1.0), (P[k], own, -current.real), (Q[k], own, -current.imag)]
+        return sparse(entries, (self.x.size, len(self.remainder_node)))
+
+    @cached_property
+    def X(self) -> Sparse:
+        """The rows xi_P of every remainder, then the rows xi_Q."""
+        (P, Q, v, _), x, k = self.problem.blocks, self.x, self._current_nodes
+        count, row = len(self.remainder_node), np.arange(len(v))
+        branch = [(row, P, 1.0), (row, v, -x[P] / x[v]), (count + row, Q, 1.0), (count + row, v, -x[Q] / x[v])]
+        # sqrt(v) lies below its tangent by dv^2 / (2 sqrt(v^) (sqrt(v) + sqrt(v^))^2) <= dv^2 / (2 sqrt(v^) v).
+        root = (len(v) + np.arange(len(k)), v[k], (4 * x[v[k]]) ** -0.25)
+        return sparse([*branch, root], (2 * count, x.size))
+
+    @cached_property
+    def absolute(self) -> tuple[Sparse, Sparse, Sparse]:
+        """|M|, |E| and |X|."""
+        return abs(self.M), abs(self.E), abs(self.X)
+
+    @cached_property
+    def lu(self) -> SuperLU:
+        return factorise(self.M)
+
+    @cached_property
+    def abs_lu(self) -> SuperLU:
+        return factorise(self.absolute[0])
+
+    @cached_property
+    def residual(self) -> Array:
+        problem = self.problem
+        P, Q, v, _ = self.x.reshape(4, -1)
+        right = problem.A @ self.x + problem.B @ self.u + problem.fixed(np.sqrt(v))
+        right[problem.blocks[3]] = (P**2 + Q**2) / v
+        return right - self.x
+
+    @cached_property
+    def cost(self) -> float:
+        return self.problem.cost(self.u, self.x)
+
+    @cached_property
+    def box(self) -> Box | None:
+        """The box at the anchor's own set-points."""
+        return self.enclose(self.u)
+
+    @cached_property
+    def excess(self) -> Array:
+        """A proved upper bound on each limit row, less the row's bound."""
+        return self.excess_over(self.box)
+
+    @property
+    def feasible(self) -> bool:
+        return self.proves(self.box)
+
+    def enclose(
+        self, u: Array, spread: Array | float = 0.0, eta_bound: Callable[[Array, Array], Array] | None = None
+    ) -> Box | None:
+        """The smallest box that holds a solution at u, for every right-hand side within +- spread. None if none does.
+
+        `eta_bound(a, v_low)` may replace the exact bound on eta for |xi| <= a and v >= v_low by a larger one.
+        """
+        problem = self.problem
+        _, abs_E, abs_X = self.absolute
+        shift = problem.B @ (u - self.u) + self.residual
+        spread = spread + _ROUNDING * (problem.state_scale + np.abs(self.x))
+        if problem.swing is not None:
+            shift, spread = shift + problem.swing.centre, spread + problem.swing.radius
+        v = problem.blocks[2][self.remainder_node]
+        h = np.zeros(len(v))
+        for _ in range(_MAX_ROUNDS):
+            centre = self.lu.solve(shift + self.E @ h / 2)
+            radius = self.abs_lu.solve(spread + abs_E @ h / 2)
+            v_low = self.x[v] + centre[v] - radius[v]
+            if not (radius.min() > 0 and v_low.min() > 0):
+                return None
+            a = (np.abs(self.X @ centre) + abs_X @ radius).reshape(2, -1)
+            needed = (a**2).sum(axis=0) / v_low if eta_bound is None else eta_bound(a, v_low)
+            if (needed <= h).all():
+                return Box(centre, radius)
+            if not np.isfinite(needed).all():
+                return None
+            # h approaches its fixed point from below, so it takes a small overshoot to pass it.
+            h = needed * (1 + 1e-6) + _ROUNDING * problem.flow_scale[self.remainder_node] ** 2
+        return None
+
+    def excess_over(self, box: Box | None) -> Array:
+        """The largest value of each limit row in the box, less the row's bound."""
+        limits = self.problem.limits
+        if box is None:
+            return np.full(len(limits), np.inf)
+        return limits.C @ (self.x + box.centre) + limits.abs_C @ box.radius - limits.bound
+
+    def proves(self, box: Box | None) -> bool:
+        return box is not None and bool((self.excess_over(box) <= TOLERANCE).all())
+
+
+def anchor_at(problem: Problem, u: Array, near: Anchor | None = None) -> Anchor | None:
+    """Solve the power flow at u. None unless the box proves that a solution exists there."""
+    solved = power_flow(problem, u, None if near is None else near.V)
+    if solved is None:
+        return None
+    anchor = Anchor(problem, u, *solved)
+    return None if anchor.box is None else anchor
+
+
+def feasible_at(problem: Problem, u: Array, near: Anchor | None = None) -> Anchor | None:
+    """The anchor at u, if it is proved to be within the limits."""
+    anchor = anchor_at(problem, u, near)
+    return anchor if anchor is not None and anchor.feasible else None

@@ -1,0 +1,1 @@
+"""The sequential loop, its two methods, and the convex relaxation."""

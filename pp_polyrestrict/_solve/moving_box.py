@@ -1,0 +1,170 @@
+"""The default method: each step is the best point of the moving-box restriction around the last."""
+
+import numpy as np
+
+from .._model.arrays import Array
+from .._model.limits import TOLERANCE
+from .._model.problem import Problem
+from .._restrictions.box import Anchor, anchor_at, feasible_at
+from .._restrictions.fold import fold
+from .._restrictions.shorten import longest
+from .conic import Unbounded
+from .loop import Prices, StopReason
+from .program import Step, StepProgram
+from .sensitivity import cost_sizes, merit_order
+
+_MARGIN = 3e-8  # how far inside the limits a step aims, to absorb the solver's error
+_REPAIRS = 3
+_MAX_RESTORING_STEPS = 60
+
+
+class MovingBox:
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.prices: Prices | None = None
+        self._folding = fold(problem)
+        self._watched = np.zeros(len(problem.limits), bool)
+        self._stride = np.inf  # the last step, relative to the units' sizes
+        self._gained = 0.0
+        self._small_gains = 0
+
+    def step(self, anchor: Anchor) -> tuple[Anchor | None, StopReason | None]:
+        problem = anchor.problem
+        cost_scale, at_stake = cost_sizes(anchor)
+        obvious = anchor.u if cost_scale == 0 else merit_order(problem, anchor.u)
+        if obvious is not None:
+            arrived = np.array_equal(obvious, anchor.u)
+            found = None if arrived else self._accept(anchor, obvious)
+            if arrived or found is not None:
+                self.prices = Prices(np.zeros(len(problem.limits)))
+                return found, StopReason.CONVERGED
+
+        negligible = self.tolerance * (at_stake + self._gained) + 1e-9 * cost_scale
+        found, promised = self._best_step(anchor, cost_scale, negligible)
+        if found is None:
+            if promised <= negligible:
+                return None, StopReason.CONVERGED
+            if len(self._folding.kept) < len(problem.feeder):
+                self._folding = fold(problem, keep_all=True)
+                return self.step(anchor)
+            return None, StopReason.STALLED
+        gain = anchor.cost - found.cost
+        self._gained += gain
+        self._note_stride(anchor, found)
+        self._small_gains = self._small_gains + 1 if gain <= negligible else 0
+        # A long step with no gain may have left a saddle, so look once more from its end.
+        if self._small_gains > (self._stride > 1e-2) and promised <= 10 * negligible:
+            return found, StopReason.CONVERGED
+        return found, StopReason.STALLED if self._small_gains > 3 else None
+
+    def restore(self, anchor: Anchor) -> Anchor:
+        """Step until the limits hold. Returns the least-violating point if they never do."""
+        limits, aim_at_cost = anchor.problem.limits, True
+        for _ in range(_MAX_RESTORING_STEPS if len(anchor.problem.units.free) else 0):
+            if anchor.feasible:
+                break
+            program = StepProgram(anchor, self._folding)
+            room = -anchor.excess - np.minimum(10 * _MARGIN, limits.half_width / 2)
+            step = self._solve(program, room, cost_sizes(anchor)[0] or None) if aim_at_cost else None
+            found = None if step is None else _less_violating(anchor, step.u)
+            if found is None:
+                aim_at_cost = False
+                step = self._solve(program, room, None)
+                found = None if step is None else _less_violating(anchor, step.u)
+            if found is None:
+                break
+            stuck = not aim_at_cost and violation(found) > (1 - 1e-4) * violation(anchor)
+            anchor = found
+            if stuck:
+                break
+        return anchor
+
+    def _best_step(self, anchor: Anchor, cost_scale: float, negligible: float) -> tuple[Anchor | None, float]:
+        """The best proved step, and the gain that the program promised."""
+        program = StepProgram(anchor, self._folding)
+        room = np.maximum(-anchor.excess - np.minimum(_MARGIN, anchor.problem.limits.half_width / 4), 0.0)
+        best, promised = None, np.inf
+        for attempt in range(_REPAIRS):
+            step = self._solve(program, room, cost_scale)
+            if step is None:
+                break
+            if attempt == 0:
+                self.prices, promised = Prices(step.row_prices, step.line_weights), step.gain
+            share, found = longest(lambda t, u=step.u: self._accept(anchor, _between(anchor, u, t)))  # type: ignore[misc]
+            if found is not None and (best is None or found.cost < best.cost):
+                best = found
+            if share >= 0.5 or promised <= negligible:
+                break
+            # A step along a limit gains nothing from being shortened. Aim inside by what the program overlooked.
+            overlooked = self._excess(anchor, step.u)
+            if not np.isfinite(overlooked).all() or overlooked.max(initial=0.0) <= TOLERANCE:
+                break
+            self._watched |= overlooked > 0
+            room = np.where(overlooked > 0, np.minimum(room, step.rise - 1.5 * overlooked - _MARGIN), room)
+        return best, promised
+
+    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None) -> Step | None:
+        """Solve with the limits that may be reached, and again if the answer passes one that was left out."""
+        rows = self._watched | self._near(program.anchor, room)
+        while True:
+            try:
+                step = program.solve(np.flatnonzero(rows), room, cost_scale)
+            except Unbounded:
+                if rows.all():
+                    raise
+                rows[:] = True
+                continue
+            if step is None:
+                return None
+            missed = ~rows & (step.rise > room + _MARGIN / 2)
+            self._watched |= missed
+            if not missed.any():
+                return step
+            rows |= missed
+
+    def _near(self, anchor: Anchor, room: Array) -> Array:
+        """On each stretch of the feeder, the first limit of each kind that the next step could reach."""
+        problem, limits = anchor.problem, anchor.problem.limits
+        reach = limits.abs_C @ anchor.abs_lu.solve(abs(problem.B) @ (abs(problem.units.basis) @ problem.unit_scale[problem.units.free]))
+        reach *= min(2.0, 2 * self._stride)
+        rows = np.flatnonzero(room < reach + reach**2)
+        folding, node = self._folding, limits.node[rows]
+        stretch = np.where(folding.lower[node] >= 0, folding.lower[node], folding.upper[node])
+        group = stretch * 8 + limits.kind[rows]
+        order = np.lexsort((room[rows] / (reach[rows] + 1e-300), group))
+        near = np.zeros(len(limits), bool)
+        near[rows[order[np.unique(group[order], return_index=True)[1]]]] = True
+        return near
+
+    def _note_stride(self, anchor: Anchor, found: Anchor) -> None:
+        free = anchor.problem.units.free
+        self._stride = float((np.abs(found.u - anchor.u)[free] / anchor.problem.unit_scale[free]).max())
+
+    def _excess(self, anchor: Anchor, u: Array) -> Array:
+        if anchor.problem.swing is None:
+            return anchor.excess_over(anchor.enclose(u))
+        found = anchor_at(anchor.problem, u, anchor)
+        return anchor.excess_over(None) if found is None else found.excess
+
+    def _accept(self, anchor: Anchor, u: Array) -> Anchor | None:
+        # With uncertain demand the box is wide from the start, and only its test at the new point is tight enough.
+        if anchor.problem.swing is None and not anchor.proves(anchor.enclose(u)):
+            return None
+        found = feasible_at(anchor.problem, u, anchor)
+        return found if found is not None and found.cost <= anchor.cost else None
+
+
+def violation(anchor: Anchor) -> float:
+    return float(np.maximum(anchor.excess, 0.0).sum())
+
+
+def _between(anchor: Anchor, u: Array, share: float) -> Array:
+    return u if share == 1 else anchor.problem.units.project(anchor.u + share * (u - anchor.u))
+
+
+def _less_violating(anchor: Anchor, u: Array) -> Anchor | None:
+    for share in 0.5 ** np.arange(12):
+        found = anchor_at(anchor.problem, _between(anchor, u, share), anchor)
+        if found is not None and violation(found) < violation(anchor):
+            return found
+    return None

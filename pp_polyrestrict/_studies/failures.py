@@ -1,0 +1,74 @@
+"""Turn what stops the solver into an error that an engineer can act on."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._adapter.reading import Reading
+from .._adapter.tables import describe, entry_labels, limit_table, setpoint_table
+from .._errors import InfeasibleError, InvalidNetError
+from .._model.arrays import Array
+from .._model.limits import TOLERANCE
+from .._restrictions.box import Anchor
+from .._solve.conic import Unbounded
+from .._solve.driver import NoFeasiblePoint
+
+_CURES = {
+    "min_vm_pu": "Shed load or add generation near it, raise the supply voltage, or lower the limit.",
+    "max_vm_pu": "Curtail generation or absorb reactive power near it, lower the supply voltage, or raise the limit.",
+    "max_loading_percent": "Make more of the power behind it controllable, reinforce it, or raise the limit.",
+}
+
+
+@contextlib.contextmanager
+def explained(reading: Reading) -> Iterator[None]:
+    try:
+        yield
+    except NoFeasiblePoint as failure:
+        if not len(reading.problem.units.free):
+            lead = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
+        elif failure.proved:
+            lead = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
+        else:
+            lead = "No dispatch within the limits was found, though one may exist. At the nearest point found"
+        raise infeasible(reading, failure.nearest, lead, failure.proved) from None
+    except Unbounded as ray:
+        raise _unbounded(reading, ray.direction) from None
+
+
+def infeasible(reading: Reading, anchor: Anchor | None, lead: str, proved: bool = False, u: Array | None = None) -> InfeasibleError:
+    """The error for a point that breaks limits or, with no anchor, for set-points u that have no power flow."""
+    if anchor is None:
+        u = reading.problem.units.idle(reading.present) if u is None else u
+        nothing = limit_table(reading, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
+        text = (
+            f"{lead}, no power flow solution was found: the voltage collapses, with the greatest strain at bus "
+            f"{_weakest_bus(reading, u)}. Check the size and the units of the powers and impedances on the way to it."
+        )
+        return InfeasibleError(text, setpoint_table(reading, u, None), nothing, proved)
+    broken = limit_table(reading, np.flatnonzero(anchor.excess > TOLERANCE), anchor.excess)
+    cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")
+    worst_case = ", in the worst case of the uncertain powers" if anchor.problem.swing is not None else ""
+    assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""
+    text = f"{lead}{worst_case}, {describe(broken)} {cure}{assumed}"
+    return InfeasibleError(text, setpoint_table(reading, anchor.u, anchor.x), broken, proved)
+
+
+def _weakest_bus(reading: Reading, u: Array) -> int:
+    problem, tree, node = reading.problem, reading.problem.feeder.tree, reading.source.grid.bus_node
+    demand = problem.demand.power + problem.demand.current + problem.shunt_power + problem.units.demand(u, len(tree))
+    strain = tree.above(np.abs(problem.feeder.z * tree.below(demand)))
+    return int(reading.columns.index("bus")[np.append(strain, -1.0)[node].argmax()])
+
+
+def _unbounded(reading: Reading, direction: Array) -> InvalidNetError:
+    units = reading.problem.units
+    entries = np.flatnonzero(np.abs(direction) > 1e-3 * np.abs(direction).max(initial=0.0))
+    if not len(entries):
+        entries = np.flatnonzero(np.isinf(units.upper - units.lower))
+    rising = np.where(direction == 0, np.isinf(units.upper), direction > 0)
+    return InvalidNetError(
+        f"{et} {element}: the cost is unbounded, as nothing limits its {column}. Set {'max' if up else 'min'}_{column}."
+        for (et, element, column), up in zip(entry_labels(reading, entries), rising[entries], strict=True)
+    )

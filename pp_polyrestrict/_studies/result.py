@@ -1,0 +1,59 @@
+"""The result of an optimal power flow."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from .._adapter.crosscheck import Validation
+from .._adapter.reading import Reading
+from .._adapter.results import apply_setpoints
+from .._adapter.tables import limit_table
+from .._solve.loop import Run, StopReason
+
+_BINDING = 1e-5  # in the units of the limit rows
+
+
+@dataclass(frozen=True, eq=False)
+class OPFResult:
+    """What `runopp` found. Every set-point table in it is proved feasible.
+
+    Attributes:
+        cost: The same as `net.res_cost`.
+        stop_reason: Why the solver stopped.
+        setpoints: `p_mw` and `q_mvar` by (et, element), in each element's own sign, and `vm_pu` where a gen or an
+            ext_grid is controllable.
+        iterates: Every set-point table on the way. The last is the answer.
+        history: By iteration: `cost`, and `time_s` since the call began.
+        binding: The net's limits that bind: `et`, `element`, `column`, `limit`, `value`, and the `price`, which is
+            the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged.
+        unsupplied_mw: Load that no slack reaches.
+        validation: The cross-check against `pp.runpp`.
+        lower_bound: With `bound=True`, a cost that no feasible point is below.
+        gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
+    """
+
+    cost: float
+    stop_reason: StopReason
+    setpoints: pd.DataFrame = field(repr=False)
+    iterates: list[pd.DataFrame] = field(repr=False)
+    history: pd.DataFrame = field(repr=False)
+    binding: pd.DataFrame = field(repr=False)
+    unsupplied_mw: float
+    validation: Validation = field(repr=False)
+    lower_bound: float | None = None
+    gap: float | None = None
+
+    def apply(self, net: pp.pandapowerNet) -> None:
+        """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
+
+        The controllable units get `scaling` 1. A gen gets `p_mw` and `vm_pu`, and a controllable slack `vm_pu`.
+        """
+        apply_setpoints(net, self.setpoints)
+
+
+def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
+    excess = run.answer.excess
+    prices = np.full(len(excess), np.nan) if run.prices is None else run.prices.rows
+    return limit_table(reading, np.flatnonzero(excess > -_BINDING), excess, prices)

@@ -1,6 +1,5 @@
 """Replay set-points in pandapower's Newton-Raphson solver, from a cold start."""
 
-import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from .._errors import CrossCheckError
 from .._model.arrays import Array
 from .reading import Reading
 from .schema import POWER_LIMITS
+from .tidy import scratch_copy
 
 AGREEMENT_PU = 1e-6
 
@@ -37,10 +37,20 @@ def bus_voltages(reading: Reading, V: Array) -> Array:
     return np.append(V * reading.problem.feeder.ratio, np.nan)[reading.source.grid.bus_node]
 
 
-def cross_check(reading: Reading, u: Array, V: Array) -> tuple[Validation, pp.pandapowerNet]:
-    """Hold the referred voltages V against `pp.runpp` at the set-points u. Returns the solved copy too."""
+def cross_check(
+    reading: Reading, u: Array, V: Array, extra: tuple[int, complex] | None = None
+) -> tuple[Validation, pp.pandapowerNet]:
+    """Hold the referred voltages V against `pp.runpp` at the set-points u. Returns the solved copy too.
+
+    `extra` is a bus and a further demand there, in per unit.
+    """
+    replay = _at_setpoints(reading, u)
+    if extra is not None:
+        power = extra[1] * reading.problem.feeder.base_mva
+        replay["storage"] = replay.storage.copy()
+        pp.create_storage(replay, extra[0], p_mw=power.real, q_mvar=power.imag, max_e_mwh=1.0)
     ours, failure = bus_voltages(reading, V), "pp.runpp does not converge from a cold start"
-    for net, start in _cold_starts(reading, _at_setpoints(reading, u), u):
+    for net, start in _cold_starts(reading, replay, u):
         if not _solve(reading, net, start):
             continue
         vm, va = net.res_bus.vm_pu.to_numpy(), net.res_bus.va_degree.to_numpy()
@@ -60,7 +70,7 @@ def cross_check(reading: Reading, u: Array, V: Array) -> tuple[Validation, pp.pa
 def _at_setpoints(reading: Reading, u: Array) -> pp.pandapowerNet:
     """A copy of the net with the set-points in its tables. Each gen gives way to an sgen with its P and Q."""
     columns, layout, units = reading.columns, reading.source.layout, reading.problem.units
-    net, power = copy.copy(columns.net), units.power(u) * reading.problem.feeder.base_mva
+    net, power = scratch_copy(columns.net), units.power(u) * reading.problem.feeder.base_mva
     changes = dict(columns.replaced)
 
     def put(table: str, column: str, rows: Any, values: Any) -> None:
@@ -105,7 +115,7 @@ def _cold_starts(reading: Reading, net: pp.pandapowerNet, u: Array) -> Iterator[
     flat = float(np.sqrt(reading.problem.units.slack_v(u)).mean())
     yield net, {"init_vm_pu": flat, "init_va_degree": np.angle(feeder.ratio[node], deg=True).tolist()}
     # That list cannot reach the open end of a branch. pandapower's DC start does, but it divides by each reactance.
-    net = copy.copy(net)
+    net = scratch_copy(net)
     for table, names in (("line", ["x_ohm_per_km"]), ("impedance", ["xft_pu", "xtf_pu"])):
         net[table] = net[table].assign(**{name: net[table][name].replace(0.0, 1e-11) for name in names})
     yield net, {"init_vm_pu": flat, "init_va_degree": "dc"}

@@ -1,6 +1,5 @@
 """Net to problem."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from .columns import Columns
 from .costs import Prices, read_cost, read_prices, unbounded_faults
 from .grid import Grid, build_grid
 from .limits import ASSUMED_VM_PU, VoltageLimits, limit_faults, read_limits
-from .tidy import working_copy
+from .tidy import scratch_copy, working_copy
 from .units import Layout, node_shares, read_demand, read_units, unit_faults
 
 
@@ -106,7 +105,7 @@ def read(net: pp.pandapowerNet, *, with_costs: bool = True, enforce_sn_mva: bool
 
 def _present_gen_q(work: pp.pandapowerNet, options: dict[str, Any]) -> Array:
     """A gen's table gives a voltage, not a reactive power. Ask pandapower which power that takes, if any does."""
-    solved = copy.copy(work)
+    solved = scratch_copy(work)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._errors import OptionError
 from .._model.arrays import Array
+from .._model.powerflow import power_flow
 from .reading import Reading
 from .units import element_index
 
@@ -18,18 +19,42 @@ def free_slacks(reading: Reading) -> tuple[Array, pd.MultiIndex]:
     return which, element_index([s.et for s in slacks], [reading.columns.index(s.et)[s.position] for s in slacks])
 
 
-def setpoint_table(reading: Reading, u: Array, x: Array | None) -> pd.DataFrame:
+def setpoint_index(reading: Reading) -> pd.MultiIndex:
+    index = reading.source.layout.index
+    return index.append(free_slacks(reading)[1]) if reading.voltage.controllable.any() else index
+
+
+def setpoint_columns(reading: Reading, u: Array, x: Array | None) -> dict[str, Array]:
     """Without the state x, what follows from it (a gen's voltage, a slack's power) is NaN."""
-    layout, feeder, units = reading.source.layout, reading.problem.feeder, reading.problem.units
-    power, is_gen = units.power(u) * feeder.base_mva, layout.et == "gen"
-    if not (is_gen.any() or reading.voltage.controllable.any()):
-        return pd.DataFrame({"p_mw": power.real, "q_mvar": power.imag}, layout.index)
-    which, slack_index = free_slacks(reading)
+    feeder, units = reading.problem.feeder, reading.problem.units
+    power, is_gen = units.power(u) * feeder.base_mva, reading.source.layout.et == "gen"
+    if not _has_voltages(reading):
+        return {"p_mw": power.real, "q_mvar": power.imag}
+    which = np.flatnonzero(reading.voltage.controllable)
     P, Q, v, _ = np.full((4, len(feeder)), np.nan) if x is None else x.reshape(4, -1)
     vm = np.where(is_gen & (units.sign != 0), (np.sqrt(np.abs(v)) * np.abs(feeder.ratio))[units.node], np.nan)
     power = np.append(power, (P + 1j * Q)[feeder.tree.roots[which]] * feeder.base_mva)
-    columns = {"p_mw": power.real, "q_mvar": power.imag, "vm_pu": np.append(vm, np.sqrt(units.slack_v(u)[which]))}
-    return pd.DataFrame(columns, layout.index.append(slack_index))
+    return {"p_mw": power.real, "q_mvar": power.imag, "vm_pu": np.append(vm, np.sqrt(units.slack_v(u)[which]))}
+
+
+def _has_voltages(reading: Reading) -> bool:
+    return bool(len(reading.source.layout.positions["gen"]) or reading.voltage.controllable.any())
+
+
+def setpoint_table(reading: Reading, u: Array, x: Array | None) -> pd.DataFrame:
+    return pd.DataFrame(setpoint_columns(reading, u, x), setpoint_index(reading))
+
+
+def table_with_state(reading: Reading, u: Array) -> pd.DataFrame:
+    """The set-point table, with a power flow run only if the table has cells that need one."""
+    solved = power_flow(reading.problem, u) if _has_voltages(reading) else None
+    return setpoint_table(reading, u, None if solved is None else solved[1])
+
+
+def node_buses(reading: Reading, nodes: Array) -> list[tuple[str, int]]:
+    """("bus", label) of the first bus at each node, or ("node", number) for a star point or an open end."""
+    first = dict(zip(reading.source.grid.bus_node[::-1].tolist(), reading.columns.index("bus")[::-1].tolist(), strict=True))
+    return [("bus", first[node]) if node in first else ("node", node) for node in nodes.tolist()]
 
 
 def table_entries(reading: Reading, table: pd.DataFrame, what: str) -> Array:

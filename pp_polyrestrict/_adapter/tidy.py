@@ -26,11 +26,24 @@ def working_copy(net: pp.pandapowerNet, faults: list[str]) -> pp.pandapowerNet:
             work[name] = _Reader(name, net[name], faults).clean(table)
         else:
             faults.append(f"net.{name} is not a table. Load the net with pandapower's own readers.")
+    for name in ("profiles", "loadcases", "output_writer", "_ppc"):  # large, and of no use to a power flow
+        work.pop(name, None)
+    if isinstance(net.get("controller"), pd.DataFrame) and len(net.controller):
+        work["controller"] = net.controller.iloc[:0].copy()
     for name in ("sn_mva", "f_hz"):
         work[name] = _number(net.get(name))
         if work[name] is None or not 0 < work[name] < np.inf:
             faults.append(f"net.{name} is {net.get(name)!r}. Set it to a positive number.")
     return work
+
+
+def scratch_copy(work: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A shallow copy that `pp.runpp` may be run on. For DC links, even out of service, it adds rows to two tables."""
+    net = copy.copy(work)
+    for link, helper in (("dcline", "gen"), ("vsc_stacked", "vsc"), ("b2b_vsc", "vsc")):
+        if len(net.get(link, ())):
+            net[helper] = net[helper].copy()
+    return net
 
 
 def is_empty(cell: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +46,8 @@ class Cost:
         """Whether each term depends on the state."""
         return np.diff(self.on_x.indptr) > 0
 
-    def terms(self, u: Array, x: Array) -> Array:
+    def terms(self, u: Any, x: Any) -> Any:
+        """For arrays or for cvxpy expressions."""
         return self.on_u @ u + self.on_x @ x + self.offset
 
     def lines(self, terms: Array) -> tuple[Array, Array]:

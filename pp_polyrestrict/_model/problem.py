@@ -115,3 +115,14 @@ class Problem:
     def state_scale(self) -> Array:
         flow = self.flow_scale
         return np.concatenate([flow, flow, np.full(len(flow), 0.1), flow**2])
+
+    @cached_property
+    def term_scale(self) -> Array:
+        """A typical size for each term of the cost."""
+        return abs(self.cost.on_u) @ self.unit_scale + abs(self.cost.on_x) @ self.state_scale
+
+    @cached_property
+    def cost_range(self) -> float:
+        """Roughly how much the cost can vary, or 1 if it cannot."""
+        cost, size = self.cost, self.term_scale
+        return float(np.abs(cost.c1) @ size + cost.c2 @ size**2 + np.abs(cost.line_slope) @ size[cost.line_term]) or 1.0

@@ -76,14 +76,19 @@ class Anchor:
         return sparse(entries, (self.x.size, len(self.remainder_node)))
 
     @cached_property
+    def xi_weights(self) -> Array:
+        """The rows (a, b, c) of xi_P = a dP + b dv and xi_Q = a dQ + c dv, at each remainder's node."""
+        P, Q, v, _ = self.x.reshape(4, -1)
+        # sqrt(v) lies below its tangent by dv^2 / (2 sqrt(v^) (sqrt(v) + sqrt(v^))^2) <= dv^2 / (2 sqrt(v^) v).
+        root = np.outer([0, 1, 0], (4 * v[self._current_nodes]) ** -0.25)
+        return np.hstack([[np.ones(len(v)), -P / v, -Q / v], root])
+
+    @cached_property
     def X(self) -> Sparse:
         """The rows xi_P of every remainder, then the rows xi_Q."""
-        (P, Q, v, _), x, k = self.problem.blocks, self.x, self._current_nodes
-        count, row = len(self.remainder_node), np.arange(len(v))
-        branch = [(row, P, 1.0), (row, v, -x[P] / x[v]), (count + row, Q, 1.0), (count + row, v, -x[Q] / x[v])]
-        # sqrt(v) lies below its tangent by dv^2 / (2 sqrt(v^) (sqrt(v) + sqrt(v^))^2) <= dv^2 / (2 sqrt(v^) v).
-        root = (len(v) + np.arange(len(k)), v[k], (4 * x[v[k]]) ** -0.25)
-        return sparse([*branch, root], (2 * count, x.size))
+        (P, Q, v, _), (a, b, c) = self.problem.blocks[:, self.remainder_node], self.xi_weights
+        first, second = np.arange(2 * len(v)).reshape(2, -1)
+        return sparse([(first, P, a), (first, v, b), (second, Q, a), (second, v, c)], (2 * len(v), self.x.size))
 
     @cached_property
     def absolute(self) -> tuple[Sparse, Sparse, Sparse]:
@@ -124,6 +129,10 @@ class Anchor:
     def feasible(self) -> bool:
         return self.proves(self.box)
 
+    def under(self, problem: Problem) -> "Anchor":
+        """The same point, for a problem that differs only in its limits or its cost."""
+        return Anchor(problem, self.u, self.V, self.x)
+
     def enclose(
         self, u: Array, spread: Array | float = 0.0, eta_bound: Callable[[Array, Array], Array] | None = None
     ) -> Box | None:
@@ -154,6 +163,13 @@ class Anchor:
             # h approaches its fixed point from below, so it takes a small overshoot to pass it.
             h = needed * (1 + 1e-6) + _ROUNDING * problem.flow_scale[self.remainder_node] ** 2
         return None
+
+    def reach(self, moves: Array) -> tuple[Array, Array]:
+        """Roughly how far the state and xi can go, if each free set-point moves by up to `moves`. Not a bound."""
+        problem, (_, abs_E, abs_X) = self.problem, self.absolute
+        first_order = self.abs_lu.solve(abs(problem.B @ problem.units.basis) @ moves)
+        xi = np.hypot(*(abs_X @ first_order).reshape(2, -1))
+        return first_order + self.abs_lu.solve(abs_E @ xi**2), xi
 
     def excess_over(self, box: Box | None) -> Array:
         """The largest value of each limit row in the box, less the row's bound."""

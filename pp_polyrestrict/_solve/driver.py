@@ -11,9 +11,10 @@ from .._model.problem import Problem
 from .._restrictions.box import Anchor, anchor_at, feasible_at
 from .loop import Budget, Iterate, Run, StopReason, descend
 from .moving_box import MovingBox, violation
+from .search import search
 from .sensitivity import merit_order
 
-DEFAULT_TOLERANCE = 1e-6
+DEFAULT_TOLERANCE = 1e-5
 DEFAULT_ITERATIONS = 200
 _NARROW = 1e-2  # a range on the grid exchange below this share of the net's size is approached from a wider one
 
@@ -32,9 +33,9 @@ def feasible_start(problem: Problem, u: Array) -> Anchor:
     present = anchor_at(problem, u)
     if present is not None and present.feasible:
         return present
-    obvious = merit_order(problem, u)
-    if obvious is not None and not np.array_equal(obvious, u) and (found := feasible_at(problem, obvious)):
-        return found
+    for other in (merit_order(problem, u), problem.units.idle(u)):
+        if other is not None and not np.array_equal(other, u) and (found := feasible_at(problem, other)):
+            return found
     nearest = None
     for anchor in _starts(problem, u, present):
         if isinstance(anchor, bool):
@@ -45,6 +46,18 @@ def feasible_start(problem: Problem, u: Array) -> Anchor:
         if nearest is None or violation(anchor) < violation(nearest):
             nearest = anchor
     raise NoFeasiblePoint(nearest, proved=False)
+
+
+def warm_start(problem: Problem, u: Array) -> Anchor | None:
+    """A feasible point from the answer u to a similar problem, by the quick means alone."""
+    u = problem.units.project(u)
+    obvious = merit_order(problem, u)
+    if obvious is not None and (found := feasible_at(problem, obvious)):
+        return found
+    anchor = anchor_at(problem, u)
+    if anchor is not None and not anchor.feasible:
+        anchor = _restore(anchor)
+    return anchor if anchor is not None and anchor.feasible else None
 
 
 def _starts(problem: Problem, u: Array, present: Anchor | None) -> Iterator[Anchor | bool]:
@@ -87,36 +100,31 @@ def _bands(problem: Problem) -> list[Problem]:
     return wider
 
 
-def _moved(anchor: Anchor, problem: Problem) -> Anchor:
-    return Anchor(problem, anchor.u, anchor.V, anchor.x)
-
-
 def _restore(anchor: Anchor) -> Anchor:
     problem = anchor.problem
     for wider in _bands(problem)[:1]:
-        anchor = _moved(MovingBox(wider, DEFAULT_TOLERANCE).restore(_moved(anchor, wider)), problem)
+        anchor = MovingBox(wider, DEFAULT_TOLERANCE).restore(anchor.under(wider)).under(problem)
     return MovingBox(problem, DEFAULT_TOLERANCE).restore(anchor)
 
 
-def optimise(start: Anchor, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE) -> Run:
-    """Run the default method from a feasible start."""
+def optimise(start: Anchor, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, explore: bool = True) -> Run:
+    """Run the default method from a feasible start. Without `explore` it keeps to the optimum nearest the start."""
     problem, budget = start.problem, budget or Budget(DEFAULT_ITERATIONS)
     bands = _bands(problem)
     if not bands:
-        return descend(start, MovingBox(problem, tolerance), budget)
+        return (search if explore else descend)(start, MovingBox(problem, tolerance), budget)
     anchor, first = start, Iterate.at(start)
     for wider in bands:
         method = MovingBox(wider, tolerance)
-        anchor = method.restore(_moved(anchor, wider))
+        anchor = method.restore(anchor.under(wider))
         if anchor.feasible:
-            anchor = descend(anchor, method, budget).answer
+            anchor = (search if explore and wider is bands[0] else descend)(anchor, method, budget).answer
     method = MovingBox(problem, tolerance)
-    anchor = method.restore(_moved(anchor, problem))
+    anchor = method.restore(anchor.under(problem))
     if not anchor.feasible or anchor.cost >= start.cost:
         run = descend(start, method, budget)
         return run if anchor.feasible or budget.spent() else replace(run, stop_reason=StopReason.STALLED)
-    run = descend(anchor, method, budget)
-    return replace(run, iterates=[first, *run.iterates])
+    return descend(anchor, method, budget).after([first])
 
 
 def nearest_feasible(problem: Problem, u: Array) -> Anchor:
@@ -127,4 +135,4 @@ def nearest_feasible(problem: Problem, u: Array) -> Anchor:
     weight = np.ones(len(u))
     weight[2 * len(problem.units) :] = 10 * problem.flow_scale.max()
     closest = replace(problem, cost=Cost.distance(u, weight, problem.blocks.size))
-    return _moved(optimise(feasible_start(closest, u)).answer, problem)
+    return optimise(feasible_start(closest, u)).answer.under(problem)

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from .._model.arrays import Array, scaled
+from .._model.arrays import scaled
 from .._model.problem import Problem
 
 
@@ -30,14 +30,12 @@ def setpoint_variable(problem: Problem) -> tuple[cp.Expression, list[cp.Constrai
     return u, constraints
 
 
-def cost_expression(problem: Problem, u: cp.Expression, x: cp.Expression | Array) -> cp.Expression:
-    """The cost, less its constant, in units that suit a solver."""
+def cost_expression(problem: Problem, terms: cp.Expression) -> cp.Expression:
+    """The cost of these terms, less its constant, in units that suit a solver."""
     cost = problem.cost
     if not len(cost.offset):
         return cp.Constant(0.0)
-    ranges = np.maximum(abs(cost.on_u) @ problem.unit_scale + abs(cost.on_x) @ problem.state_scale, 1e-300)
-    size = np.abs(cost.c1) @ ranges + cost.c2 @ ranges**2 + np.abs(cost.line_slope) @ ranges[cost.line_term] or 1.0
-    terms = cost.on_u @ u + cost.on_x @ x + cost.offset
+    size = problem.cost_range
     total = cost.c1 / size @ terms
     if cost.c2.any():
         k = np.flatnonzero(cost.c2)

@@ -3,7 +3,8 @@
 import enum
 import math
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from .._model.arrays import Array
@@ -65,9 +66,17 @@ class Run:
     stop_reason: StopReason
     prices: Prices | None
 
+    def after(self, earlier: list[Iterate]) -> "Run":
+        """The run with these iterates before its own, keeping each only if it is the best so far."""
+        kept: list[Iterate] = []
+        for iterate in (*earlier, *self.iterates):
+            if not kept or (iterate.cost <= kept[-1].cost and iterate.u is not kept[-1].u):
+                kept.append(iterate)
+        return replace(self, iterates=kept)
 
-def descend(anchor: Anchor, method: Method, budget: Budget) -> Run:
-    """Step from a feasible anchor until the method or the budget says stop."""
+
+def descend(anchor: Anchor, method: Method, budget: Budget, until: Callable[[], bool] = lambda: False) -> Run:
+    """Step from a feasible anchor until the method or the budget says stop, or `until` holds after a step."""
     iterates = [Iterate.at(anchor)]
     if not len(anchor.problem.units.free):
         return Run(iterates, anchor, StopReason.NOTHING_TO_CONTROL, Prices(0 * anchor.excess))
@@ -79,4 +88,6 @@ def descend(anchor: Anchor, method: Method, budget: Budget) -> Run:
             iterates.append(Iterate.at(anchor))
         if reason is not None:
             break
+        if until():
+            return Run(iterates, anchor, StopReason.STALLED, None)
     return Run(iterates, anchor, reason, method.prices if reason is StopReason.CONVERGED else None)

@@ -1,5 +1,7 @@
 """The default method: each step is the best point of the moving-box restriction around the last."""
 
+from functools import partial
+
 import numpy as np
 
 from .._model.arrays import Array
@@ -11,10 +13,11 @@ from .._restrictions.shorten import longest
 from .conic import Unbounded
 from .loop import Prices, StopReason
 from .program import Step, StepProgram
-from .sensitivity import cost_sizes, merit_order
+from .sensitivity import concavity, cost_sizes, merit_order
 
 _MARGIN = 3e-8  # how far inside the limits a step aims, to absorb the solver's error
 _REPAIRS = 3
+_CONCAVE = 1e-4
 _MAX_RESTORING_STEPS = 60
 
 
@@ -22,6 +25,7 @@ class MovingBox:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.tolerance = tolerance
         self.prices: Prices | None = None
+        self.concave = False  # whether the last step found that losses pay
         self._folding = fold(problem)
         self._watched = np.zeros(len(problem.limits), bool)
         self._stride = np.inf  # the last step, relative to the units' sizes
@@ -34,7 +38,7 @@ class MovingBox:
         obvious = anchor.u if cost_scale == 0 else merit_order(problem, anchor.u)
         if obvious is not None:
             arrived = np.array_equal(obvious, anchor.u)
-            found = None if arrived else self._accept(anchor, obvious)
+            found = None if arrived else _improved(anchor, obvious)
             if arrived or found is not None:
                 self.prices = Prices(np.zeros(len(problem.limits)))
                 return found, StopReason.CONVERGED
@@ -52,10 +56,19 @@ class MovingBox:
         self._gained += gain
         self._note_stride(anchor, found)
         self._small_gains = self._small_gains + 1 if gain <= negligible else 0
+        self.concave = self.prices is not None and concavity(anchor, self.prices) > _CONCAVE * cost_scale
         # A long step with no gain may have left a saddle, so look once more from its end.
-        if self._small_gains > (self._stride > 1e-2) and promised <= 10 * negligible:
+        if self._small_gains > (self.concave and self._stride > 1e-2) and promised <= 10 * negligible:
             return found, StopReason.CONVERGED
         return found, StopReason.STALLED if self._small_gains > 3 else None
+
+    def pulled_step(self, anchor: Anchor, pull: float) -> Anchor:
+        """A feasible step for the cost plus a pull towards the middle of each range. The cost itself may rise."""
+        self._stride = np.inf
+        step = self._solve(StepProgram(anchor, self._folding), _room(anchor), cost_sizes(anchor)[0], pull)
+        if step is None:
+            return anchor
+        return longest(lambda share: _proved(anchor, _between(anchor, step.u, share)))[1] or anchor
 
     def restore(self, anchor: Anchor) -> Anchor:
         """Step until the limits hold. Returns the least-violating point if they never do."""
@@ -82,7 +95,7 @@ class MovingBox:
     def _best_step(self, anchor: Anchor, cost_scale: float, negligible: float) -> tuple[Anchor | None, float]:
         """The best proved step, and the gain that the program promised."""
         program = StepProgram(anchor, self._folding)
-        room = np.maximum(-anchor.excess - np.minimum(_MARGIN, anchor.problem.limits.half_width / 4), 0.0)
+        room = _room(anchor)
         best, promised = None, np.inf
         for attempt in range(_REPAIRS):
             step = self._solve(program, room, cost_scale)
@@ -90,25 +103,25 @@ class MovingBox:
                 break
             if attempt == 0:
                 self.prices, promised = Prices(step.row_prices, step.line_weights), step.gain
-            share, found = longest(lambda t, u=step.u: self._accept(anchor, _between(anchor, u, t)))  # type: ignore[misc]
+            share, found = longest(partial(_improved, anchor, step.u))
             if found is not None and (best is None or found.cost < best.cost):
                 best = found
             if share >= 0.5 or promised <= negligible:
                 break
             # A step along a limit gains nothing from being shortened. Aim inside by what the program overlooked.
-            overlooked = self._excess(anchor, step.u)
+            overlooked = _excess(anchor, step.u)
             if not np.isfinite(overlooked).all() or overlooked.max(initial=0.0) <= TOLERANCE:
                 break
             self._watched |= overlooked > 0
             room = np.where(overlooked > 0, np.minimum(room, step.rise - 1.5 * overlooked - _MARGIN), room)
         return best, promised
 
-    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None) -> Step | None:
+    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None, pull: float = 0.0) -> Step | None:
         """Solve with the limits that may be reached, and again if the answer passes one that was left out."""
         rows = self._watched | self._near(program.anchor, room)
         while True:
             try:
-                step = program.solve(np.flatnonzero(rows), room, cost_scale)
+                step = program.solve(np.flatnonzero(rows), room, cost_scale, pull)
             except Unbounded:
                 if rows.all():
                     raise
@@ -117,17 +130,19 @@ class MovingBox:
             if step is None:
                 return None
             missed = ~rows & (step.rise > room + _MARGIN / 2)
-            self._watched |= missed
             if not missed.any():
                 return step
-            rows |= missed
+            self._watched |= ~rows & (step.rise > room / 2)
+            # Shortening the step a little is cheaper than solving again.
+            if (room[missed] > 0.9 * step.rise[missed]).all():
+                return step
+            rows |= self._watched
 
     def _near(self, anchor: Anchor, room: Array) -> Array:
         """On each stretch of the feeder, the first limit of each kind that the next step could reach."""
         problem, limits = anchor.problem, anchor.problem.limits
-        reach = limits.abs_C @ anchor.abs_lu.solve(abs(problem.B) @ (abs(problem.units.basis) @ problem.unit_scale[problem.units.free]))
-        reach *= min(2.0, 2 * self._stride)
-        rows = np.flatnonzero(room < reach + reach**2)
+        reach = limits.abs_C @ anchor.reach(problem.unit_scale[problem.units.free] * min(2.0, 2 * self._stride))[0]
+        rows = np.flatnonzero(room < reach)
         folding, node = self._folding, limits.node[rows]
         stretch = np.where(folding.lower[node] >= 0, folding.lower[node], folding.upper[node])
         group = stretch * 8 + limits.kind[rows]
@@ -140,18 +155,29 @@ class MovingBox:
         free = anchor.problem.units.free
         self._stride = float((np.abs(found.u - anchor.u)[free] / anchor.problem.unit_scale[free]).max())
 
-    def _excess(self, anchor: Anchor, u: Array) -> Array:
-        if anchor.problem.swing is None:
-            return anchor.excess_over(anchor.enclose(u))
-        found = anchor_at(anchor.problem, u, anchor)
-        return anchor.excess_over(None) if found is None else found.excess
 
-    def _accept(self, anchor: Anchor, u: Array) -> Anchor | None:
-        # With uncertain demand the box is wide from the start, and only its test at the new point is tight enough.
-        if anchor.problem.swing is None and not anchor.proves(anchor.enclose(u)):
-            return None
-        found = feasible_at(anchor.problem, u, anchor)
-        return found if found is not None and found.cost <= anchor.cost else None
+def _room(anchor: Anchor) -> Array:
+    return np.maximum(-anchor.excess - np.minimum(_MARGIN, anchor.problem.limits.half_width / 4), 0.0)
+
+
+def _excess(anchor: Anchor, u: Array) -> Array:
+    if anchor.problem.swing is None:
+        return anchor.excess_over(anchor.enclose(u))
+    found = anchor_at(anchor.problem, u, anchor)
+    return anchor.excess_over(None) if found is None else found.excess
+
+
+def _proved(anchor: Anchor, u: Array) -> Anchor | None:
+    """The anchor at u, if u lies in the restriction around `anchor` and its own power flow passes the test too."""
+    # With uncertain demand the box is wide from the start, and only its test at the new point is tight enough.
+    if anchor.problem.swing is None and not anchor.proves(anchor.enclose(u)):
+        return None
+    return feasible_at(anchor.problem, u, anchor)
+
+
+def _improved(anchor: Anchor, u: Array, share: float = 1.0) -> Anchor | None:
+    found = _proved(anchor, _between(anchor, u, share))
+    return found if found is not None and found.cost <= anchor.cost else None
 
 
 def violation(anchor: Anchor) -> float:

@@ -15,7 +15,7 @@ from .._restrictions.box import Anchor
 from .._restrictions.fold import Folding
 from .conic import Rows, Solution, Unbounded, minimise
 
-_ALLOWANCE = 1.02  # on h, for the terms that are left out
+_ALLOWANCE = 1.03  # on h, for the terms that are left out
 _SNAP = 1e-7  # an interior-point answer stops this near a unit's limit, relative to the unit's size
 
 
@@ -57,8 +57,11 @@ class StepProgram:
         self.rise = problem.limits.C @ self.c + problem.limits.abs_C @ self.rho
         self.cones = [self._remainder_cones(), *self._rating_cones()]
 
-    def solve(self, rows: Array, room: Array, cost_scale: float | None) -> Step | None:
-        """Let the limit `rows` rise by at most `room`. With no `cost_scale`, minimise by how much they pass it."""
+    def solve(self, rows: Array, room: Array, cost_scale: float | None, pull: float = 0.0) -> Step | None:
+        """Let the limit `rows` rise by at most `room`. With no `cost_scale`, minimise by how much they pass it.
+
+        `pull` adds a cost on each set-point's distance from the middle of its range.
+        """
         problem = self.anchor.problem
         size = np.maximum(np.abs(room[rows]), 0.05)
         limit = scaled(self.rise[rows], 1 / size), room[rows] / size
@@ -68,6 +71,8 @@ class StepProgram:
                 found = self._least_excess(at_most, size)
             else:
                 linear, quadratic, cost_rows = self._objective(cost_scale)
+                if pull:
+                    linear, quadratic = self._pulled(linear, quadratic, pull)
                 found = minimise(linear, self.equal, at_most + cost_rows, self.cones, quadratic)
         except Unbounded as ray:
             raise Unbounded(self.du @ ray.direction[: self.width]) from None
@@ -137,6 +142,16 @@ class StepProgram:
             rows = (rows or [(reach[:0], np.zeros(0))]) + [(end, np.zeros(len(self.bent))) for end in ends]
         direct = scaled(change, weight * ~cost.on_state)
         return linear, direct.T @ direct + reach.T @ reach, rows
+
+    def _pulled(self, linear: Array, quadratic: Sparse | None, pull: float) -> tuple[Array, Sparse]:
+        problem, u = self.anchor.problem, self.anchor.u
+        units, scale, free = problem.units, problem.unit_scale, problem.units.free
+        idle = units.idle(u)
+        middle = (np.maximum(units.lower, idle - scale) + np.minimum(units.upper, idle + scale)) / 2
+        weight, away = np.zeros((2, self.width))
+        weight[: len(free)], away[: len(free)] = pull / len(free), (u - middle)[free] / scale[free]
+        spring = sp.diags(weight, format="csr")
+        return linear + weight * away, spring if quadratic is None else quadratic + spring
 
     def _least_excess(self, at_most: list[Rows], size: Array) -> Solution | None:
         count = len(size)

@@ -75,7 +75,7 @@ def _solve(problem: Problem, objective: cp.Expression, u: cp.Expression, x: cp.E
 def least_cost(problem: Problem) -> Relaxed:
     """No feasible point costs less than this."""
     u, x, constraints = _constraints(problem, within_limits=True)
-    return _solve(problem, cost_expression(problem, u, x), u, x, constraints)
+    return _solve(problem, cost_expression(problem, problem.cost.terms(u, x)), u, x, constraints)
 
 
 def least_current(problem: Problem, within_limits: bool) -> Relaxed:

@@ -15,6 +15,12 @@ def marginal_costs(anchor: Anchor, prices: Prices) -> Array:
     return anchor.lu.solve(slopes @ cost.on_x + prices.rows @ limits.C, "T")
 
 
+def concavity(anchor: Anchor, prices: Prices) -> float:
+    """How much the cost could fall through higher losses. That is what makes for several local optima."""
+    l = anchor.problem.blocks[3]
+    return float(np.maximum(-marginal_costs(anchor, prices)[l], 0.0) @ anchor.problem.state_scale[l])
+
+
 def cost_sizes(anchor: Anchor) -> tuple[float, float]:
     """How much cost is at stake over the units' whole ranges, and at the anchor's set-points.
 
@@ -26,7 +32,7 @@ def cost_sizes(anchor: Anchor) -> tuple[float, float]:
     gradient = np.abs((slopes @ cost.on_u + on_state @ problem.B) @ problem.units.basis)
     free, l = problem.units.free, problem.blocks[3]
     losses = np.abs(on_state[l]) @ anchor.x[l]
-    ranges = abs(cost.on_u) @ problem.unit_scale + abs(cost.on_x) @ problem.state_scale
+    ranges = problem.term_scale
     bends = cost.c2 @ ranges**2 + np.abs(cost.line_slope) @ ranges[cost.line_term]
     now = gradient @ np.minimum(np.abs(anchor.u), problem.unit_scale)[free] + losses
     whole = gradient @ problem.unit_scale[free] + 1e-2 * (np.abs(on_state[l]) @ problem.state_scale[l] + bends) + losses

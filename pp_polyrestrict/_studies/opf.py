@@ -17,8 +17,10 @@ from .._errors import OptionError
 from .._solve.driver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, feasible_start, optimise
 from .._solve.loop import Budget
 from .._solve.sensitivity import marginal_costs
+from .bound import relax
 from .failures import explained
-from .options import check_choice, check_count, check_number
+from .options import check_choice, check_count, check_number, check_paper_option
+from .paper import run_paper
 from .result import OPFResult, binding_table
 
 # run_timeseries and run_control hand these to whatever they run. None bears on an OPF.
@@ -81,19 +83,13 @@ def runopp(
         budget = Budget(max_iterations, math.inf if time_limit_s is None else began + time_limit_s)
         with explained(reading):
             if method == "paper":
-                from .paper import run_paper  # the studies that need cvxpy are imported late: it takes a second
-
                 run = run_paper(reading, budget, delta or 0.1, epsilon or 0.01)
             else:
                 run = optimise(feasible_start(reading.problem, reading.present), budget, tolerance)
         validation, solved = cross_check(reading, run.answer.u, run.answer.V)
         prices = reading.source.prices
         cost = prices.total(solved) if prices is not None and prices.given else run.answer.cost
-        least = None
-        if bound:
-            from .bound import relax
-
-            least = relax(reading).cost
+        least = relax(reading).cost if bound else None
         iterates = [setpoint_table(reading, iterate.u, iterate.x) for iterate in run.iterates]
         history = {"cost": [it.cost for it in run.iterates], "time_s": [it.time - began for it in run.iterates]}
         result = OPFResult(
@@ -130,10 +126,7 @@ def _check_options(
     check_number("tolerance", tolerance, below=1.0)
     if time_limit_s not in (None, 0, math.inf):
         check_number("time_limit_s", time_limit_s)
-    for name, value in (("delta", delta), ("epsilon", epsilon)):
-        if value is not None:
-            check_number(name, value, below=1.0)
-            if method != "paper":
-                raise OptionError(f'{name} belongs to the published method. Pass method="paper", or leave it out.')
+    check_paper_option("delta", delta, method)
+    check_paper_option("epsilon", epsilon, method)
     if method == "paper" and uncertainty is not None:
         raise OptionError('method="paper" knows no uncertainty. Use the default method.')

@@ -21,3 +21,10 @@ def check_number(name: str, value: object, above: float = 0.0, below: float = ma
 def check_count(name: str, value: object, least: int = 0) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{name} is {value!r}. Use a whole number, {least} or more.")
+
+
+def check_paper_option(name: str, value: object, method: str) -> None:
+    if value is not None:
+        check_number(name, value, below=1.0)
+        if method != "paper":
+            raise OptionError(f'{name} belongs to the published method. Pass method="paper", or leave it out.')

@@ -1,0 +1,120 @@
+"""Prove a whole box of set-points feasible.
+
+The moving box around its middle shows that every point has a solution, and encloses those solutions. But it pairs the
+worst of each state with the worst of every other, which costs several per cent. So a limit that fails there gets a
+second bound, from the equations around a corner of the box: each remainder is replaced by 0 or by a plane above it,
+whichever raises the row, until the row is linear in the set-points. Both bounds hold, so the smaller one counts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._model.arrays import Array, Sparse, sparse
+from .._model.limits import TOLERANCE
+from .._model.powerflow import power_flow
+from .._model.problem import Problem
+from .box import Anchor, Box
+
+_SUBSTITUTIONS = 5
+_MOST_CELLS = 400_000  # rows times nodes given the second bound in one test; the rest keep the first
+
+
+@dataclass(frozen=True, eq=False)
+class RangeTest:
+    """The set-points origin + directions t, for every t from `low` to `high`."""
+
+    problem: Problem
+    origin: Array
+    directions: Sparse
+    low: Array
+    high: Array
+
+    @cached_property
+    def _injection(self) -> Sparse:
+        return self.problem.B @ self.directions
+
+    def _anchor(self, t: Array) -> Anchor | None:
+        u = self.origin + self.directions @ t
+        solved = power_flow(self.problem, u)
+        return None if solved is None else Anchor(self.problem, u, *solved)
+
+    @cached_property
+    def _enclosure(self) -> tuple[Anchor, Box] | None:
+        middle = self._anchor((self.low + self.high) / 2)
+        box = None if middle is None else middle.enclose(middle.u, abs(self._injection) @ (self.high - self.low) / 2)
+        return None if middle is None or box is None else (middle, box)
+
+    @cached_property
+    def corners(self) -> list[tuple[Array, Anchor]]:
+        """The most import and the most export, where they have a power flow."""
+        draws = np.ravel(self._injection[: len(self.problem.feeder)].sum(axis=0)) > 0
+        ends = (np.where(draws, self.high, self.low), np.where(draws, self.low, self.high))
+        return [(t, anchor) for t in ends if (anchor := self._anchor(t)) is not None]
+
+    @cached_property
+    def excess(self) -> Array:
+        """A proved upper bound on each limit row over the whole box, less the row's bound."""
+        if self._enclosure is None:
+            return np.full(len(self.problem.limits), np.inf)
+        middle, box = self._enclosure
+        excess = middle.excess_over(box)
+        rows = self.worst(excess, TOLERANCE)
+        if len(rows):
+            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows)[0])
+        return excess
+
+    @property
+    def proved(self) -> bool:
+        return self._enclosure is not None and bool((self.excess <= TOLERANCE).all())
+
+    def worst(self, excess: Array, above: float) -> Array:
+        """The rows above a level, or as many of the worst as can be afforded."""
+        rows = np.flatnonzero(excess > above)
+        return rows[np.argsort(-excess[rows], kind="stable")][: max(_MOST_CELLS // len(self.problem.feeder), 20)]
+
+    def linear_bounds(self, rows: Array) -> tuple[Array, Array]:
+        """The second bound on these rows' excess, and its slope in each t, as (rows, directions)."""
+        best, slopes = np.full(len(rows), np.inf), np.zeros((len(rows), len(self.low)))
+        for t, anchor in self.corners if self._enclosure else ():
+            bound, slope = self._substitute(anchor, t, rows)
+            better = bound < best
+            best[better], slopes[better] = bound[better], slope[better]
+        return best, slopes
+
+    def _substitute(self, anchor: Anchor, t: Array, rows: Array) -> tuple[Array, Array]:
+        assert self._enclosure is not None
+        middle, box = self._enclosure
+        limits, swing = self.problem.limits, self.problem.swing
+        centre = middle.x + box.centre - anchor.x
+        plane, intercept = _planes_above(anchor, centre - box.radius, centre + box.radius)
+        weights = limits.C[rows].toarray().T
+        bound, adjoint = anchor.x @ weights - limits.bound[rows], np.zeros_like(weights)
+        for _ in range(_SUBSTITUTIONS):
+            multipliers = anchor.lu.solve(weights, "T")
+            on_eta = np.maximum(anchor.E.T @ multipliers, 0.0)
+            adjoint, bound, weights = adjoint + multipliers, bound + intercept @ on_eta, plane.T @ on_eta
+        bound += centre @ weights + box.radius @ np.abs(weights) + anchor.residual @ adjoint
+        if swing is not None:
+            bound += swing.centre @ adjoint + swing.radius @ np.abs(adjoint)
+        slope = (self._injection.T @ adjoint).T
+        return bound + np.maximum(slope * (self.low - t), slope * (self.high - t)).sum(axis=1), slope
+
+
+def _planes_above(anchor: Anchor, low: Array, high: Array) -> tuple[Sparse, Array]:
+    """For each remainder, a plane in dx that lies above it for low <= dx <= high, and close to it near dx = 0.
+
+    The remainder is convex in its node's (dP, dQ, dv), so it is enough to lie above it at the eight corners. From the
+    corner nearest 0, each is reached by a move in v, then Q, then P. Each slope is that of the steepest such move.
+    """
+    states = anchor.problem.blocks[:3, anchor.remainder_node]
+    ends = np.array([low[states], high[states]])
+    ends = np.where(np.abs(ends[0]) <= np.abs(ends[1]), ends, ends[::-1])
+    (a, b, c), dP, dQ, dv = anchor.xi_weights, ends[:, 0, None, None], ends[None, :, 1, None], ends[None, None, :, 2]
+    eta = ((a * dP + b * dv) ** 2 + (a * dQ + c * dv) ** 2) / (anchor.x[states[2]] + dv)
+    rises = [(eta[1] - eta[0]).max(axis=(0, 1)), (eta[0, 1] - eta[0, 0]).max(axis=0), eta[0, 0, 1] - eta[0, 0, 0]]
+    width = ends[1] - ends[0]
+    slopes = np.divide(rises, width, out=np.zeros_like(width), where=width != 0)
+    plane = sparse([(np.arange(states.shape[1]), states, slopes)], (states.shape[1], len(low)))
+    return plane, eta[0, 0, 0] - (slopes * ends[0]).sum(axis=0)

@@ -1,0 +1,74 @@
+"""Operating envelopes."""
+
+from typing import Literal
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from .._adapter.crosscheck import cross_check
+from .._adapter.reading import Reading, read
+from .._adapter.tables import limit_name
+from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._errors import InvalidNetError
+from .._solve.envelopes import NO_PROOF, OWN_LIMIT, Grower, idle_anchor
+from .failures import explained
+from .options import check_choice
+
+Rule = Literal["proportional", "equal", "max_total"]
+RULES = ("proportional", "equal", "max_total")
+
+
+def operating_envelopes(
+    net: pp.pandapowerNet, *, rule: Rule = "proportional", uncertainty: Uncertainty = None, enforce_sn_mva: bool = False
+) -> pd.DataFrame:
+    """A range of P for each controllable unit, such that any combination within the ranges is proved feasible.
+
+    The ranges grow from no active power, or from the nearest feasible point if that breaks a limit. Each unit's Q
+    stays at its present set-point (within its limits), or follows P if it has a `cos_phi_fixed`. The net is not changed.
+
+    Args:
+        net: A radial net.
+        rule: "proportional" gives each unit the same share of its own range, and "equal" the same power. Both go on
+            for the units whose part of the net still has room. "max_total" seeks the largest sum of the ranges.
+        uncertainty: As for `runopp`.
+        enforce_sn_mva: Keep each unit within its `sn_mva`.
+
+    Returns:
+        By (et, element), in each element's own sign: `min_p_mw` and `max_p_mw`; `q_mvar`, NaN where it follows P; and
+        `min_limit` and `max_limit`, which name what ends the range on each side.
+    """
+    check_choice("rule", rule, RULES)
+    reading = with_uncertainty(read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva), uncertainty)
+    reading.warn()
+    with explained(reading):
+        return envelope_table(reading, rule, checked=True)
+
+
+def envelope_table(reading: Reading, rule: str, checked: bool) -> pd.DataFrame:
+    """If `checked`, the corners of most import and most export are cross-checked."""
+    grower = Grower(idle_anchor(reading.problem, reading.present))
+    index, units, base = reading.source.layout.index, reading.problem.units, reading.problem.feeder.base_mva
+    own = [f"{et} {element} {side}_p_mw" for side in ("min", "max") for et, element in index]
+    endless = np.flatnonzero(np.isinf(grower.own_range if rule == "proportional" else grower.caps))
+    if len(endless):
+        text = "{} {}: it has no {}, which this rule needs to size its envelope. Set it."
+        raise InvalidNetError(text.format(*own[k].split()) for k in endless)
+    envelope = getattr(grower, rule)()
+    if checked:
+        for _, corner in grower.test(envelope.widths).corners:
+            cross_check(reading, corner.u, corner.V)
+    power, (down, up) = units.power(grower.origin.u), envelope.widths.reshape(2, -1)
+    low, high = np.clip([power.real - down, power.real + up], units.lower[: len(units)], units.upper[: len(units)])
+    names = [
+        own[k] if row == OWN_LIMIT else "voltage stability" if row == NO_PROOF else limit_name(reading, row)
+        for k, row in enumerate(envelope.ended_by)
+    ]
+    table = {
+        "min_p_mw": low * base,
+        "max_p_mw": high * base,
+        "q_mvar": np.where(np.isnan(units.tan_phi), power.imag * base, np.nan),
+        "min_limit": names[: len(units)],
+        "max_limit": names[len(units) :],
+    }
+    return pd.DataFrame(table, index)

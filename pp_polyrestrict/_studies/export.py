@@ -1,0 +1,49 @@
+"""A region in cvxpy."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from .._adapter.reading import Reading
+from .._adapter.tables import free_slacks, table_with_state
+from .._errors import OptionError
+from .._model.arrays import Array
+from .._restrictions.polytope import Polytope
+
+
+class CvxpyRegion:
+    """The result of `Region.to_cvxpy`.
+
+    Attributes:
+        index: The (et, element) of each unit.
+        p_mw, q_mvar: Expressions with one entry for each unit, in its own sign.
+        slack_index, vm_pu_squared: Likewise for the voltage of each controllable slack.
+        constraints: What keeps them in the region.
+    """
+
+    def __init__(self, reading: Reading, polytope: Polytope, b_ub: Array) -> None:
+        self._reading = reading
+        count, base = len(reading.problem.units), reading.problem.feeder.base_mva
+        y, basis = cp.Variable(polytope.A_ub.shape[1], name="region"), polytope.basis
+        if not basis.shape[1]:
+            raise OptionError("The region has no free set-point. Make a unit controllable, with a range.")
+        self._u = polytope.anchor.u + basis @ y[: basis.shape[1]]
+        self.index: pd.MultiIndex = reading.source.layout.index
+        self.p_mw: cp.Expression = base * self._u[:count]
+        self.q_mvar: cp.Expression = base * self._u[count : 2 * count]
+        which, self.slack_index = free_slacks(reading)
+        self.vm_pu_squared: cp.Expression | None = self._u[2 * count + which] if len(which) else None
+        self.constraints: list[cp.Constraint] = [polytope.A_ub @ y <= b_ub, polytope.A_eq @ y == polytope.b_eq]
+
+    def unit(self, et: str, element: int) -> tuple[cp.Expression, cp.Expression]:
+        """The p_mw and q_mvar of one unit."""
+        if (et, element) not in self.index:
+            raise OptionError(f"{et} {element} is not a controllable unit in service. Pick one from `index`.")
+        position = self.index.get_loc((et, element))
+        return self.p_mw[position], self.q_mvar[position]
+
+    def setpoints(self) -> pd.DataFrame:
+        """The set-point table of the last solution. It is the solver's word until `Region.contains` proves it."""
+        if self._u.value is None:
+            raise OptionError("There is no solution yet. Solve a problem with these constraints, and check its status.")
+        return table_with_state(self._reading, np.asarray(self._u.value))

@@ -1,0 +1,104 @@
+"""The flexibility area at the grid connection."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy.spatial import ConvexHull, QhullError
+
+from .._adapter.crosscheck import cross_check
+from .._adapter.reading import Reading, read
+from .._adapter.tables import setpoint_table
+from .._errors import OptionError
+from .._model.arrays import Array
+from .._model.cost import Cost
+from .._restrictions.box import Anchor
+from .._solve.driver import nearest_feasible, optimise
+from .failures import explained
+from .options import check_count
+
+
+@dataclass(frozen=True, eq=False)
+class FlexibilityArea:
+    """The P and Q that the units can offer at the grid connection, in the sign of `res_ext_grid`.
+
+    Each vertex is proved and cross-checked. Points between vertices, or inside the polygon, are not: the true area
+    need not be convex, and a mix of two dispatches need not be feasible.
+
+    Attributes:
+        vertices: `p_mw` and `q_mvar` of the polygon, counter-clockwise, and the `direction_degree` that gave each.
+        dispatches: The set-point table of each vertex.
+        area: Of the polygon, in MW times Mvar.
+        start: The (p_mw, q_mvar) of the present set-points, or of the nearest feasible ones.
+    """
+
+    vertices: pd.DataFrame = field(repr=False)
+    dispatches: list[pd.DataFrame] = field(repr=False)
+    area: float
+    start: tuple[float, float]
+
+
+def flexibility_area(
+    net: pp.pandapowerNet, *, directions: int = 24, ext_grid: int | None = None, enforce_sn_mva: bool = False
+) -> FlexibilityArea:
+    """Push the exchange with the grid as far as it goes in each direction of the P-Q plane. The net is not changed.
+
+    Args:
+        net: A radial net.
+        directions: How many, evenly spaced from the direction of most active import.
+        ext_grid: The connection to study. If not given, the sum over all slacks.
+        enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
+    """
+    check_count("directions", directions, 3)
+    reading = read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva)
+    reading.warn()
+    exchange, angles = _exchange(reading, ext_grid), np.arange(directions) * 360 / directions
+    normals = np.column_stack([np.cos(np.deg2rad(angles)), np.sin(np.deg2rad(angles))]).round(15)
+
+    def push(normal: Array, start: Anchor, explore: bool) -> Anchor:
+        problem = replace(reading.problem, cost=Cost.linear_in_state(-normal @ exchange, len(start.u)))
+        return optimise(start.under(problem), explore=explore).answer
+
+    with explained(reading):
+        start = nearest_feasible(reading.problem, reading.present)
+        found = [push(normal, start, explore=True) for normal in normals]
+        for k, normal in enumerate(normals):
+            # Each optimum is local, so another direction's may be the better start.
+            best = max(found, key=lambda anchor: normal @ exchange @ anchor.x)  # noqa: B023
+            if best is not found[k]:
+                found[k] = push(normal, best, explore=False)
+    points = np.array([exchange @ anchor.x for anchor in found])
+    corners, area = _hull(points)
+    for k in corners:
+        cross_check(reading, found[k].u, found[k].V)
+    vertices = {"p_mw": points[corners, 0], "q_mvar": points[corners, 1], "direction_degree": angles[corners]}
+    dispatches = [setpoint_table(reading, found[k].u, found[k].x) for k in corners]
+    p_mw, q_mvar = (exchange @ start.x).tolist()
+    return FlexibilityArea(pd.DataFrame(vertices).rename_axis("vertex"), dispatches, area, (p_mw, q_mvar))
+
+
+def _exchange(reading: Reading, ext_grid: int | None) -> Array:
+    """The two rows on x that give the exchange in MW and Mvar."""
+    nodes = [
+        slack.node
+        for slack in reading.source.grid.slacks
+        if ext_grid is None or (slack.et, reading.columns.index(slack.et)[slack.position]) == ("ext_grid", ext_grid)
+    ]
+    if not nodes:
+        raise OptionError(f"There is no ext_grid {ext_grid!r} in service. Pick one from net.ext_grid.index.")
+    rows = np.zeros((2, reading.problem.blocks.size))
+    rows[[[0], [1]], reading.problem.blocks[:2, nodes]] = reading.problem.feeder.base_mva
+    return rows
+
+
+def _hull(points: Array) -> tuple[Array, float]:
+    """The corners of the points' convex hull, and its area. Points that differ by the solver's noise count once."""
+    grid = np.round(points / (1e-6 * np.ptp(points, axis=0).max() or 1.0))
+    distinct = np.unique(grid, axis=0, return_index=True)[1]
+    try:
+        hull = ConvexHull(points[distinct])
+    except (QhullError, ValueError):  # a line or a point
+        return np.unique(distinct[[0, -1]]), 0.0
+    corners = distinct[hull.vertices]
+    return np.roll(corners, -corners.argmin()), float(hull.volume)

@@ -1,0 +1,158 @@
+"""Many time steps."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from tqdm.auto import tqdm
+
+from .._adapter.profiles import Profiles, read_profiles
+from .._adapter.reading import Reading, read
+from .._adapter.tables import setpoint_index
+from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._errors import PolyrestrictWarning
+from .envelopes import RULES, Rule
+from .options import check_choice, check_count
+from .steps import Job, StepResult
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileResult:
+    """DataFrames with a row for each finished time step. A step with no answer has NaN in them.
+
+    Attributes:
+        steps: `status` ("solved", "infeasible" or "invalid"), `message` (why the solver stopped, or what is wrong),
+            `cost`, and whether the step was `cross_checked`.
+        interrupted: Whether Ctrl-C ended the run before its last step.
+        q_mvar: By (et, element). For envelopes it is the Q that was held, NaN where it follows P.
+        p_mw, vm_pu: For the OPF: by (et, element), and by bus.
+        min_p_mw, max_p_mw: For envelopes: by (et, element).
+    """
+
+    steps: pd.DataFrame = field(repr=False)
+    interrupted: bool
+    q_mvar: pd.DataFrame = field(repr=False)
+    p_mw: pd.DataFrame | None = field(default=None, repr=False)
+    vm_pu: pd.DataFrame | None = field(default=None, repr=False)
+    min_p_mw: pd.DataFrame | None = field(default=None, repr=False)
+    max_p_mw: pd.DataFrame | None = field(default=None, repr=False)
+
+
+def run_profiles(
+    net: pp.pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    executor: Executor | None = None,
+    *,
+    study: Literal["opf", "envelopes"] = "opf",
+    rule: Rule = "proportional",
+    uncertainty: Uncertainty = None,
+    enforce_sn_mva: bool = False,
+    cross_check_every: int = 24,
+    block_size: int = 96,
+    progress: bool = True,
+) -> ProfileResult:
+    """Solve the OPF, or find the envelopes, for each time step. Every answer is proved feasible.
+
+    A step with no answer is recorded and the run goes on. Ctrl-C returns the finished steps. The net is not changed.
+
+    Args:
+        net: A radial net.
+        profiles: For each (table, column), a DataFrame of time steps by element, as SimBench's `get_absolute_values`
+            gives them. Powers, scaling, limits and the ext_grid's voltage may vary.
+        executor: Any `concurrent.futures.Executor`, such as a Dask client's, to spread the blocks over.
+        study: What to solve.
+        rule: For the envelopes.
+        uncertainty: As for `runopp`. A share is taken of each step's own powers.
+        enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
+        cross_check_every: Also hold every so many steps against `pp.runpp`: 1 for all, 0 for none.
+        block_size: Steps in a block. Within one, each step starts from the last. The results depend on the blocks,
+            but not on the executor.
+        progress: Show a progress bar.
+    """
+    check_choice("study", study, ("opf", "envelopes"))
+    check_choice("rule", rule, RULES)
+    check_count("cross_check_every", cross_check_every)
+    check_count("block_size", block_size, 1)
+    reading = read(net, with_costs=study == "opf", enforce_sn_mva=enforce_sn_mva)
+    series = read_profiles(reading.columns, profiles)
+    if not {("bus", "min_vm_pu"), ("bus", "max_vm_pu")} & series.values.keys():
+        reading.warn()
+    if not isinstance(uncertainty, pd.DataFrame):
+        with_uncertainty(reading, uncertainty)  # a wrong argument should fail before the first step
+    job = Job(reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every)
+    starts = range(0, len(series.steps), block_size)
+    store, interrupted = _Store(reading, study, series.steps), False
+    results = _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor)
+    with tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):  # type: ignore[type-var]
+        try:
+            for position, result in results:
+                store.add(position, result)
+                bar.update()
+        except KeyboardInterrupt:
+            interrupted = True
+    return store.result(interrupted)
+
+
+def _in_process(job: Job, series: Profiles, starts: range) -> Iterator[tuple[int, StepResult]]:
+    for first in starts:
+        yield from enumerate(job.steps(series[first : first + starts.step], first), first)
+
+
+def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> Iterator[tuple[int, StepResult]]:
+    waiting, running = list(reversed(starts)), dict[Future, int]()
+    # Enough to keep a large cluster busy, without queueing a copy of the net for every block of a long run.
+    most = max(256, 4 * (os.cpu_count() or 1))
+    try:
+        while waiting or running:
+            while waiting and len(running) < most:
+                first = waiting[-1]
+                running[executor.submit(job.run, series[first : first + starts.step], first)] = first
+                waiting.pop()
+            for future in wait(running, timeout=1.0, return_when=FIRST_COMPLETED).done:
+                yield from enumerate(future.result(), running[future])
+                del running[future]
+    except BrokenExecutor:
+        text = "The executor lost a worker and cannot go on, so the remaining steps run in this process."
+        warnings.warn(text, PolyrestrictWarning, stacklevel=3)
+        for first in sorted([*waiting, *running.values()]):
+            yield from _in_process(job, series, range(first, first + 1, starts.step))
+    finally:
+        for future in running:
+            future.cancel()
+
+
+class _Store:
+    """Room for every step's results, taken once."""
+
+    def __init__(self, reading: Reading, study: str, steps: pd.Index) -> None:
+        if study == "opf":
+            units = setpoint_index(reading)
+            self.labels = {"p_mw": units, "q_mvar": units, "vm_pu": reading.columns.index("bus").rename("bus")}
+        else:
+            self.labels = dict.fromkeys(("min_p_mw", "max_p_mw", "q_mvar"), reading.source.layout.index)
+        self.steps = steps
+        self.values = {name: np.full((len(steps), len(labels)), np.nan) for name, labels in self.labels.items()}
+        self.rows: dict[int, tuple[str, str, float, bool]] = {}
+
+    def add(self, position: int, result: StepResult) -> None:
+        for name, values in result.values.items():
+            self.values[name][position] = values
+        self.rows[position] = (result.status, result.message, result.cost, result.cross_checked)
+
+    def result(self, interrupted: bool) -> ProfileResult:
+        done = sorted(self.rows)
+        rows = done if len(done) < len(self.steps) else slice(None)
+        index = self.steps[rows]
+        tables = {name: pd.DataFrame(self.values[name][rows], index, labels) for name, labels in self.labels.items()}
+        steps = pd.DataFrame([self.rows[k] for k in done], index, ["status", "message", "cost", "cross_checked"])
+        if failed := int((steps.status != "solved").sum()):
+            text = f"{failed} of {len(steps)} time steps have no answer. The result's `steps` table says why."
+            warnings.warn(text, PolyrestrictWarning, stacklevel=3)
+        return ProfileResult(steps, interrupted, **tables)

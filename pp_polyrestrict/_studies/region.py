@@ -1,0 +1,198 @@
+"""A polytope of set-points in which every point is feasible."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import scipy.sparse as sp
+
+from .._adapter.crosscheck import cross_check
+from .._adapter.reading import Reading, read
+from .._adapter.tables import entry_labels, node_buses, setpoint_table, setpoint_vector, table_entries, table_with_state
+from .._errors import OptionError
+from .._model.arrays import Array, scaled
+from .._restrictions import paper
+from .._restrictions.box import feasible_at
+from .._restrictions.polytope import Polytope, moving_box, published
+from .._solve.corners import EmptyPolytope, Explorer
+from .anchoring import anchor_around
+from .failures import explained
+from .options import check_choice, check_count, check_number, check_paper_option
+from .paper import paper_model
+
+if TYPE_CHECKING:
+    from .export import CvxpyRegion
+
+
+@dataclass(frozen=True, eq=False)
+class _Matrices:
+    A_ub: Any
+    b_ub: Array
+    A_eq: Any
+    b_eq: Array
+    columns: pd.MultiIndex
+
+
+class Region:
+    """A polytope of set-points, each with an AC power flow solution within the limits. See `restriction`.
+
+    It is the projection on the set-points of `A_ub y <= b_ub, A_eq y = b_eq`. `columns` labels y, which has no
+    further bounds. Later changes to the net do not reach it.
+    """
+
+    def __init__(self, reading: Reading, polytope: Polytope, matrices: _Matrices | None = None) -> None:
+        self._reading, self._polytope, self._given = reading, polytope, matrices
+        self._explorer = Explorer(polytope)
+
+    def __repr__(self) -> str:
+        return f"<Region of {len(self._reading.problem.units.free)} free set-points>"
+
+    @property
+    def anchor(self) -> pd.DataFrame:
+        """The set-points that the region is built around."""
+        return setpoint_table(self._reading, self._polytope.anchor.u, self._polytope.anchor.x)
+
+    def contains(self, setpoints: pd.DataFrame) -> bool:
+        """Whether the set-points lie in the region. True is a proof that they are feasible; False proves nothing."""
+        return self._polytope.holds(setpoint_vector(self._reading, setpoints, "setpoints"))
+
+    def maximize(self, weights: pd.DataFrame) -> pd.DataFrame:
+        """The set-points in the region with the largest weighted sum. Rows and columns left out have no weight."""
+        problem, anchor = self._reading.problem, self._polytope.anchor
+        entries = table_entries(self._reading, weights, "weights")
+        if np.isinf(entries).any():
+            raise OptionError("weights must be finite.")
+        per_u = np.concatenate([np.full(2 * len(problem.units), problem.feeder.base_mva), problem.units.slack_v(anchor.u) ** -0.5 / 2])
+        with explained(self._reading):
+            try:
+                return self._table(self._explorer.maximise(np.nan_to_num(entries) * per_u))
+            except EmptyPolytope:
+                raise _empty() from None
+
+    def sample(self, count: int, *, seed: int | None = None) -> list[pd.DataFrame]:
+        """Random set-point tables in the region. They are spread over it, but not uniformly."""
+        check_count("count", count)
+        try:
+            return [self._table(u) for u in self._explorer.sample(count, np.random.default_rng(seed))]
+        except EmptyPolytope:
+            raise _empty() from None
+
+    def to_cvxpy(self, *, margin: float = 1e-5) -> "CvxpyRegion":
+        """The region as cvxpy expressions and constraints, for a problem of your own.
+
+        Args:
+            margin: How far inside each limit the constraints stay, to absorb the solver's tolerance: in pu for a
+                voltage, and as a share of a loading limit or of a unit's size. Prove the answer with `contains`.
+        """
+        from .export import CvxpyRegion  # cvxpy takes a second to import, and most calls never need it
+
+        if margin != 0:
+            check_number("margin", margin, below=0.1)
+        return CvxpyRegion(self._reading, self._polytope, self._explorer.tightened(margin))
+
+    @property
+    def A_ub(self) -> Any:
+        """A sparse matrix; for method="paper", the theorem's dense A + delta B."""
+        return self._matrices.A_ub
+
+    @property
+    def b_ub(self) -> Array:
+        return self._matrices.b_ub
+
+    @property
+    def A_eq(self) -> Any:
+        return self._matrices.A_eq
+
+    @property
+    def b_eq(self) -> Array:
+        return self._matrices.b_eq
+
+    @property
+    def columns(self) -> pd.MultiIndex:
+        """The (et, element, variable) of each entry of y."""
+        return self._matrices.columns
+
+    def _table(self, u: Array) -> pd.DataFrame:
+        return table_with_state(self._reading, u)
+
+    def _is_feasible(self, setpoints: pd.DataFrame) -> bool:
+        """Whether the set-points are feasible, be they in the region or not."""
+        return feasible_at(self._reading.problem, setpoint_vector(self._reading, setpoints, "setpoints")) is not None
+
+    @cached_property
+    def _matrices(self) -> _Matrices:
+        return self._given or _in_setpoints(self._reading, self._polytope)
+
+
+def _empty() -> OptionError:
+    return OptionError("The paper's polytope has no feasible point here. Use a lighter anchor, or the default method.")
+
+
+def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:
+    """The system with every set-point as a column in the user's units, in place of the scaled changes."""
+    problem, u = reading.problem, polytope.anchor.u
+    units, free = problem.units, problem.units.free
+    shown = np.concatenate([np.arange(2 * len(units)), 2 * len(units) + np.flatnonzero(reading.voltage.controllable)])
+    per_column = np.where(shown < 2 * len(units), 1 / problem.feeder.base_mva, 1.0)
+    to_u = scaled(sp.identity(len(u), format="csr")[:, shown], columns=per_column)
+    to_y = scaled(to_u[free], 1 / problem.unit_scale[free])
+    at_anchor = u[shown] / per_column
+
+    def substituted(A: Any, b: Array) -> tuple[Any, Array]:
+        on_setpoints = A[:, : len(free)] @ to_y
+        return sp.hstack([on_setpoints, A[:, len(free) :]], format="csr"), b + on_setpoints @ at_anchor
+
+    A_eq, b_eq = substituted(polytope.A_eq, polytope.b_eq)
+    # A set-point with no choice keeps its value, or follows its p.
+    held = problem.feeder.base_mva * (to_u - polytope.basis @ to_y)[np.setdiff1d(shown, free)]
+    A_eq = sp.vstack([sp.hstack([held, sp.csr_matrix((held.shape[0], A_eq.shape[1] - len(shown)))]), A_eq], format="csr")
+    labels = [(et, element, name.replace("vm_pu", "vm_pu_squared")) for et, element, name in entry_labels(reading, shown)]
+    labels += [("node", int(node), name) for name, nodes in polytope.auxiliary for node in nodes]
+    b_eq = np.concatenate([held @ at_anchor, b_eq])
+    return _Matrices(*substituted(polytope.A_ub, polytope.b_ub), A_eq, b_eq, _column_index(labels))
+
+
+def _column_index(labels: list[tuple[str, int, str]]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(labels, names=["et", "element", "variable"])
+
+
+def restriction(
+    net: pp.pandapowerNet,
+    *,
+    around: pd.DataFrame | None = None,
+    method: Literal["moving_box", "paper"] = "moving_box",
+    delta: float | None = None,
+    enforce_sn_mva: bool = False,
+) -> Region:
+    """A polytope of set-points in which every point has an AC power flow solution within the limits.
+
+    Args:
+        net: A radial net. It is not changed.
+        around: The set-point table to build it around. If not given, the net's present set-points, or the nearest
+            feasible ones if those break a limit. That point is cross-checked against `pp.runpp`.
+        method: "paper" gives the polytope of the paper's theorem. Its matrices are the theorem's, on the consumption
+            and generation at each bus in per unit, all >= 0. They know nothing of the net's limits, so `contains`,
+            `maximize` and `sample` test each point against those as well.
+        delta: For method="paper", the radius around the anchor's voltages. 0.1 if not given.
+        enforce_sn_mva: Keep each controllable unit within its `sn_mva`, by an inscribed polygon of 64 sides.
+
+    Raises:
+        InfeasibleError: `around` is not feasible, or no feasible point was found.
+    """
+    check_choice("method", method, ("moving_box", "paper"))
+    check_paper_option("delta", delta, method)
+    reading = read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva)
+    reading.warn()
+    model = paper_model(reading) if method == "paper" else None
+    anchor = anchor_around(reading, around)
+    cross_check(reading, anchor.u, anchor.V)
+    if model is None:
+        return Region(reading, moving_box(anchor))
+    A_ub, b_ub = paper.polytope(model.ABC, model.normalised(anchor.V), model.load(anchor.u), delta or 0.1)
+    places = node_buses(reading, model.nodes)
+    columns = _column_index([(*place, name) for name in ("pc", "qc", "pg", "qg") for place in places])
+    matrices = _Matrices(A_ub, b_ub, np.zeros((0, len(columns))), np.zeros(0), columns)
+    return Region(reading, published(anchor, model, A_ub, b_ub), matrices)

@@ -1,0 +1,71 @@
+"""Solve one block of time steps. Everything here can be sent to another process."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._adapter.crosscheck import bus_voltages, cross_check
+from .._adapter.profiles import Profiles
+from .._adapter.reading import Reading, Source
+from .._adapter.tables import setpoint_columns
+from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, UnsupportedNetError
+from .._model.arrays import Array
+from .._solve.driver import feasible_start, optimise, warm_start
+from .envelopes import envelope_table
+from .failures import explained
+
+
+@dataclass(frozen=True, eq=False)
+class StepResult:
+    status: str
+    message: str = ""
+    cost: float = np.nan
+    cross_checked: bool = False
+    values: dict[str, Array] = field(default_factory=dict)  # by the name of the result's table
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    source: Source
+    rule: str | None  # of the envelopes, or None for the OPF
+    uncertainty: Uncertainty
+    cross_check_every: int
+
+    def run(self, block: Profiles, first: int) -> list[StepResult]:
+        return list(self.steps(block, first))
+
+    def steps(self, block: Profiles, first: int) -> Iterator[StepResult]:
+        """Each step starts from the last one solved in its block. `first` is the block's place among all steps."""
+        last: Array | None = None
+        due = False
+        for k, replaced in enumerate(block.replacements(self.source.columns)):
+            due |= bool(self.cross_check_every) and (first + k) % self.cross_check_every == 0
+            try:
+                reading = with_uncertainty(self.source.at(replaced), self.uncertainty)
+                with explained(reading):
+                    result, last = self._opf(reading, last, due) if self.rule is None else (self._envelopes(reading, due), None)
+                due = False
+            except InfeasibleError as error:
+                result = StepResult("infeasible", str(error))
+            except (InvalidNetError, UnsupportedNetError) as error:
+                result = StepResult("invalid", " ".join(error.faults))
+            except CrossCheckError as error:
+                raise CrossCheckError(f"At time step {block.steps[k]}: {error}") from None
+            yield result
+
+    def _opf(self, reading: Reading, last: Array | None, checked: bool) -> tuple[StepResult, Array]:
+        start = warm_start(reading.problem, reading.present if last is None else last)
+        run = optimise(start or feasible_start(reading.problem, reading.present), explore=last is None or start is None)
+        answer = run.answer
+        if checked:
+            cross_check(reading, answer.u, answer.V)
+        table = setpoint_columns(reading, answer.u, answer.x)
+        values = {"p_mw": table["p_mw"], "q_mvar": table["q_mvar"], "vm_pu": np.abs(bus_voltages(reading, answer.V))}
+        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values), answer.u
+
+    def _envelopes(self, reading: Reading, checked: bool) -> StepResult:
+        table = envelope_table(reading, str(self.rule), checked)
+        values = {name: table[name].to_numpy() for name in ("min_p_mw", "max_p_mw", "q_mvar")}
+        return StepResult("solved", cross_checked=checked, values=values)

@@ -49,7 +49,14 @@ class Limits:
         """How far each bound moves when the user's limit is eased by one of its units."""
         return np.where(self.squared, 2 * self.limit, 1.0) / np.abs(self.gain)
 
-    def widened(self, half_width: float) -> "Limits":
-        """The same limits, with no range on the grid exchange narrower than this."""
-        extra = np.maximum(half_width - self.half_width, 0.0)
-        return replace(self, bound=self.bound + extra, half_width=self.half_width + extra)
+    @cached_property
+    def ranges(self) -> Array:
+        """The pairs of rows, minimum and maximum, that make a range on the grid exchange."""
+        return np.flatnonzero(np.isfinite(self.half_width)).reshape(-1, 2)
+
+    def widened(self, extra: Array) -> "Limits":
+        """The same limits, with each end in `ranges` eased by this much."""
+        bound, half_width = self.bound.copy(), self.half_width.copy()
+        bound[self.ranges] += extra
+        half_width[self.ranges] += extra.mean(axis=1, keepdims=True)
+        return replace(self, bound=bound, half_width=half_width)

@@ -29,8 +29,9 @@ _MAX_ROUNDS = 80
 
 
 def factorise(matrix: Sparse) -> SuperLU:
-    """The LU factors of I - matrix."""
-    return splu((sp.identity(matrix.shape[0], format="csr") - matrix).tocsc(), relax=1, panel_size=1)
+    """The LU factors of I - matrix. Pivots on the diagonal keep a tiny radius from drowning in a large one's rounding."""
+    system = (sp.identity(matrix.shape[0], format="csr") - matrix).tocsc()
+    return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,23 +142,26 @@ class Anchor:
         `eta_bound(a, v_low)` may replace the exact bound on eta for |xi| <= a and v >= v_low by a larger one.
         """
         problem = self.problem
-        _, abs_E, abs_X = self.absolute
+        abs_M, abs_E, abs_X = self.absolute
         shift = problem.B @ (u - self.u) + self.residual
-        spread = spread + _ROUNDING * (problem.state_scale + np.abs(self.x))
         if problem.swing is not None:
             shift, spread = shift + problem.swing.centre, spread + problem.swing.radius
+        padding = _ROUNDING * (problem.state_scale + np.abs(self.x))
         v = problem.blocks[2][self.remainder_node]
         h = np.zeros(len(v))
         for _ in range(_MAX_ROUNDS):
-            centre = self.lu.solve(shift + self.E @ h / 2)
-            radius = self.abs_lu.solve(spread + abs_E @ h / 2)
+            moved, widened = shift + self.E @ h / 2, spread + abs_E @ h / 2
+            centre = self.lu.solve(moved)
+            radius = self.abs_lu.solve(widened + padding + _ROUNDING * np.abs(centre))
             v_low = self.x[v] + centre[v] - radius[v]
             if not (radius.min() > 0 and v_low.min() > 0):
                 return None
             a = (np.abs(self.X @ centre) + abs_X @ radius).reshape(2, -1)
             needed = (a**2).sum(axis=0) / v_low if eta_bound is None else eta_bound(a, v_low)
             if (needed <= h).all():
-                return Box(centre, radius)
+                # The factors only proposed this box. That it maps into itself is tested as it stands.
+                image = np.abs(self.M @ centre + moved - centre) + abs_M @ radius + widened
+                return Box(centre, radius) if (image <= radius).all() else None
             if not np.isfinite(needed).all():
                 return None
             # h approaches its fixed point from below, so it takes a small overshoot to pass it.

@@ -18,6 +18,7 @@ from .._model.problem import Problem
 from .box import Anchor, Box
 
 _SUBSTITUTIONS = 5
+_CLIMBS = 4
 _MOST_CELLS = 400_000  # rows times nodes given the second bound in one test; the rest keep the first
 
 
@@ -62,7 +63,7 @@ class RangeTest:
         excess = middle.excess_over(box)
         rows = self.worst(excess, TOLERANCE)
         if len(rows):
-            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows)[0])
+            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows, climb=True)[0])
         return excess
 
     @property
@@ -74,14 +75,41 @@ class RangeTest:
         rows = np.flatnonzero(excess > above)
         return rows[np.argsort(-excess[rows], kind="stable")][: max(_MOST_CELLS // len(self.problem.feeder), 20)]
 
-    def linear_bounds(self, rows: Array) -> tuple[Array, Array]:
-        """The second bound on these rows' excess, and its slope in each t, as (rows, directions)."""
-        best, slopes = np.full(len(rows), np.inf), np.zeros((len(rows), len(self.low)))
+    def linear_bounds(self, rows: Array, climb: bool = False) -> tuple[Array, Array]:
+        """The second bound on these rows' excess, and its slope in each t, as (rows, directions).
+
+        A bound is tightest around the point where its row is highest. That need not be one of the two usual corners:
+        the reactive losses of one feeder's export lower the voltage on another. `climb` seeks it for rows that fail.
+        """
+        limits = self.problem.limits
+        bound, value = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
+        highest, slopes = np.zeros((2, len(rows), len(self.low)))
+
+        def look(t: Array, anchor: Anchor | None) -> Array | None:
+            if anchor is None:
+                return None
+            new_bound, slope = self._substitute(anchor, t, rows)
+            new_value = (limits.C @ anchor.x - limits.bound)[rows]
+            higher = new_value > value
+            value[higher], highest[higher], slopes[higher] = new_value[higher], t, slope[higher]
+            np.minimum(bound, new_bound, out=bound)
+            return slope
+
         for t, anchor in self.corners if self._enclosure else ():
-            bound, slope = self._substitute(anchor, t, rows)
-            better = bound < best
-            best[better], slopes[better] = bound[better], slope[better]
-        return best, slopes
+            look(t, anchor)
+        for _ in range(_CLIMBS if climb else 0):
+            row = int(bound.argmax())
+            if not TOLERANCE < bound[row] < np.inf or value.max() > TOLERANCE:
+                break
+            start, before = highest[row].copy(), bound[row]
+            move = np.where(slopes[row] > 0, self.high, self.low) - start
+            rise = slopes[row] @ move
+            there = look(start + move, self._anchor(start + move)) if rise > 0.02 * (before - value[row]) else None
+            if there is None:
+                break
+            if (fall := -there[row] @ move) > 0:
+                look(t := start + move * rise / (rise + fall), self._anchor(t))
+        return bound, slopes
 
     def _substitute(self, anchor: Anchor, t: Array, rows: Array) -> tuple[Array, Array]:
         assert self._enclosure is not None

@@ -9,14 +9,14 @@ from .._model.arrays import Array
 from .._model.cost import Cost
 from .._model.problem import Problem
 from .._restrictions.box import Anchor, anchor_at, feasible_at
-from .loop import Budget, Iterate, Run, StopReason, descend
+from .loop import Budget, Run, descend
 from .moving_box import MovingBox, violation
+from .narrow import eased, easing, within_narrow_ranges
 from .search import search
 from .sensitivity import merit_order
 
 DEFAULT_TOLERANCE = 1e-5
 DEFAULT_ITERATIONS = 200
-_NARROW = 1e-2  # a range on the grid exchange below this share of the net's size is approached from a wider one
 
 
 class NoFeasiblePoint(Exception):
@@ -82,49 +82,20 @@ def _starts(problem: Problem, u: Array, present: Anchor | None) -> Iterator[Anch
             yield anchor
 
 
-def _bands(problem: Problem) -> list[Problem]:
-    """The problem with its narrow ranges on the grid exchange widened less and less.
-
-    A box has to fit inside such a range, which would otherwise keep every step tiny.
-    """
-    limits = problem.limits
-    narrowest = limits.half_width.min(initial=np.inf)
-    if not np.isfinite(narrowest):
-        return []
-    size = problem.flow_scale[problem.feeder.tree.roots].max() * problem.feeder.base_mva
-    band = _NARROW * size / np.abs(limits.gain[np.isfinite(limits.half_width)]).min()
-    wider = []
-    while band > 2 * narrowest:
-        wider.append(replace(problem, limits=limits.widened(band)))
-        band /= 10
-    return wider
-
-
 def _restore(anchor: Anchor) -> Anchor:
-    problem = anchor.problem
-    for wider in _bands(problem)[:1]:
+    problem, extra = anchor.problem, easing(anchor.problem)
+    if extra.any():
+        wider = eased(problem, extra)
         anchor = MovingBox(wider, DEFAULT_TOLERANCE).restore(anchor.under(wider)).under(problem)
     return MovingBox(problem, DEFAULT_TOLERANCE).restore(anchor)
 
 
 def optimise(start: Anchor, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, explore: bool = True) -> Run:
     """Run the default method from a feasible start. Without `explore` it keeps to the optimum nearest the start."""
-    problem, budget = start.problem, budget or Budget(DEFAULT_ITERATIONS)
-    bands = _bands(problem)
-    if not bands:
-        return (search if explore else descend)(start, MovingBox(problem, tolerance), budget)
-    anchor, first = start, Iterate.at(start)
-    for wider in bands:
-        method = MovingBox(wider, tolerance)
-        anchor = method.restore(anchor.under(wider))
-        if anchor.feasible:
-            anchor = (search if explore and wider is bands[0] else descend)(anchor, method, budget).answer
-    method = MovingBox(problem, tolerance)
-    anchor = method.restore(anchor.under(problem))
-    if not anchor.feasible or anchor.cost >= start.cost:
-        run = descend(start, method, budget)
-        return run if anchor.feasible or budget.spent() else replace(run, stop_reason=StopReason.STALLED)
-    return descend(anchor, method, budget).after([first])
+    budget, solve = budget or Budget(DEFAULT_ITERATIONS), search if explore else descend
+    if easing(start.problem).any() and len(start.problem.units.free):
+        return within_narrow_ranges(start, budget, tolerance, solve)
+    return solve(start, MovingBox(start.problem, tolerance), budget)
 
 
 def nearest_feasible(problem: Problem, u: Array) -> Anchor:

@@ -100,7 +100,7 @@ class Grower:
 
     @staticmethod
     def _side_slopes(test: RangeTest, rows: Array) -> tuple[Array, Array]:
-        bound, slopes = test.linear_bounds(rows)
+        bound, slopes = test.linear_bounds(rows, climb=True)
         return bound, np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
     def _fill(self, widths: Array, rate: Array) -> Envelope:

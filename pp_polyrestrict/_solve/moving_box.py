@@ -12,7 +12,7 @@ from .._restrictions.fold import fold
 from .._restrictions.shorten import longest
 from .conic import Unbounded
 from .loop import Prices, StopReason
-from .program import Step, StepProgram
+from .program import Pull, Step, StepProgram
 from .sensitivity import concavity, cost_sizes, merit_order
 
 _MARGIN = 3e-8  # how far inside the limits a step aims, to absorb the solver's error
@@ -62,10 +62,10 @@ class MovingBox:
             return found, StopReason.CONVERGED
         return found, StopReason.STALLED if self._small_gains > 3 else None
 
-    def pulled_step(self, anchor: Anchor, pull: float) -> Anchor:
-        """A feasible step for the cost plus a pull towards the middle of each range. The cost itself may rise."""
-        self._stride = np.inf
-        step = self._solve(StepProgram(anchor, self._folding), _room(anchor), cost_sizes(anchor)[0], pull)
+    def pulled_step(self, anchor: Anchor, pull: Pull) -> Anchor:
+        """A feasible step for the cost plus a pull. The cost itself may rise."""
+        self._stride, self._small_gains = np.inf, 0
+        step = self._solve(StepProgram(anchor, self._folding, 1.0), _room(anchor), cost_sizes(anchor)[0], pull)
         if step is None:
             return anchor
         return longest(lambda share: _proved(anchor, _between(anchor, step.u, share)))[1] or anchor
@@ -76,7 +76,7 @@ class MovingBox:
         for _ in range(_MAX_RESTORING_STEPS if len(anchor.problem.units.free) else 0):
             if anchor.feasible:
                 break
-            program = StepProgram(anchor, self._folding)
+            program = StepProgram(anchor, self._folding, _zoom(violation(anchor)))
             room = -anchor.excess - np.minimum(10 * _MARGIN, limits.half_width / 2)
             step = self._solve(program, room, cost_sizes(anchor)[0] or None) if aim_at_cost else None
             found = None if step is None else _less_violating(anchor, step.u)
@@ -94,7 +94,7 @@ class MovingBox:
 
     def _best_step(self, anchor: Anchor, cost_scale: float, negligible: float) -> tuple[Anchor | None, float]:
         """The best proved step, and the gain that the program promised."""
-        program = StepProgram(anchor, self._folding)
+        program = StepProgram(anchor, self._folding, _zoom(self._stride))
         room = _room(anchor)
         best, promised = None, np.inf
         for attempt in range(_REPAIRS):
@@ -116,7 +116,7 @@ class MovingBox:
             room = np.where(overlooked > 0, np.minimum(room, step.rise - 1.5 * overlooked - _MARGIN), room)
         return best, promised
 
-    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None, pull: float = 0.0) -> Step | None:
+    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None, pull: Pull | None = None) -> Step | None:
         """Solve with the limits that may be reached, and again if the answer passes one that was left out."""
         rows = self._watched | self._near(program.anchor, room)
         while True:
@@ -154,6 +154,10 @@ class MovingBox:
     def _note_stride(self, anchor: Anchor, found: Anchor) -> None:
         free = anchor.problem.units.free
         self._stride = float((np.abs(found.u - anchor.u)[free] / anchor.problem.unit_scale[free]).max())
+
+
+def _zoom(size: float) -> float:
+    return float(np.clip(3 * np.sqrt(size), 1e-3, 1.0))
 
 
 def _room(anchor: Anchor) -> Array:

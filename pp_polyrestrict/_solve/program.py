@@ -28,11 +28,23 @@ class Step:
     line_weights: Array | None  # see Cost.slopes
 
 
-class StepProgram:
-    """Variables, in order: free set-point changes, the kept centre, the kept radius, h, and the cost's own."""
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """An extra cost on the squared distance from some set-points. At strength 1 it is about as large as the cost."""
 
-    def __init__(self, anchor: Anchor, folding: Folding) -> None:
-        self.anchor = anchor
+    target: Array
+    strength: float
+
+
+class StepProgram:
+    """Variables, in order: free set-point changes, the kept centre, the kept radius, h, and the cost's own.
+
+    `zoom` is the size of step to expect, relative to the units' sizes. It only scales the variables, so that the
+    solver's error shrinks with the step.
+    """
+
+    def __init__(self, anchor: Anchor, folding: Folding, zoom: float) -> None:
+        self.anchor, self.zoom, self.unit_scale = anchor, zoom, zoom * anchor.problem.unit_scale
         problem, cost = anchor.problem, anchor.problem.cost
         units, nodes, states = problem.units, len(problem.feeder), folding.states
         self.kept_eta = np.concatenate([folding.kept, np.arange(nodes, len(anchor.remainder_node))])
@@ -40,9 +52,9 @@ class StepProgram:
         sizes = [len(units.free), len(states), len(states), len(self.kept_eta), len(cost.piecewise[0]), len(self.bent)]
         _, first_c, first_rho, first_h, self.first_top, self.first_reach, self.width = np.cumsum([0, *sizes])
 
-        self.xi_scale = np.concatenate([problem.flow_scale[folding.kept], np.full(len(self.kept_eta) - len(folding.kept), 0.1)])
-        state_scale = problem.state_scale[states]
-        scale = np.concatenate([problem.unit_scale[units.free], state_scale, state_scale, self.xi_scale**2, np.ones(sum(sizes[4:]))])
+        self.xi_scale = zoom * np.concatenate([problem.flow_scale[folding.kept], np.full(len(self.kept_eta) - len(folding.kept), 0.1)])
+        c_scale = zoom * problem.state_scale[states]
+        scale = np.concatenate([self.unit_scale[units.free], c_scale, zoom * c_scale, self.xi_scale**2, np.ones(sum(sizes[4:]))])
         abs_M, abs_E, _ = anchor.absolute
         basis = scaled(units.basis, columns=scale)
         self.du = sp.csr_matrix((basis.data, basis.indices, basis.indptr), (basis.shape[0], self.width))
@@ -53,17 +65,15 @@ class StepProgram:
 
         centre = self.c - anchor.M @ self.c - problem.B @ self.du - anchor.E @ half_h
         radius = self.rho - abs_M @ self.rho - abs_E @ half_h
-        self.equal = [(scaled(A[states], 1 / state_scale), np.zeros(len(states))) for A in (centre, radius)]
+        self.equal = [(scaled(A[states], 1 / size), 0 * size) for A, size in ((centre, c_scale), (radius, zoom * c_scale))]
         self.rise = problem.limits.C @ self.c + problem.limits.abs_C @ self.rho
         self.cones = [self._remainder_cones(), *self._rating_cones()]
 
-    def solve(self, rows: Array, room: Array, cost_scale: float | None, pull: float = 0.0) -> Step | None:
-        """Let the limit `rows` rise by at most `room`. With no `cost_scale`, minimise by how much they pass it.
-
-        `pull` adds a cost on each set-point's distance from the middle of its range.
-        """
+    def solve(self, rows: Array, room: Array, cost_scale: float | None, pull: Pull | None = None) -> Step | None:
+        """Let the limit `rows` rise by at most `room`. With no `cost_scale`, minimise by how much they pass it."""
         problem = self.anchor.problem
-        size = np.maximum(np.abs(room[rows]), 0.05)
+        size = np.maximum(np.abs(room[rows]), 0.05 * self.zoom)
+        cost_scale = None if cost_scale is None else cost_scale * self.zoom
         limit = scaled(self.rise[rows], 1 / size), room[rows] / size
         at_most = [limit, self._unit_rows()]
         try:
@@ -82,7 +92,7 @@ class StepProgram:
         prices[rows] = found.duals[0] / size * (cost_scale or 0.0)
         u, units = self.anchor.u + self.du @ x, problem.units
         for limit_value in (units.lower, units.upper):
-            u = np.where(np.abs(u - limit_value) < _SNAP * problem.unit_scale, limit_value, u)
+            u = np.where(np.abs(u - limit_value) < _SNAP * self.unit_scale, limit_value, u)
         return Step(units.project(u), -found.objective * (cost_scale or 0.0), self.rise @ x, prices, found.duals[2] if len(found.duals) > 2 else None)
 
     def _remainder_cones(self) -> tuple[Sparse, Array, int]:
@@ -112,7 +122,7 @@ class StepProgram:
         problem, u = self.anchor.problem, self.anchor.u
         free = problem.units.free
         room = np.concatenate([(problem.units.upper - u)[free], (u - problem.units.lower)[free]])
-        room = room / np.tile(problem.unit_scale[free], 2)
+        room = room / np.tile(self.unit_scale[free], 2)
         finite = np.flatnonzero(np.isfinite(room))
         size = np.maximum(room[finite], 1.0)
         entries = (np.arange(len(finite)), finite % len(free), np.where(finite < len(free), 1, -1) / size)
@@ -143,13 +153,10 @@ class StepProgram:
         direct = scaled(change, weight * ~cost.on_state)
         return linear, direct.T @ direct + reach.T @ reach, rows
 
-    def _pulled(self, linear: Array, quadratic: Sparse | None, pull: float) -> tuple[Array, Sparse]:
-        problem, u = self.anchor.problem, self.anchor.u
-        units, scale, free = problem.units, problem.unit_scale, problem.units.free
-        idle = units.idle(u)
-        middle = (np.maximum(units.lower, idle - scale) + np.minimum(units.upper, idle + scale)) / 2
+    def _pulled(self, linear: Array, quadratic: Sparse | None, pull: Pull) -> tuple[Array, Sparse]:
+        free, scale = self.anchor.problem.units.free, self.anchor.problem.unit_scale
         weight, away = np.zeros((2, self.width))
-        weight[: len(free)], away[: len(free)] = pull / len(free), (u - middle)[free] / scale[free]
+        weight[: len(free)], away[: len(free)] = pull.strength / len(free), (self.anchor.u - pull.target)[free] / scale[free]
         spring = sp.diags(weight, format="csr")
         return linear + weight * away, spring if quadratic is None else quadratic + spring
 

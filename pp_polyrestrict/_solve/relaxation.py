@@ -55,7 +55,7 @@ def _above_chord(problem: Problem, vm: cp.Variable, v: cp.Expression, within_lim
 
 def _solve(problem: Problem, objective: cp.Expression, u: cp.Expression, x: cp.Expression, rows: list[cp.Constraint]) -> Relaxed:
     program = cp.Problem(cp.Minimize(objective), rows)
-    for accuracy in (1e-10, 1e-8):
+    for accuracy in (1e-10, 1e-8, 1e-7):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

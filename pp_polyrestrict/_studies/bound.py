@@ -21,7 +21,7 @@ class LowerBound:
     """The optimum of the second-order cone relaxation.
 
     Attributes:
-        cost: No feasible point costs less, up to the solver's tolerance: 1e-8 of the cost's whole range.
+        cost: No feasible point costs less, up to the solver's tolerance: at worst 1e-7 of the cost's whole range.
         setpoints: The relaxation's set-points. They are not proved feasible: use `runopp` for that.
         exact: Whether a power flow at those set-points keeps the limits and has that cost, both to 1e-6. They are
             then a global optimum.

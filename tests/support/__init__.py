@@ -1,0 +1,1 @@
+"""Nets and an independent judge, shared by the tests and the benchmarks."""

@@ -48,7 +48,11 @@ def solve(net) -> Solved:
     low, high = np.full((2, 4, nodes), np.inf) * np.array([-1, 1])[:, None, None]
     low[2], high[2] = np.square(problem.vm_range)
     constraints = ca.vertcat(balance, current, _matrix(problem.limits.C[rows]) @ x)
-    options = {"print_time": False, "expand": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}}
+    options = {
+        "print_time": False,
+        "expand": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0},
+    }
     solver = ca.nlpsol("opf", "ipopt", {"x": ca.vertcat(u, x), "f": objective, "g": constraints}, options)
     built = time.perf_counter()
 

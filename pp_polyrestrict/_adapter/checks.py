@@ -10,7 +10,6 @@ import pandas as pd
 from .._model.arrays import Array
 from . import private
 from .schema import LOAD_SHARES, SWITCHED, TABLES, UNIT_TABLES
-from .tidy import flag
 
 _MODEL_OPTIONS = (
     "calculate_voltage_angles",
@@ -55,7 +54,10 @@ def invalid(net: pp.pandapowerNet) -> Iterator[str]:
             yield from name_rows("load", load, total > 100, f"{' and '.join(shares)} add up to over 100. Lower them.")
     yield from name_rows("motor", net.motor, net.motor.cos_phi.to_numpy() > 1, "cos_phi is above 1. Lower it.")
     live_buses = net.bus.index[net.bus.in_service.to_numpy()]
-    slacks = (net.ext_grid.bus.to_numpy()[net.ext_grid.in_service], net.gen.bus.to_numpy()[net.gen.in_service & net.gen.slack])
+    slacks = (
+        net.ext_grid.bus.to_numpy()[net.ext_grid.in_service],
+        net.gen.bus.to_numpy()[net.gen.in_service & net.gen.slack],
+    )
     if not np.isin(np.concatenate(slacks), live_buses).any():
         yield "net.ext_grid: there is no slack. Put an ext_grid, or a gen with slack=True, in service at a bus in service."
 
@@ -76,7 +78,9 @@ def _references(net: pp.pandapowerNet) -> Iterator[str]:
         known |= rows
         if rows.any() and net[name].index.is_unique:
             position = net[name].index.get_indexer(element)
-            yield from name_rows("switch", switch, rows & (position < 0), f"its element is not in net.{name}. Correct it.")
+            yield from name_rows(
+                "switch", switch, rows & (position < 0), f"its element is not in net.{name}. Correct it."
+            )
             if name != "bus" and len(net[name]):
                 at_end = np.any([net[name][end].to_numpy()[position] == bus for end in TABLES[name].buses], axis=0)
                 astray = rows & (position >= 0) & ~at_end & ~switch.closed.to_numpy()
@@ -99,12 +103,9 @@ def _impedances(net: pp.pandapowerNet) -> Iterator[str]:
 
 
 def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
-    for name, frame in net.items():
-        is_element = isinstance(frame, pd.DataFrame) and len(frame) and "in_service" in frame
-        if is_element and name not in TABLES and name != "protection" and private.has_results(net, name):
-            why = _NOT_MODELLED.get(name, "this kind of element is not modelled. Remove it")
-            in_service = [flag(cell) != 0 for cell in frame.in_service]
-            yield from name_rows(name, frame, in_service, f"{why}, or take it out of service.")
+    for name, frame in private.other_elements(net):
+        why = _NOT_MODELLED.get(name, "this kind of element is not modelled. Remove it")
+        yield from name_rows(name, frame, frame.in_service.to_numpy(), f"{why}, or take it out of service.")
     options = net.get("user_pf_options") or {}
     clips_q = bool(options.get("enforce_q_lims"))
     for name in UNIT_TABLES:
@@ -112,10 +113,14 @@ def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
         if "reactive_capability_curve" in TABLES[name].flags and frame.reactive_capability_curve.any():
             rows = frame.reactive_capability_curve & frame.in_service & (frame.controllable | clips_q)
             text = "a reactive capability curve is not modelled. Set reactive_capability_curve to False and give "
-            yield from name_rows(name, frame, rows, text + "min_q_mvar and max_q_mvar, or sn_mva with enforce_sn_mva=True.")
+            yield from name_rows(
+                name, frame, rows, text + "min_q_mvar and max_q_mvar, or sn_mva with enforce_sn_mva=True."
+            )
     refused = [name for name in ("distributed_slack", "tdpf") if options.get(name)]
     refused += [name for name, usual in (("ac", True), ("mode", "pf")) if options.get(name, usual) != usual]
-    limited = any("max_loading_percent" in net[t] and np.isfinite(net[t].max_loading_percent).any() for t in ("trafo", "trafo3w"))
+    limited = any(
+        "max_loading_percent" in net[t] and np.isfinite(net[t].max_loading_percent).any() for t in ("trafo", "trafo3w")
+    )
     if options.get("trafo_loading", "current") != "current" and limited:
         refused.append("trafo_loading")
     for name in refused:

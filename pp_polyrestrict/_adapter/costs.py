@@ -110,7 +110,9 @@ def read_prices(net: pp.pandapowerNet, faults: list[str]) -> Prices:
                 segments[len(terms)] = points
                 terms.append((name, frame.et.iloc[k], position[k], int(kind == "q")))
                 polys.append(np.zeros((3, 1)))
-    name_of, et_of, position_of, part_of = (np.array([term[k] for term in terms], kind) for k, kind in enumerate((str, str, int, int)))
+    name_of, et_of, position_of, part_of = (
+        np.array([term[k] for term in terms], kind) for k, kind in enumerate((str, str, int, int))
+    )
     return Prices(name_of, et_of, position_of, part_of, np.hstack(polys), segments, len(net.poly_cost) + len(frame) > 0)
 
 
@@ -121,28 +123,40 @@ def unbounded_faults(prices: Prices, columns: Columns, enforce_sn_mva: bool) -> 
         for table in _PRICED:
             movable = columns(table, "in_service") & (table == "ext_grid" or columns(table, "controllable"))
             if table != "ext_grid":
-                movable &= np.isnan(columns(table, "cos_phi_fixed")) & ~(np.isfinite(columns(table, "sn_mva")) & enforce_sn_mva)
+                movable &= np.isnan(columns(table, "cos_phi_fixed")) & ~(
+                    np.isfinite(columns(table, "sn_mva")) & enforce_sn_mva
+                )
             for way, column in zip((-1, 1), POWER_LIMITS[2 * part :], strict=False):
                 for row in np.flatnonzero(movable & np.isinf(columns.limit(table, column))):
                     terms = np.flatnonzero((prices.et == table) & (prices.position == row) & (prices.part == part))
                     ends = [prices.segments[k][0 if way < 0 else -1, 2] for k in terms if k in prices.segments]
                     price = np.inf if prices.poly[2, terms].any() else way * (prices.poly[1, terms].sum() + sum(ends))
                     key = (columns(table, "bus")[row], way if table in ("load", "storage") else -way)
-                    best[key] = min(best.get(key, (np.inf, "")), (price, f"{table} {columns.index(table)[row]} has no {column}"))
+                    best[key] = min(
+                        best.get(key, (np.inf, "")), (price, f"{table} {columns.index(table)[row]} has no {column}")
+                    )
         for (bus, way), (price, taker) in best.items():
             other_price, giver = best.get((bus, -way), (np.inf, ""))
-            if way > 0 and price + other_price < 0:
+            if way > 0 and price + other_price < 0 and taker.split()[:2] != giver.split()[:2]:
                 yield f"{taker} and {giver}, so the cost is unbounded: it falls for ever at bus {bus}. Set one of these limits."
 
 
 def read_cost(
-    prices: Prices, grid: Grid, columns: Columns, layout: Layout, units: Units, options: dict[str, Any], refusals: list[str]
+    prices: Prices,
+    grid: Grid,
+    columns: Columns,
+    layout: Layout,
+    units: Units,
+    options: dict[str, Any],
+    refusals: list[str],
 ) -> Cost:
     size, base, count = len(grid.feeder), grid.feeder.base_mva, len(prices.et)
     if not prices.given:
         # pp.runopp's objective: all infeed less the controllable loads, which is the fixed demand plus the losses.
         on_u = sparse([(0, np.arange(len(units)), -base * units.sign)], (1, len(units.lower)))
-        return Cost(on_u, sparse([(0, grid.feeder.tree.roots, base)], (1, 4 * size)), np.zeros(1), np.ones(1), np.zeros(1))
+        return Cost(
+            on_u, sparse([(0, grid.feeder.tree.roots, base)], (1, 4 * size)), np.zeros(1), np.ones(1), np.zeros(1)
+        )
     on_u_entries, on_x_entries, offset, varies = [], [], np.zeros(count), np.zeros(count, bool)
     for et in np.unique(prices.et):
         term = np.flatnonzero(prices.et == et)
@@ -166,7 +180,9 @@ def read_cost(
                 current, impedance = load_shares(columns, options)[:, part, row]
                 text = "a cost on a constant-current load is not modelled. Drop the row, or set the load's const_i shares to 0."
                 refusals += [f"{name}: {text}" for name in prices.name[term[current != 0]]]
-                on_x_entries.append((term, 2 * size + node, offset[term] * impedance * np.abs(grid.feeder.ratio[node]) ** 2))
+                on_x_entries.append(
+                    (term, 2 * size + node, offset[term] * impedance * np.abs(grid.feeder.ratio[node]) ** 2)
+                )
                 varies[term] = impedance != 0
                 offset[term] *= 1 - impedance
     constant = prices.value(np.where(varies, 0.0, offset))[~varies].sum() + prices.poly[0, varies].sum()
@@ -181,6 +197,18 @@ def read_cost(
             f"{prices.name[term]}: the cost of {element} is not convex. "
             "Make its marginal price rise with the power, in the element's own sign."
         )
-    lines = np.hstack([np.zeros((3, 0)), *([np.full(len(curve), k), curve[:, 2], _intercepts(curve)] for k, curve in curves)])
+    lines = np.hstack(
+        [np.zeros((3, 0)), *([np.full(len(curve), k), curve[:, 2], _intercepts(curve)] for k, curve in curves)]
+    )
     poly = prices.poly[:, kept]
-    return Cost(on_u[kept], on_x[kept], offset[kept], poly[1], poly[2], float(constant), lines[0].astype(int), lines[1], lines[2])
+    return Cost(
+        on_u[kept],
+        on_x[kept],
+        offset[kept],
+        poly[1],
+        poly[2],
+        float(constant),
+        lines[0].astype(int),
+        lines[1],
+        lines[2],
+    )

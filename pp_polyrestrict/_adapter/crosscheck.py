@@ -58,8 +58,15 @@ def cross_check(
         worst = np.where(np.isnan(vm) & np.isnan(ours), 0.0, np.where(np.isnan(difference), np.inf, difference))
         if worst.max() <= AGREEMENT_PU:
             _restore_gens(reading, net)
-            columns = {"vm_pu": np.abs(ours), "va_degree": np.angle(ours, deg=True), "runpp_vm_pu": vm, "runpp_va_degree": va}
-            return Validation(pd.DataFrame({**columns, "difference_pu": difference}, net.bus.index), float(worst.max())), net
+            columns = {
+                "vm_pu": np.abs(ours),
+                "va_degree": np.angle(ours, deg=True),
+                "runpp_vm_pu": vm,
+                "runpp_va_degree": va,
+            }
+            return Validation(
+                pd.DataFrame({**columns, "difference_pu": difference}, net.bus.index), float(worst.max())
+            ), net
         failure = f"pp.runpp differs by {worst.max():.3g} pu at bus {net.bus.index[worst.argmax()]}"
     raise CrossCheckError(
         f"The cross-check failed: {failure}, so there is no result. This can happen close to voltage collapse, where "
@@ -110,7 +117,9 @@ def _restore_gens(reading: Reading, net: pp.pandapowerNet) -> None:
         net["res_sgen"] = net.res_sgen.iloc[: -len(gens)].copy()
 
 
-def _cold_starts(reading: Reading, net: pp.pandapowerNet, u: Array) -> Iterator[tuple[pp.pandapowerNet, dict[str, Any]]]:
+def _cold_starts(
+    reading: Reading, net: pp.pandapowerNet, u: Array
+) -> Iterator[tuple[pp.pandapowerNet, dict[str, Any]]]:
     feeder, node = reading.problem.feeder, reading.source.grid.bus_node
     flat = float(np.sqrt(reading.problem.units.slack_v(u)).mean())
     yield net, {"init_vm_pu": flat, "init_va_degree": np.angle(feeder.ratio[node], deg=True).tolist()}
@@ -130,7 +139,15 @@ def _solve(reading: Reading, net: pp.pandapowerNet, start: dict[str, Any]) -> bo
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # numba would take seconds to compile, to save milliseconds on one power flow.
-            pp.runpp(net, **reading.source.options, **start, tolerance_mva=tolerance, max_iteration=30, numba=False, lightsim2grid=False)
+            pp.runpp(
+                net,
+                **reading.source.options,
+                **start,
+                tolerance_mva=tolerance,
+                max_iteration=30,
+                numba=False,
+                lightsim2grid=False,
+            )
     except (pp.LoadflowNotConverged, FloatingPointError):
         return False
     return True

@@ -93,7 +93,9 @@ def _forest(
     island = connected_components(sp.csr_matrix((np.ones(len(one)), (one, other)), (size, size)), directed=False)[1]
     labels, first, count = np.unique(island[roots], return_index=True, return_counts=True)
     for label in labels[count > 1]:
-        joined = [f"{et} {net[et].index[k]}" for (et, k), root in zip(slacks, roots, strict=True) if island[root] == label]
+        joined = [
+            f"{et} {net[et].index[k]}" for (et, k), root in zip(slacks, roots, strict=True) if island[root] == label
+        ]
         refusals.append(
             f"{', '.join(joined)} feed the same part of the net, which closes a loop through the upstream grid. "
             "Open a switch between them, or leave only one in service."
@@ -113,7 +115,9 @@ def _refer(
 ) -> tuple[Feeder, Sparse, Array]:
     """Refer every branch through the ratios on its way from the slack, and merge parallel ones."""
     size, (start, end) = len(tree), ends
-    broken = ~np.isfinite(case.impedance * case.tap * case.end_shunt.sum(axis=0)) | (case.impedance == 0) | (case.tap == 0)
+    broken = (
+        ~np.isfinite(case.impedance * case.tap * case.end_shunt.sum(axis=0)) | (case.impedance == 0) | (case.tap == 0)
+    )
     if broken.any() or not np.isfinite(shunt).all():
         text = "its impedance or ratio is zero or not a number. Check its parameters and its tap columns."
         faults = [f"{case.branch_name(net, k)}: {text}" for k in np.flatnonzero(broken)]
@@ -130,7 +134,9 @@ def _refer(
     mismatch[np.abs(mismatch - 1) < 1e-11] = 1.0
     turned = np.flatnonzero(np.abs(np.angle(mismatch)) > 1e-9)
     if len(turned):
-        groups = (", ".join(case.branch_name(net, k) for k in np.flatnonzero(child == j) ) for j in np.unique(child[turned]))
+        groups = (
+            ", ".join(case.branch_name(net, k) for k in np.flatnonzero(child == j)) for j in np.unique(child[turned])
+        )
         text = "are in parallel with different phase shifts, which is not modelled. Align the shifts, or open one."
         raise UnsupportedNetError(f"{names} {text}" for names in groups)
     m, inner = mismatch.real, np.abs(ratio[start] / case.tap) ** 2

@@ -40,7 +40,9 @@ class VoltageLimits:
         node = np.concatenate([grid.bus_node, grid.element_node["gen"]])
         et = np.repeat(["bus", "gen"], [len(grid.bus_node), len(grid.element_node["gen"])])
         label = np.concatenate([columns.index("bus"), columns.index("gen")])
-        given = np.array([np.concatenate([columns.limit(t, column) for t in ("bus", "gen")]) for column in VOLTAGE_LIMITS])
+        given = np.array(
+            [np.concatenate([columns.limit(t, column) for t in ("bus", "gen")]) for column in VOLTAGE_LIMITS]
+        )
         self.controllable = np.array([columns(s.et, "controllable")[s.position] for s in grid.slacks])
         self.set_vm = np.array([columns(s.et, "vm_pu")[s.position] for s in grid.slacks], float)
         movable = (node >= 0) & ~np.isin(node, grid.feeder.tree.roots[~self.controllable])
@@ -103,7 +105,9 @@ def _voltage_rows(grid: Grid, voltage: VoltageLimits) -> Iterator[dict[str, Any]
         used[roots] &= ~voltage.controllable & (sign * (voltage.set_vm - voltage.vm[side, roots]) > TOLERANCE)
         node = np.flatnonzero(used)
         limit = voltage.vm[side, node]
-        C = sparse([(np.arange(len(node)), 2 * size + node, np.abs(grid.feeder.ratio[node]) ** 2)], (len(node), 4 * size))
+        C = sparse(
+            [(np.arange(len(node)), 2 * size + node, np.abs(grid.feeder.ratio[node]) ** 2)], (len(node), 4 * size)
+        )
         labels = {"et": voltage.et[side, node], "element": voltage.element[side, node], "column": VOLTAGE_LIMITS[side]}
         yield _block(C, limit**2, sign * 2 * limit, limit, node=node, **labels)
 
@@ -111,7 +115,9 @@ def _voltage_rows(grid: Grid, voltage: VoltageLimits) -> Iterator[dict[str, Any]
 def _rated_mva(columns: Columns, table: str, end: int, rows: Array, winding: Array) -> Array:
     """The rated current times sqrt(3), which is the rated power per kV."""
     if table == "trafo3w":
-        per_kv = np.array([columns(table, f"sn_{side}_mva") / columns(table, f"vn_{side}_kv") for side in ("hv", "mv", "lv")])
+        per_kv = np.array(
+            [columns(table, f"sn_{side}_mva") / columns(table, f"vn_{side}_kv") for side in ("hv", "mv", "lv")]
+        )
         return np.where((winding == 0) == (end == 0), per_kv[winding, rows], np.inf)  # the star point has no limit
     if table == "line":
         per_kv = np.sqrt(3) * columns.limit(table, "max_i_ka")

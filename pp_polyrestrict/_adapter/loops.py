@@ -46,7 +46,11 @@ def _switches(net: pp.pandapowerNet, branches: list[tuple[str, int]]) -> list[in
     ]
     # The loop also runs through the bus-bus switches that join one branch's end to the next one's.
     ties = closed[(closed.et == "b") & ~(closed.get("z_ohm", 0.0) > 0)]
-    ends = [net[et].at[label, end] for et, label in branches for end in (("bus", "element") if et == "switch" else TABLES[et].buses)]
+    ends = [
+        net[et].at[label, end]
+        for et, label in branches
+        for end in (("bus", "element") if et == "switch" else TABLES[et].buses)
+    ]
     rows = np.unique(net.bus.index.get_indexer(ends))
     one, other = net.bus.index.get_indexer(ties.bus), net.bus.index.get_indexer(ties.element)
     graph = sp.csr_matrix((np.ones(len(ties)), (one, other)), shape=(len(net.bus),) * 2)

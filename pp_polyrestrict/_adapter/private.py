@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
@@ -13,6 +14,7 @@ from pandapower.pypower import idx_bus as bs
 from pandapower.results import init_results
 
 from .._model.arrays import Array
+from .schema import TABLES
 
 _RUNPP_DEFAULTS = {
     name: parameter.default
@@ -99,6 +101,7 @@ def blank_results(net: pp.pandapowerNet) -> None:
     init_results(net)
 
 
-def has_results(net: pp.pandapowerNet, table: str) -> bool:
-    """Whether pandapower computes results for this table, which makes its rows part of the net."""
-    return f"_empty_res_{table}" in net or f"res_{table}" in net
+def other_elements(net: pp.pandapowerNet) -> list[tuple[str, pd.DataFrame]]:
+    """The tables that are not modelled, though pandapower computes results for them. New versions may add some."""
+    names = (name for name in net if name not in (*TABLES, "protection") and f"_empty_res_{name}" in net)
+    return [(name, net[name]) for name in names if isinstance(net[name], pd.DataFrame) and "in_service" in net[name]]

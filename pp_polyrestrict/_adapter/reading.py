@@ -57,7 +57,11 @@ class Reading:
         dead = columns.index("bus")[self.source.grid.bus_node < 0]
         for table in ("load", "motor", "asymmetric_load", "ward") if len(dead) else ():
             if table == "motor":
-                power = columns(table, "pn_mech_mw") * columns(table, "loading_percent") / columns(table, "efficiency_percent")
+                power = (
+                    columns(table, "pn_mech_mw")
+                    * columns(table, "loading_percent")
+                    / columns(table, "efficiency_percent")
+                )
             else:
                 names = {"load": ["p_mw"], "ward": ["ps_mw", "pz_mw"]}.get(table, ["p_a_mw", "p_b_mw", "p_c_mw"])
                 power = np.sum([columns(table, name) for name in names], axis=0)

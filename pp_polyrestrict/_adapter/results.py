@@ -22,7 +22,9 @@ def clear_results(net: pp.pandapowerNet) -> None:
             private.blank_results(net)
 
 
-def write_results(net: pp.pandapowerNet, reading: Reading, solved: pp.pandapowerNet, cost: float, marginal: Array) -> None:
+def write_results(
+    net: pp.pandapowerNet, reading: Reading, solved: pp.pandapowerNet, cost: float, marginal: Array
+) -> None:
     """Copy the results of `solved`. `marginal` is the cost per unit of the right-hand side of each equation."""
     for name, table in solved.items():
         if name.startswith("res_") and table is not net.get(name) and table is not reading.columns.net.get(name):

@@ -25,7 +25,9 @@ class Table:
 
 _UNIT_OPTIONS = (*POWER_LIMITS, "sn_mva", "cos_phi_fixed")
 _TAPS = tuple(
-    f"{tap}_{name}" for tap in ("tap", "tap2") for name in ("pos", "neutral", "min", "max", "step_percent", "step_degree")
+    f"{tap}_{name}"
+    for tap in ("tap", "tap2")
+    for name in ("pos", "neutral", "min", "max", "step_percent", "step_degree")
 )
 _PHASES = Table(("bus",), ("scaling", *(f"p_{k}_mw" for k in "abc"), *(f"q_{k}_mvar" for k in "abc")))
 _WINDINGS = ("hv", "mv", "lv")
@@ -76,7 +78,10 @@ TABLES = {
         {"tap_dependency_table": False, "tap_at_star_point": False},
     ),
     "impedance": Table(
-        ("from_bus", "to_bus"), ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"), ("sn_mva",), ("gf_pu", "bf_pu", "gt_pu", "bt_pu")
+        ("from_bus", "to_bus"),
+        ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+        ("sn_mva",),
+        ("gf_pu", "bf_pu", "gt_pu", "bt_pu"),
     ),
     "switch": Table(("bus",), ("element",), (), ("z_ohm",), ("in_ka",), {"closed": None}, in_service=False),
     "poly_cost": Table(required=("element",), zero_if_empty=(*POLY_COLUMNS[0], *POLY_COLUMNS[1]), in_service=False),

@@ -53,7 +53,9 @@ def table_with_state(reading: Reading, u: Array) -> pd.DataFrame:
 
 def node_buses(reading: Reading, nodes: Array) -> list[tuple[str, int]]:
     """("bus", label) of the first bus at each node, or ("node", number) for a star point or an open end."""
-    first = dict(zip(reading.source.grid.bus_node[::-1].tolist(), reading.columns.index("bus")[::-1].tolist(), strict=True))
+    first = dict(
+        zip(reading.source.grid.bus_node[::-1].tolist(), reading.columns.index("bus")[::-1].tolist(), strict=True)
+    )
     return [("bus", first[node]) if node in first else ("node", node) for node in nodes.tolist()]
 
 

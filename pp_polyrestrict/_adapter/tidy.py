@@ -1,5 +1,6 @@
 """Read untidy cells into a clean working copy of the net. The user's tables are never written to."""
 
+import contextlib
 import copy
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from .._model.arrays import Array
+from . import private
 from .schema import TABLES, TEXT_COLUMNS, Table
 
 _EMPTY = {"", "nan", "none", "null", "<na>", "n/a", "na"}
@@ -26,6 +28,16 @@ def working_copy(net: pp.pandapowerNet, faults: list[str]) -> pp.pandapowerNet:
             work[name] = _Reader(name, net[name], faults).clean(table)
         else:
             faults.append(f"net.{name} is not a table. Load the net with pandapower's own readers.")
+    for name, frame in private.other_elements(net):
+        # These are refused if in service, but pandapower still indexes with their columns.
+        if frame.in_service.dtype != bool or frame.index.dtype.kind != "i":
+            labels = tuple(column for column in frame if column.removesuffix("_dc").endswith("bus"))
+            work[name] = _Reader(name, frame.infer_objects(), faults).clean(Table(labels))
+            work[name] = (
+                work[name]
+                if len(frame)
+                else work[name].astype(dict.fromkeys(frame.columns.difference([*labels, "in_service"]), float))
+            )
     for name in ("profiles", "loadcases", "output_writer", "_ppc"):  # large, and of no use to a power flow
         work.pop(name, None)
     if isinstance(net.get("controller"), pd.DataFrame) and len(net.controller):
@@ -64,6 +76,20 @@ def flag(cell: Any) -> float | None:
     return np.nan if is_empty(cell) else _FLAGS.get(str(cell).strip().lower())
 
 
+def _typed_if_empty(name: str, frame: pd.DataFrame, table: Table) -> pd.DataFrame | None:
+    """Most tables are empty, and as pandapower made them. Reading their columns one by one would be the larger cost."""
+    kinds = dict(zip(frame.columns, (dtype.kind for dtype in frame.dtypes), strict=True))
+    flags = [*table.flags, *(["in_service"] if table.in_service else [])]
+    numbers = (*table.buses, *table.required, *table.positive, *table.zero_if_empty, *table.optional)
+    typed = all(kinds.get(column) == "b" for column in flags) and all(
+        kinds.get(column, "f") in "fiu" for column in numbers
+    )
+    complete = all(
+        column in kinds for column in (*table.buses, *table.required, *table.positive, *TEXT_COLUMNS.get(name, ()))
+    )
+    return frame.copy() if typed and complete and frame.index.dtype.kind == "i" else None
+
+
 class _Reader:
     def __init__(self, name: str, frame: pd.DataFrame, faults: list[str]) -> None:
         self.name, self.frame, self.faults = name, frame, faults
@@ -76,6 +102,8 @@ class _Reader:
             twice = frame.columns[frame.columns.duplicated()][0]
             self.faults.append(f"net.{self.name} has the column {twice} twice. Keep one.")
             frame = self.frame = frame.loc[:, ~frame.columns.duplicated()]
+        if not len(frame) and (typed := _typed_if_empty(self.name, frame, table)) is not None:
+            return typed
         if table.in_service:
             self.active = self._flags("in_service", None)
         for column, default in table.flags.items():
@@ -105,16 +133,16 @@ class _Reader:
         return column in self.frame
 
     def _keep(self, column: str, values: Array) -> None:
-        before = self.frame[column].to_numpy() if column in self.frame else None
-        numpy_typed = before is not None and isinstance(self.frame[column].dtype, np.dtype)
-        if not (numpy_typed and before.dtype == values.dtype and (before is values or np.array_equal(before, values))):  # type: ignore[union-attr]
+        before = self.frame[column]
+        if before.dtype != np.float64 or not np.array_equal(before.to_numpy(), values, equal_nan=True):
             self.changed[column] = values
 
     def _numbers(self, column: str) -> tuple[Array, Array]:
         """The column as floats, and which of its cells could be read."""
         cells = self.frame[column].to_numpy()
-        if cells.dtype.kind in "fiub":
-            return cells.astype(float, copy=False), np.ones(len(cells), bool)
+        if cells.dtype.kind in "fiubO":
+            with contextlib.suppress(TypeError, ValueError):
+                return cells.astype(float, copy=False), np.ones(len(cells), bool)
         read = [_number(cell) for cell in cells]
         readable = np.array([value is not None for value in read], bool)
         self._fault(~readable & self.active, column, "Write a number, with a point for decimals.")
@@ -146,7 +174,9 @@ class _Reader:
         if is_label:
             wrong |= values != np.floor(values)
             self._fault(wrong & (readable | ~needed), column, "Set it to the index of an element.")
-            if self.frame[column].to_numpy().dtype.kind not in "iu" or not isinstance(self.frame[column].dtype, np.dtype):
+            if self.frame[column].to_numpy().dtype.kind not in "iu" or not isinstance(
+                self.frame[column].dtype, np.dtype
+            ):
                 self.changed[column] = np.where(wrong, -1, values).astype(np.int64)
             return
         if column in table.positive:
@@ -172,7 +202,8 @@ class _Reader:
         cells = np.full(len(self.frame), None, object)
         if self._present(column):
             for row, cell in enumerate(self.frame[column].to_numpy()):
-                cells[row] = None if is_empty(cell) else cell.strip() if isinstance(cell, str) else cell
+                text = cell.strip() if isinstance(cell, str) else cell
+                cells[row] = None if is_empty(text) else text
         self.changed[column] = cells
 
     def _index(self) -> pd.Index:
@@ -183,7 +214,9 @@ class _Reader:
                 index = pd.Index(labels.astype(np.int64))
             elif not self.name.endswith("_cost"):
                 label = index[np.flatnonzero(~np.isfinite(labels) | (labels != np.floor(labels)))[0]]
-                self.faults.append(f"{self.name} {label}: pandapower needs whole numbers as an index. Renumber the table.")
+                self.faults.append(
+                    f"{self.name} {label}: pandapower needs whole numbers as an index. Renumber the table."
+                )
                 return pd.RangeIndex(len(index))
         if index.has_duplicates and not self.name.endswith("_cost"):
             for label in index[index.duplicated()].unique():

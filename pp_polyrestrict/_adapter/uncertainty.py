@@ -27,7 +27,9 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     table = _checked(reading, uncertainty)
     ends = np.zeros((2, 4, len(problem.feeder)))  # the least and the most extra demand on each equation
     for et in _TABLES:
-        node = np.where(columns(et, "in_service"), grid.bus_node[columns.index("bus").get_indexer(columns(et, "bus"))], -1)
+        node = np.where(
+            columns(et, "in_service"), grid.bus_node[columns.index("bus").get_indexer(columns(et, "bus"))], -1
+        )
         rows = (node >= 0) & ~columns(et, "controllable", False)
         if rows.any():
             change = np.sort(SIGN[et.removeprefix("asymmetric_")] * _change(reading, et, table), axis=0)
@@ -45,7 +47,12 @@ def _checked(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame
         return float(uncertainty)
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty
     known = ("share", *POWER_LIMITS)
-    if not (isinstance(table, pd.DataFrame) and table.index.nlevels == 2 and table.index.is_unique and table.columns.isin(known).all()):
+    if not (
+        isinstance(table, pd.DataFrame)
+        and table.index.nlevels == 2
+        and table.index.is_unique
+        and table.columns.isin(known).all()
+    ):
         raise OptionError(
             "uncertainty must be a share from 0 to 1, such as 0.1, or a table with one row for each (et, element) "
             f"and some of the columns {', '.join(known)}."
@@ -53,7 +60,9 @@ def _checked(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame
     columns = reading.columns
     for et, element in table.index:
         if et not in _TABLES or element not in columns.index(et):
-            raise OptionError(f"uncertainty names {et} {element}, which is no load, sgen or storage of the net. Drop that row.")
+            raise OptionError(
+                f"uncertainty names {et} {element}, which is no load, sgen or storage of the net. Drop that row."
+            )
         if columns(et, "controllable", False)[columns.index(et).get_loc(element)]:
             raise OptionError(f"uncertainty names {et} {element}, which is controllable. Drop that row.")
     try:
@@ -76,7 +85,12 @@ def _change(reading: Reading, et: str, table: float | pd.DataFrame) -> Array:
     cells = table[table.index.get_level_values(0) == et].droplevel(0).reindex(columns.index(et)).to_numpy().T
     share, given = np.nan_to_num(cells[0], posinf=-1.0), cells[1:].reshape(2, 2, -1).swapaxes(0, 1)
     change = np.where(np.isnan(given), np.array([-1, 1])[:, None, None] * np.abs(nominal) * share, given - nominal)
-    wrong = (share < 0) | ~np.isfinite(change).all(axis=(0, 1)) | (change[0] > 1e-12).any(axis=0) | (change[1] < -1e-12).any(axis=0)
+    wrong = (
+        (share < 0)
+        | ~np.isfinite(change).all(axis=(0, 1))
+        | (change[0] > 1e-12).any(axis=0)
+        | (change[1] < -1e-12).any(axis=0)
+    )
     if wrong.any():
         raise OptionError(
             f"uncertainty: the range of {et} {columns.index(et)[wrong][0]} must be finite and hold its present power "
@@ -91,7 +105,11 @@ def _voltage_factor(reading: Reading, uncertain: Array) -> Array:
     dependent = shares.any(axis=(0, 1)) & uncertain
     unsafe = dependent & (np.isinf(high) | (shares < 0).any(axis=(0, 1)))
     if unsafe.any():
-        text = "uncertain voltage-dependent load needs a max_vm_pu at its bus, and no negative const_z or const_i share."
-        raise UnsupportedNetError(reading.columns.faults("bus", np.append(unsafe, False)[reading.source.grid.bus_node], text))
+        text = (
+            "uncertain voltage-dependent load needs a max_vm_pu at its bus, and no negative const_z or const_i share."
+        )
+        raise UnsupportedNetError(
+            reading.columns.faults("bus", np.append(unsafe, False)[reading.source.grid.bus_node], text)
+        )
     vm = np.where(dependent, np.maximum(high, 1.0), 1.0)
     return 1 + shares[0] * (vm - 1) + shares[1] * (vm**2 - 1)

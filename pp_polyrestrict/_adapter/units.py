@@ -79,7 +79,12 @@ def unit_ranges(columns: Columns, table: str, enforce_sn_mva: bool) -> tuple[Arr
     with np.errstate(invalid="ignore"):
         q_ends = np.sort(np.where(sloped, [p_low * tan_phi, p_high * tan_phi], 0.0), axis=0)
     q_low, q_high = np.where(tied, q_ends, [q_low, q_high])
-    return np.array([p_low, q_low]), np.array([p_high, q_high]), np.where(tied, tan_phi, np.nan), np.where(tied, np.inf, rating)
+    return (
+        np.array([p_low, q_low]),
+        np.array([p_high, q_high]),
+        np.where(tied, tan_phi, np.nan),
+        np.where(tied, np.inf, rating),
+    )
 
 
 def unit_faults(columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:
@@ -116,7 +121,10 @@ def read_units(
         if len(rows):
             lower, upper, tan_phi, rating = unit_ranges(columns, table, enforce_sn_mva)
             scaling = columns(table, "scaling")
-            present = [columns(table, "p_mw") * scaling, columns(table, "q_mvar") * (1.0 if table == "gen" else scaling)]
+            present = [
+                columns(table, "p_mw") * scaling,
+                columns(table, "q_mvar") * (1.0 if table == "gen" else scaling),
+            ]
             parts.append(np.vstack([lower, upper, present, rating, tan_phi * base])[:, rows] / base)
     values, node = np.hstack(parts), layout.gather(grid.element_node)
     values[:6, node < 0] = 0.0
@@ -138,6 +146,7 @@ def fixed_power(columns: Columns, table: str, options: dict[str, Any]) -> Array:
 
 def load_shares(columns: Columns, options: dict[str, Any]) -> Array:
     """Each load's shares of constant current and constant impedance, as (2, 2, loads): [i, z] by [P, Q]."""
+
     def share(kind: str, part: str) -> Array:
         split = f"const_{kind}_{part}_percent"
         return columns("load", split if SPLIT_LOAD_SHARES else f"const_{kind}_percent", 0.0)
@@ -156,7 +165,9 @@ def node_shares(grid: Grid, columns: Columns, options: dict[str, Any], refusals:
     _, first, group, count = np.unique(columns("load", "bus")[live], True, True, True)
     means = np.array([[np.bincount(group, part[live]) / count for part in kind] for kind in shares])
     at_nodes[:, :, node[live[first]]] = means
-    clash = node[live[first]][~np.isclose(at_nodes[:, :, node[live[first]]], means, rtol=0, atol=1e-12).all(axis=(0, 1))]
+    clash = node[live[first]][
+        ~np.isclose(at_nodes[:, :, node[live[first]]], means, rtol=0, atol=1e-12).all(axis=(0, 1))
+    ]
     dependent = shares.any(axis=(0, 1)) & (node >= 0)
     refusals += columns.faults(
         "load",

@@ -66,7 +66,12 @@ class Problem:
         j, z = self.feeder.tree.parent[k], self.feeder.z[k]
         active = [(P, v, self.shunt_power.real), (P[j], P[k], 1.0), (P[j], l[k], z.real)]
         reactive = [(Q, v, self.shunt_power.imag), (Q[j], Q[k], 1.0), (Q[j], l[k], z.imag)]
-        drop = [(v[k], v[j], 1.0), (v[k], P[k], -2 * z.real), (v[k], Q[k], -2 * z.imag), (v[k], l[k], -np.abs(z) ** 2)]
+        drop = [
+            (v[k], v[j], 1.0),
+            (v[k], P[k], -2 * z.real),
+            (v[k], Q[k], -2 * z.imag),
+            (v[k], l[k], -(np.abs(z) ** 2)),
+        ]
         return sparse(active + reactive + drop, (self.blocks.size, self.blocks.size))
 
     @cached_property
@@ -98,7 +103,9 @@ class Problem:
         units = self.units
         size = np.maximum(np.abs(units.lower), np.abs(units.upper))[: 2 * len(units)]
         capacity = self.feeder.capacity
-        net_size = np.abs(self.demand.power).sum() + capacity[np.isfinite(capacity)].min(initial=1e3 / self.feeder.base_mva)
+        net_size = np.abs(self.demand.power).sum() + capacity[np.isfinite(capacity)].min(
+            initial=1e3 / self.feeder.base_mva
+        )
         size = np.minimum(size, np.tile(np.where(np.isfinite(capacity), capacity, net_size)[units.node], 2))
         return np.concatenate([size, np.full(len(self.feeder.tree.roots), 0.1)])
 

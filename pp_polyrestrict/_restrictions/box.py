@@ -16,22 +16,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
 from .._model.arrays import Array, Sparse, sparse
+from .._model.factors import Factors
 from .._model.limits import TOLERANCE
 from .._model.powerflow import power_flow
 from .._model.problem import Problem
 
 _ROUNDING = 1e-14  # added to the radius, relative to each state's size
 _MAX_ROUNDS = 80
-
-
-def factorise(matrix: Sparse) -> SuperLU:
-    """The LU factors of I - matrix. Pivots on the diagonal keep a tiny radius from drowning in a large one's rounding."""
-    system = (sp.identity(matrix.shape[0], format="csr") - matrix).tocsc()
-    return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +90,12 @@ class Anchor:
         return abs(self.M), abs(self.E), abs(self.X)
 
     @cached_property
-    def lu(self) -> SuperLU:
-        return factorise(self.M)
+    def lu(self) -> Factors:
+        return Factors(self.M)
 
     @cached_property
-    def abs_lu(self) -> SuperLU:
-        return factorise(self.absolute[0])
+    def abs_lu(self) -> Factors:
+        return Factors(self.absolute[0])
 
     @cached_property
     def residual(self) -> Array:

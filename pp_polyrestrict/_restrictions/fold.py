@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.arrays import Array, Sparse, scaled, sparse
+from .._model.factors import Factors
 from .._model.problem import Problem
-from .box import factorise
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Folding:
         sources = np.zeros((4 * nodes, 5))
         np.add.at(sources, (links.row, np.where(from_below, links.col // nodes, 3)), links.data)
         sources[3 * nodes :, 4] = share * self.on_stretch
-        response = factorise(scaled(M, folded, folded)).solve(sources)
+        response = Factors(scaled(M, folded, folded)).solve(sources)
         lower, upper = np.tile(self.lower, 4), np.tile(self.upper, 4)
         columns = [first + k * count + lower for k in range(3)] + [first + 2 * count + upper, first_h + lower]
         rows, which = np.nonzero(response)

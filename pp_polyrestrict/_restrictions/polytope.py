@@ -58,7 +58,9 @@ def _unit_rows(anchor: Anchor) -> tuple[Sparse, Array]:
     row = np.arange(len(k))
     angle = np.angle(units.power(u))[k] + (row + 0.5) * 2 * np.pi / _POLYGON_SIDES
     apothem = units.rating[k] * np.cos(np.pi / _POLYGON_SIDES)
-    sides = sparse([(row, k, np.cos(angle) / apothem), (row, len(units) + k, np.sin(angle) / apothem)], (len(k), len(u)))
+    sides = sparse(
+        [(row, k, np.cos(angle) / apothem), (row, len(units) + k, np.sin(angle) / apothem)], (len(k), len(u))
+    )
     room = np.concatenate([pick @ (units.upper - u), pick @ (u - units.lower), 1 - sides @ u])
     finite = np.isfinite(room)
     size = np.maximum(room[finite], 1.0)
@@ -68,7 +70,9 @@ def _unit_rows(anchor: Anchor) -> tuple[Sparse, Array]:
 def _within_units(anchor: Anchor, rows: tuple[Sparse, Array], u: Array) -> bool:
     problem = anchor.problem
     slack = TOLERANCE * np.maximum(problem.unit_scale, 1 / problem.feeder.base_mva)
-    return bool((np.abs(problem.units.project(u) - u) <= slack).all() and (rows[0] @ (u - anchor.u) <= rows[1] + 1e-7).all())
+    return bool(
+        (np.abs(problem.units.project(u) - u) <= slack).all() and (rows[0] @ (u - anchor.u) <= rows[1] + 1e-7).all()
+    )
 
 
 def _assemble(
@@ -79,7 +83,10 @@ def _assemble(
     holds: Callable[[Array], bool],
 ) -> Polytope:
     A_ub, A_eq = (sp.vstack([block[0] for block in blocks], format="csr") for blocks in (at_most, equal))
-    b_ub, b_eq = (np.concatenate([np.broadcast_to(block[1], block[0].shape[0]) for block in blocks]) for blocks in (at_most, equal))
+    b_ub, b_eq = (
+        np.concatenate([np.broadcast_to(block[1], block[0].shape[0]) for block in blocks])
+        for blocks in (at_most, equal)
+    )
     guarded = np.concatenate([np.full(A.shape[0], guard) for A, _, guard in at_most])
     return Polytope(anchor, A_ub, b_ub, A_eq, b_eq, guarded, auxiliary, holds)
 

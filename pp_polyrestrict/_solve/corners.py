@@ -55,7 +55,9 @@ class Explorer:
         problem, centre, points = self.polytope.anchor.problem, self.centre, []
         units, reach = problem.units, 2 * problem.unit_scale
         for _ in range(count):
-            target = units.project(rng.uniform(np.maximum(units.lower, centre - reach), np.minimum(units.upper, centre + reach)))
+            target = units.project(
+                rng.uniform(np.maximum(units.lower, centre - reach), np.minimum(units.upper, centre + reach))
+            )
             share, point = self._towards(centre, target)
             if 0 < share < 1:  # do not pile the points up on the boundary
                 point = self._tested(centre, target, share * rng.random() ** (1 / len(units.free)))
@@ -79,4 +81,6 @@ class Explorer:
             found = minimise(linear, [(polytope.A_eq, polytope.b_eq)], [(polytope.A_ub, b_ub)], careful=True)
         except Unbounded as ray:
             raise Unbounded(basis @ ray.direction[:free]) from None
-        return None if found is None else polytope.anchor.problem.units.project(polytope.anchor.u + basis @ found.x[:free])
+        return (
+            None if found is None else polytope.anchor.problem.units.project(polytope.anchor.u + basis @ found.x[:free])
+        )

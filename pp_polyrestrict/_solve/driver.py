@@ -90,7 +90,9 @@ def _restore(anchor: Anchor) -> Anchor:
     return MovingBox(problem, DEFAULT_TOLERANCE).restore(anchor)
 
 
-def optimise(start: Anchor, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, explore: bool = True) -> Run:
+def optimise(
+    start: Anchor, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, explore: bool = True
+) -> Run:
     """Run the default method from a feasible start. Without `explore` it keeps to the optimum nearest the start."""
     budget, solve = budget or Budget(DEFAULT_ITERATIONS), search if explore else descend
     if easing(start.problem).any() and len(start.problem.units.free):

@@ -16,10 +16,12 @@ from .._model.limits import TOLERANCE
 from .._model.problem import Problem
 from .._restrictions.box import Anchor
 from .._restrictions.ranges import RangeTest
-from .driver import nearest_feasible
+from .driver import DEFAULT_TOLERANCE, nearest_feasible
+from .moving_box import MovingBox
 
 OWN_LIMIT, NO_PROOF = -1, -2  # what ends a side, where it is not a limit row
 _RESERVE = 0.002  # of a stopped side, given up so that sides which barely touch its limit can go on
+_CLEARANCE = 2e-3
 _MAX_ROUNDS = 40
 
 
@@ -33,7 +35,14 @@ def idle_anchor(problem: Problem, present: Array) -> Anchor:
     most_p = np.sqrt(np.maximum(units.rating**2 - units.power(held).imag ** 2, 0.0))
     lower[:count], upper[:count] = np.clip([lower[:count], upper[:count]], -most_p, most_p)
     units = replace(units, lower=lower, upper=upper, rating=np.full(count, np.inf))
-    return nearest_feasible(replace(problem, units=units), units.idle(held))
+    problem, idle = replace(problem, units=units), units.idle(held)
+    nearest = nearest_feasible(problem, idle)
+    if np.array_equal(nearest.u, idle):
+        return nearest
+    # That point lies on a limit, where the proof of a wide box would have no room for its own small excess.
+    inside = replace(problem, limits=replace(problem.limits, bound=problem.limits.bound - _CLEARANCE))
+    found = MovingBox(inside, DEFAULT_TOLERANCE).restore(nearest.under(inside)).under(problem)
+    return found if found.feasible else nearest
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +76,10 @@ class Grower:
         return RangeTest(self.origin.problem, self.origin.u, self._directions, -down, up)
 
     def proportional(self) -> Envelope:
-        return self._fill(0 * self.caps, self.own_range)
+        return self._from_origin(self.own_range)
 
     def equal(self) -> Envelope:
-        return self._fill(0 * self.caps, np.ones(len(self.caps)))
+        return self._from_origin(np.ones(len(self.caps)))
 
     def max_total(self) -> Envelope:
         """Linear programs on the proof's own slopes, from the better of the other two rules."""
@@ -103,9 +112,20 @@ class Grower:
         bound, slopes = test.linear_bounds(rows, climb=True)
         return bound, np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
+    def _from_origin(self, rate: Array) -> Envelope:
+        """Where units have to run, their way back towards idle comes last, as it uses up the clearance."""
+        units, u = self.origin.problem.units, self.origin.u
+        running = (u - units.idle(u))[: len(units)]
+        back = np.concatenate([running > 0, running < 0])
+        first = self._fill(0 * self.caps, rate * ~back)
+        if not back.any():
+            return first
+        second = self._fill(first.widths * (1 - _RESERVE * (first.widths < self.caps)), np.where(back, rate, 0.0))
+        return Envelope(second.widths, np.where(back, second.ended_by, first.ended_by))
+
     def _fill(self, widths: Array, rate: Array) -> Envelope:
-        """Raise all sides at these rates. When a limit is reached, stop the sides that press on it, and go on."""
-        ended_by, growing = np.full(len(widths), OWN_LIMIT), widths < self.caps
+        """Raise the sides at these rates. When a limit is reached, stop the sides that press on it, and go on."""
+        ended_by, growing = np.full(len(widths), OWN_LIMIT), (widths < self.caps) & (rate > 0)
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             if not growing.any():
                 break
@@ -114,7 +134,7 @@ class Grower:
             furthest = float(((self.caps - widths)[growing] / speed[growing]).max())
             level = float((widths[growing] / speed[growing]).min())
             t, failed = _largest(lambda t: self.test(grown(t)), furthest, level)  # noqa: B023
-            widths = self.caps * growing + widths * ~growing if failed is None else grown(t)
+            widths = np.where(growing, self.caps, widths) if failed is None else grown(t)
             growing &= widths < self.caps
             if failed is not None:
                 stopped, rows = self._pressing(failed, growing, everyone=not rounds_left)

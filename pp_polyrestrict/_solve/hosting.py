@@ -41,7 +41,9 @@ def with_demand(problem: Problem, node: int, power: complex) -> Problem:
 def _proved(base: Anchor, direction: complex, node: int, power: float, row: int) -> Capacity:
     if np.isinf(power):
         return Capacity(power, NO_LIMIT, None)
-    share, anchor = longest(lambda share: feasible_at(with_demand(base.problem, node, share * power * direction), base.u))
+    share, anchor = longest(
+        lambda share: feasible_at(with_demand(base.problem, node, share * power * direction), base.u)
+    )
     return Capacity(share * power, row if share > 0.999 or not power else NO_SOLUTION, (anchor or base).V)
 
 
@@ -73,7 +75,9 @@ def _search(base: Anchor, nodes: Array, direction: complex) -> tuple[Array, Arra
         trial[bracketed] = (low + high)[bracketed] / 2
 
         # Only at a slack can the power grow this far, and there nothing but the grid exchange sees it.
-        endless = (low > 1e9 * size) | ((low > 0) & np.isinf(problem.feeder.capacity[nodes]) & ~_limited(problem, nodes, direction))
+        endless = (low > 1e9 * size) | (
+            (low > 0) & np.isinf(problem.feeder.capacity[nodes]) & ~_limited(problem, nodes, direction)
+        )
         low[endless] = np.inf
         open_ = open_[~endless[open_] & (high[open_] > low[open_] * (1 + _ACCURACY) + 1e-9 * size[open_])]
     return low, ended_by

@@ -13,10 +13,12 @@ from .._restrictions.shorten import longest
 from .conic import Unbounded
 from .loop import Prices, StopReason
 from .program import Pull, Step, StepProgram
+from .rows import RowPicker
 from .sensitivity import concavity, cost_sizes, merit_order
 
 _MARGIN = 3e-8  # how far inside the limits a step aims, to absorb the solver's error
 _REPAIRS = 3
+_FORGET = 1e-2  # a limit row this far from a step's end is no longer watched
 _CONCAVE = 1e-4
 _MAX_RESTORING_STEPS = 60
 
@@ -26,8 +28,9 @@ class MovingBox:
         self.tolerance = tolerance
         self.prices: Prices | None = None
         self.concave = False  # whether the last step found that losses pay
+        self.scouting = False  # if so, a concave step is about to be thrown away, and needs no care
         self._folding = fold(problem)
-        self._watched = np.zeros(len(problem.limits), bool)
+        self._rows = RowPicker(problem.limits, self._folding)
         self._stride = np.inf  # the last step, relative to the units' sizes
         self._gained = 0.0
         self._small_gains = 0
@@ -48,7 +51,7 @@ class MovingBox:
         if found is None:
             if promised <= negligible:
                 return None, StopReason.CONVERGED
-            if len(self._folding.kept) < len(problem.feeder):
+            if not (self.concave and self.scouting) and len(self._folding.kept) < len(problem.feeder):
                 self._folding = fold(problem, keep_all=True)
                 return self.step(anchor)
             return None, StopReason.STALLED
@@ -56,7 +59,6 @@ class MovingBox:
         self._gained += gain
         self._note_stride(anchor, found)
         self._small_gains = self._small_gains + 1 if gain <= negligible else 0
-        self.concave = self.prices is not None and concavity(anchor, self.prices) > _CONCAVE * cost_scale
         # A long step with no gain may have left a saddle, so look once more from its end.
         if self._small_gains > (self.concave and self._stride > 1e-2) and promised <= 10 * negligible:
             return found, StopReason.CONVERGED
@@ -106,19 +108,22 @@ class MovingBox:
             share, found = longest(partial(_improved, anchor, step.u))
             if found is not None and (best is None or found.cost < best.cost):
                 best = found
-            if share >= 0.5 or promised <= negligible:
+            if share >= 0.5 or promised <= negligible or (self.concave and self.scouting):
                 break
             # A step along a limit gains nothing from being shortened. Aim inside by what the program overlooked.
             overlooked = _excess(anchor, step.u)
             if not np.isfinite(overlooked).all() or overlooked.max(initial=0.0) <= TOLERANCE:
                 break
-            self._watched |= overlooked > 0
+            self._rows.watched |= overlooked > 0
             room = np.where(overlooked > 0, np.minimum(room, step.rise - 1.5 * overlooked - _MARGIN), room)
         return best, promised
 
-    def _solve(self, program: StepProgram, room: Array, cost_scale: float | None, pull: Pull | None = None) -> Step | None:
+    def _solve(
+        self, program: StepProgram, room: Array, cost_scale: float | None, pull: Pull | None = None
+    ) -> Step | None:
         """Solve with the limits that may be reached, and again if the answer passes one that was left out."""
-        rows = self._watched | self._near(program.anchor, room)
+        picker = self._rows
+        rows = picker.near(program.anchor, room, self._stride)
         while True:
             try:
                 step = program.solve(np.flatnonzero(rows), room, cost_scale, pull)
@@ -129,27 +134,21 @@ class MovingBox:
                 continue
             if step is None:
                 return None
-            missed = ~rows & (step.rise > room + _MARGIN / 2)
-            if not missed.any():
-                return step
-            self._watched |= ~rows & (step.rise > room / 2)
+            left = room - step.rise
+            if cost_scale is not None and pull is None:
+                prices = Prices(step.row_prices, step.line_weights)
+                self.concave = concavity(program.anchor, prices) > _CONCAVE * cost_scale
+                if self.concave and self.scouting:
+                    return step
+            missed = ~rows & (left < -_MARGIN / 2)
             # Shortening the step a little is cheaper than solving again.
-            if (room[missed] > 0.9 * step.rise[missed]).all():
+            if not missed.any() or (room[missed] > 0.9 * step.rise[missed]).all():
+                picker.watched = (picker.watched | missed) & (left < _FORGET) | picker.first(left < _FORGET, left)
                 return step
-            rows |= self._watched
-
-    def _near(self, anchor: Anchor, room: Array) -> Array:
-        """On each stretch of the feeder, the first limit of each kind that the next step could reach."""
-        problem, limits = anchor.problem, anchor.problem.limits
-        reach = limits.abs_C @ anchor.reach(problem.unit_scale[problem.units.free] * min(2.0, 2 * self._stride))[0]
-        rows = np.flatnonzero(room < reach)
-        folding, node = self._folding, limits.node[rows]
-        stretch = np.where(folding.lower[node] >= 0, folding.lower[node], folding.upper[node])
-        group = stretch * 8 + limits.kind[rows]
-        order = np.lexsort((room[rows] / (reach[rows] + 1e-300), group))
-        near = np.zeros(len(limits), bool)
-        near[rows[order[np.unique(group[order], return_index=True)[1]]]] = True
-        return near
+            picker.watched |= picker.first(~rows & (left < 0.3 * room), left) | (
+                missed if missed.sum() < 100 else False
+            )
+            rows |= picker.watched | picker.first(missed, left)
 
     def _note_stride(self, anchor: Anchor, found: Anchor) -> None:
         free = anchor.problem.units.free

@@ -51,6 +51,8 @@ def within_narrow_ranges(
         extra = np.where(missed > TOLERANCE, np.minimum(missed, extra) / 10 * (extra[:, ::-1] == 0), extra)
     anchor = MovingBox(problem, tolerance).restore(anchor.under(problem))
     if run is None or not anchor.feasible:
-        return replace(descend(start, MovingBox(problem, tolerance), budget), stop_reason=budget.spent() or StopReason.STALLED)
+        return replace(
+            descend(start, MovingBox(problem, tolerance), budget), stop_reason=budget.spent() or StopReason.STALLED
+        )
     answer = anchor if anchor.cost < start.cost else start
     return Run([Iterate.at(answer)], answer, run.stop_reason, run.prices).after([Iterate.at(start)])

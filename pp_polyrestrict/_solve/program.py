@@ -52,9 +52,13 @@ class StepProgram:
         sizes = [len(units.free), len(states), len(states), len(self.kept_eta), len(cost.piecewise[0]), len(self.bent)]
         _, first_c, first_rho, first_h, self.first_top, self.first_reach, self.width = np.cumsum([0, *sizes])
 
-        self.xi_scale = zoom * np.concatenate([problem.flow_scale[folding.kept], np.full(len(self.kept_eta) - len(folding.kept), 0.1)])
+        self.xi_scale = zoom * np.concatenate(
+            [problem.flow_scale[folding.kept], np.full(len(self.kept_eta) - len(folding.kept), 0.1)]
+        )
         c_scale = zoom * problem.state_scale[states]
-        scale = np.concatenate([self.unit_scale[units.free], c_scale, zoom * c_scale, self.xi_scale**2, np.ones(sum(sizes[4:]))])
+        scale = np.concatenate(
+            [self.unit_scale[units.free], c_scale, zoom * c_scale, self.xi_scale**2, np.ones(sum(sizes[4:]))]
+        )
         abs_M, abs_E, _ = anchor.absolute
         basis = scaled(units.basis, columns=scale)
         self.du = sp.csr_matrix((basis.data, basis.indices, basis.indptr), (basis.shape[0], self.width))
@@ -65,7 +69,9 @@ class StepProgram:
 
         centre = self.c - anchor.M @ self.c - problem.B @ self.du - anchor.E @ half_h
         radius = self.rho - abs_M @ self.rho - abs_E @ half_h
-        self.equal = [(scaled(A[states], 1 / size), 0 * size) for A, size in ((centre, c_scale), (radius, zoom * c_scale))]
+        self.equal = [
+            (scaled(A[states], 1 / size), 0 * size) for A, size in ((centre, c_scale), (radius, zoom * c_scale))
+        ]
         self.rise = problem.limits.C @ self.c + problem.limits.abs_C @ self.rho
         self.cones = [self._remainder_cones(), *self._rating_cones()]
 
@@ -93,7 +99,13 @@ class StepProgram:
         u, units = self.anchor.u + self.du @ x, problem.units
         for limit_value in (units.lower, units.upper):
             u = np.where(np.abs(u - limit_value) < _SNAP * self.unit_scale, limit_value, u)
-        return Step(units.project(u), -found.objective * (cost_scale or 0.0), self.rise @ x, prices, found.duals[2] if len(found.duals) > 2 else None)
+        return Step(
+            units.project(u),
+            -found.objective * (cost_scale or 0.0),
+            self.rise @ x,
+            prices,
+            found.duals[2] if len(found.duals) > 2 else None,
+        )
 
     def _remainder_cones(self) -> tuple[Sparse, Array, int]:
         """h (v + c_v - rho_v) >= |X c|^2."""
@@ -146,7 +158,9 @@ class StepProgram:
         if not cost.c2.any():
             return linear, None, rows
         weight = np.sqrt(2 * cost.c2 / cost_scale)
-        reach = sparse([(np.arange(len(self.bent)), np.arange(self.first_reach, self.width), 1.0)], (len(self.bent), self.width))
+        reach = sparse(
+            [(np.arange(len(self.bent)), np.arange(self.first_reach, self.width), 1.0)], (len(self.bent), self.width)
+        )
         if len(self.bent):
             ends = (scaled((spread + side * change)[self.bent], weight[self.bent]) - reach for side in (1, -1))
             rows = (rows or [(reach[:0], np.zeros(0))]) + [(end, np.zeros(len(self.bent))) for end in ends]
@@ -156,7 +170,10 @@ class StepProgram:
     def _pulled(self, linear: Array, quadratic: Sparse | None, pull: Pull) -> tuple[Array, Sparse]:
         free, scale = self.anchor.problem.units.free, self.anchor.problem.unit_scale
         weight, away = np.zeros((2, self.width))
-        weight[: len(free)], away[: len(free)] = pull.strength / len(free), (self.anchor.u - pull.target)[free] / scale[free]
+        weight[: len(free)], away[: len(free)] = (
+            pull.strength / len(free),
+            (self.anchor.u - pull.target)[free] / scale[free],
+        )
         spring = sp.diags(weight, format="csr")
         return linear + weight * away, spring if quadratic is None else quadratic + spring
 
@@ -172,4 +189,6 @@ class StepProgram:
         linear = np.concatenate([np.zeros(self.width), size / size.max(initial=1.0)])
         linear[self.h_columns] = 1e-6
         rows = [(wide(limit) + excess, room), (wide(unit), unit_room), (excess, np.zeros(count))]
-        return minimise(linear, [(wide(A), b) for A, b in self.equal], rows, [(wide(A), b, d) for A, b, d in self.cones])
+        return minimise(
+            linear, [(wide(A), b) for A, b in self.equal], rows, [(wide(A), b, d) for A, b, d in self.cones]
+        )

@@ -53,7 +53,9 @@ def _above_chord(problem: Problem, vm: cp.Variable, v: cp.Expression, within_lim
     return [vm >= 0] + ([cp.multiply(low[k] + high[k], vm[k]) >= v[k] + low[k] * high[k]] if len(k) else [])
 
 
-def _solve(problem: Problem, objective: cp.Expression, u: cp.Expression, x: cp.Expression, rows: list[cp.Constraint]) -> Relaxed:
+def _solve(
+    problem: Problem, objective: cp.Expression, u: cp.Expression, x: cp.Expression, rows: list[cp.Constraint]
+) -> Relaxed:
     program = cp.Problem(cp.Minimize(objective), rows)
     for accuracy in (1e-10, 1e-8, 1e-7):
         try:

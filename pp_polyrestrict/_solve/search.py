@@ -14,13 +14,15 @@ from .moving_box import MovingBox
 from .program import Pull
 from .sensitivity import cost_sizes, marginal_costs
 
-_FADING = (1.0, 0.2, 0.04)
+_FADING = (1.0, 0.2, 0.04, 0.01, 0.005, 0.002, 0.001, 0.0005)
 
 
 def search(start: Anchor, method: MovingBox, budget: Budget) -> Run:
     if len(start.problem.units.free) < 2:
         return descend(start, method, budget)
+    method.scouting = True
     run = descend(start, method, budget, until=lambda: method.concave)
+    method.scouting = False
     if not method.concave:
         return run
     run = _detour(run, [Pull(_middle(start), strength) for strength in _FADING], method, budget)

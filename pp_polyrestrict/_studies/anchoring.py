@@ -20,7 +20,9 @@ def anchor_around(reading: Reading, around: pd.DataFrame | None) -> Anchor:
             return nearest_feasible(problem, reading.present)
     given = setpoint_vector(reading, around, "around")
     u = problem.units.project(given)
-    outside = np.flatnonzero(np.abs(u - given) > TOLERANCE * np.maximum(problem.unit_scale, 1 / problem.feeder.base_mva))
+    outside = np.flatnonzero(
+        np.abs(u - given) > TOLERANCE * np.maximum(problem.unit_scale, 1 / problem.feeder.base_mva)
+    )
     if len(outside):
         names = ", ".join("{} {} {}".format(*label) for label in entry_labels(reading, outside[:10]))
         text = f"`around` is not feasible: it is beyond the units' own limits for {names}. Move it within them."

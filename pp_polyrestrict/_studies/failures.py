@@ -37,7 +37,9 @@ def explained(reading: Reading) -> Iterator[None]:
         raise _unbounded(reading, ray.direction) from None
 
 
-def infeasible(reading: Reading, anchor: Anchor | None, lead: str, proved: bool = False, u: Array | None = None) -> InfeasibleError:
+def infeasible(
+    reading: Reading, anchor: Anchor | None, lead: str, proved: bool = False, u: Array | None = None
+) -> InfeasibleError:
     """The error for a point that breaks limits or, with no anchor, for set-points u that have no power flow."""
     if anchor is None:
         u = reading.problem.units.idle(reading.present) if u is None else u

@@ -50,9 +50,11 @@ def hosting_capacity(
     reading = read(net, with_costs=False)
     reading.warn()
     every_bus = reading.columns.index("bus")
-    index = pd.Index(every_bus if buses is None else list(buses) if isinstance(buses, Iterable) else [buses], name="bus")
+    index = pd.Index(
+        every_bus if buses is None else list(buses) if isinstance(buses, Iterable) else [buses], name="bus"
+    )
     if len(unknown := index[~index.isin(every_bus)]):
-        raise OptionError(f"buses names bus {unknown[0]!r}, which is not in the net. Leave it out.")
+        raise OptionError(f"buses names bus {unknown.tolist()[0]!r}, which is not in the net. Leave it out.")
     node = reading.source.grid.bus_node[every_bus.get_indexer(index)]
     dependent = index[np.append(reading.source.shares.any(axis=(0, 1)), False)[node]]
     if len(dependent):
@@ -61,7 +63,9 @@ def hosting_capacity(
 
     base = anchor_at(reading.problem, reading.present)
     if base is None or not base.feasible:
-        raise infeasible(reading, base, "The net has no capacity to give. Before anything is connected", u=reading.present)
+        raise infeasible(
+            reading, base, "The net has no capacity to give. Before anything is connected", u=reading.present
+        )
     direction = (1 if kind == "load" else -1) * complex(1, math.sqrt(1 - power_factor**2) / power_factor)
     nodes = np.unique(node[node >= 0])
     found = dict(zip(nodes.tolist(), capacities(base, nodes, direction), strict=True))
@@ -72,7 +76,10 @@ def hosting_capacity(
         cross_check(reading, base.u, found[k].V, (index[node == k][0], found[k].power * direction))  # type: ignore[arg-type]
     words = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
     rows = [
-        (found[k].power * reading.problem.feeder.base_mva, words.get(found[k].ended_by) or limit_name(reading, found[k].ended_by))
+        (
+            found[k].power * reading.problem.feeder.base_mva,
+            words.get(found[k].ended_by) or limit_name(reading, found[k].ended_by),
+        )
         if k >= 0
         else (0.0, "not supplied")
         for k in node.tolist()

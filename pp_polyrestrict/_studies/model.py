@@ -29,7 +29,9 @@ class Feeder:
         shown = np.isin(node, feeder.tree.children)
         rows, ratio = np.searchsorted(feeder.tree.children, node[shown]), feeder.ratio[node[shown]]
         buses = self._reading.columns.index("bus")[shown].rename("bus")
-        return pd.DataFrame(feeder.impedance_matrix()[0][np.ix_(rows, rows)] * np.outer(ratio, ratio.conj()), buses, buses)
+        return pd.DataFrame(
+            feeder.impedance_matrix()[0][np.ix_(rows, rows)] * np.outer(ratio, ratio.conj()), buses, buses
+        )
 
     @property
     def R(self) -> pd.DataFrame:

@@ -25,7 +25,16 @@ from .result import OPFResult, binding_table
 
 # run_timeseries and run_control hand these to whatever they run. None bears on an OPF.
 _FROM_TIMESERIES = frozenset(
-    ("run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level", "verbose", "progress_function", "output_writer")
+    (
+        "run",
+        "recycle",
+        "only_v_results",
+        "continue_on_divergence",
+        "check_each_level",
+        "verbose",
+        "progress_function",
+        "output_writer",
+    )
 )
 
 

@@ -15,7 +15,6 @@ from .._adapter.tables import entry_labels, node_buses, setpoint_table, setpoint
 from .._errors import OptionError
 from .._model.arrays import Array, scaled
 from .._restrictions import paper
-from .._restrictions.box import feasible_at
 from .._restrictions.polytope import Polytope, moving_box, published
 from .._solve.corners import EmptyPolytope, Explorer
 from .anchoring import anchor_around
@@ -65,7 +64,9 @@ class Region:
         entries = table_entries(self._reading, weights, "weights")
         if np.isinf(entries).any():
             raise OptionError("weights must be finite.")
-        per_u = np.concatenate([np.full(2 * len(problem.units), problem.feeder.base_mva), problem.units.slack_v(anchor.u) ** -0.5 / 2])
+        per_u = np.concatenate(
+            [np.full(2 * len(problem.units), problem.feeder.base_mva), problem.units.slack_v(anchor.u) ** -0.5 / 2]
+        )
         with explained(self._reading):
             try:
                 return self._table(self._explorer.maximise(np.nan_to_num(entries) * per_u))
@@ -118,10 +119,6 @@ class Region:
     def _table(self, u: Array) -> pd.DataFrame:
         return table_with_state(self._reading, u)
 
-    def _is_feasible(self, setpoints: pd.DataFrame) -> bool:
-        """Whether the set-points are feasible, be they in the region or not."""
-        return feasible_at(self._reading.problem, setpoint_vector(self._reading, setpoints, "setpoints")) is not None
-
     @cached_property
     def _matrices(self) -> _Matrices:
         return self._given or _in_setpoints(self._reading, self._polytope)
@@ -148,8 +145,12 @@ def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:
     A_eq, b_eq = substituted(polytope.A_eq, polytope.b_eq)
     # A set-point with no choice keeps its value, or follows its p.
     held = problem.feeder.base_mva * (to_u - polytope.basis @ to_y)[np.setdiff1d(shown, free)]
-    A_eq = sp.vstack([sp.hstack([held, sp.csr_matrix((held.shape[0], A_eq.shape[1] - len(shown)))]), A_eq], format="csr")
-    labels = [(et, element, name.replace("vm_pu", "vm_pu_squared")) for et, element, name in entry_labels(reading, shown)]
+    A_eq = sp.vstack(
+        [sp.hstack([held, sp.csr_matrix((held.shape[0], A_eq.shape[1] - len(shown)))]), A_eq], format="csr"
+    )
+    labels = [
+        (et, element, name.replace("vm_pu", "vm_pu_squared")) for et, element, name in entry_labels(reading, shown)
+    ]
     labels += [("node", int(node), name) for name, nodes in polytope.auxiliary for node in nodes]
     b_eq = np.concatenate([held @ at_anchor, b_eq])
     return _Matrices(*substituted(polytope.A_ub, polytope.b_ub), A_eq, b_eq, _column_index(labels))

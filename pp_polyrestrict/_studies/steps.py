@@ -45,7 +45,9 @@ class Job:
             try:
                 reading = with_uncertainty(self.source.at(replaced), self.uncertainty)
                 with explained(reading):
-                    result, last = self._opf(reading, last, due) if self.rule is None else (self._envelopes(reading, due), None)
+                    result, last = (
+                        self._opf(reading, last, due) if self.rule is None else (self._envelopes(reading, due), None)
+                    )
                 due = False
             except InfeasibleError as error:
                 result = StepResult("infeasible", str(error))

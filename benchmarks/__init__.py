@@ -1,0 +1,1 @@
+"""Speed and quality beside pandapower and IPOPT. Run `python -m benchmarks` in the checkout."""

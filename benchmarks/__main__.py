@@ -1,0 +1,28 @@
+import argparse
+import logging
+import os
+import warnings
+
+
+def main() -> None:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # IPOPT is at its fastest so, and the others do not care
+    from . import opf, studies
+
+    parts = {part.__name__: part for part in (opf.standard, opf.large, opf.scaling, opf.gaps)}
+    parts |= {
+        part.__name__: part for part in (studies.hosting, studies.envelopes, studies.flexibility, studies.profiles)
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+    warnings.simplefilter("ignore")
+    logging.disable(logging.ERROR)
+    for name in chosen:
+        print(f"\n## {name}")
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Pictures of a net."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from .._adapter.geometry import bus_links, bus_positions, distance_km
+from .._adapter.reading import read
+from .._errors import OptionError
+from ._axes import BLUE, RED, axes, legend_above
+
+_MARKERS = {"vm_pu": ("o", "ended by a voltage limit"), "loading_percent": ("s", "ended by a loading limit")}
+
+
+def voltage_profile(
+    net: pp.pandapowerNet, *, ax: Axes | None = None, label: str = "voltage", color: str = BLUE
+) -> Axes:
+    """The voltages in `net.res_bus` along the feeder, with their limits. Call it again on the same axes to compare."""
+    vm = net.res_bus.vm_pu.reindex(net.bus.index).to_numpy(float)
+    if np.isnan(vm).all():
+        raise OptionError("The net has no results to draw. Run pr.runopp or pp.runpp first.")
+    reading, ax = read(net, with_costs=False), axes(ax)
+    node, links = reading.source.grid.bus_node, bus_links(reading)
+    km = np.append(distance_km(reading), np.nan)[node]
+    if "limits" not in ax.get_legend_handles_labels()[1]:
+        for name, limits in zip(("limits", None), reading.voltage.vm, strict=True):
+            limit = np.where((limits > 0) & np.isfinite(limits), limits, np.nan)[node]
+            level = links[limit[links[:, 0]] == limit[links[:, 1]]]
+            ax.add_collection(LineCollection(list(np.column_stack([km, limit])[level]), colors=RED, linewidths=1.2))
+            ax.plot(km, limit, "_", color=RED, markersize=5, label=name)
+    ax.add_collection(LineCollection(list(np.column_stack([km, vm])[links]), colors=color, linewidths=0.9))
+    ax.plot(km, vm, ".", color=color, markersize=4, label=label)
+    ax.set(xlabel="distance from the slack (km)", ylabel="voltage (pu)")
+    legend_above(ax)
+    return ax
+
+
+def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The result of `pr.hosting_capacity` on the net's map, or on a drawing of its tree if it has no coordinates."""
+    reading, ax = read(net, with_costs=False), axes(ax, (7.5, 6.0))
+    xy, is_map = bus_positions(reading)
+    ax.add_collection(LineCollection(list(xy[bus_links(reading)]), colors="#999999", linewidths=0.8, zorder=1))
+    capacity = capacity.reindex(reading.columns.index("bus"))
+    p_mw, limit = capacity.p_mw.to_numpy(), capacity.limit.fillna("")
+    shown = np.isfinite(p_mw) & (reading.source.grid.bus_node >= 0)
+    if not shown.any():
+        raise OptionError(
+            "capacity has no finite figure for a bus of this net. Pass the result of pr.hosting_capacity."
+        )
+    low, high = p_mw[shown].min(), p_mw[shown].max()
+    norm = LogNorm(low, high) if high > 10 * low > 0 else Normalize(low, high)
+    kinds = [(limit.str.endswith(end).to_numpy(), *style) for end, style in _MARKERS.items()]
+    kinds.append((~(kinds[0][0] | kinds[1][0]), "D", "ended otherwise"))
+    for rows, marker, label in kinds:
+        if (rows := rows & shown).any():
+            dots = ax.scatter(
+                *xy[rows].T, c=p_mw[rows], s=np.clip(5000 / len(xy), 6, 70), marker=marker, norm=norm, zorder=2
+            )
+            ax.plot([], [], marker, color="#555555", label=label)
+    at_slack = np.isin(reading.source.grid.bus_node, reading.problem.feeder.tree.roots)
+    ax.plot(*xy[at_slack].T, "^", color=RED, fillstyle="none", markersize=13, label="slack")
+    bar = ax.figure.colorbar(dots, ax=ax, label="hosting capacity (MW)", shrink=0.8)
+    if isinstance(norm, LogNorm):
+        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.set_aspect("equal" if is_map else "auto", adjustable="datalim")
+    ax.set_axis_off()
+    legend_above(ax)
+    return ax

@@ -1,0 +1,46 @@
+"""Every distribution net in pandapower.networks, as loaded, matches pp.runpp or is refused for a true reason."""
+
+import itertools
+from functools import partial
+
+import pandapower as pp
+import pandapower.networks as pn
+import pandapower.topology
+import pytest
+
+import pp_polyrestrict as pr
+
+PLAIN = ("create_kerber_", "kb_extrem_", "four_loads", "panda_four", "simple_four", "simple_mv", "case33bw")
+NETS = {name: getattr(pn, name) for name in dir(pn) if name.startswith(PLAIN)}
+NETS |= {f"cigre_mv_{der}": partial(pn.create_cigre_network_mv, der) for der in (False, "pv_wind", "all")}
+NETS |= {f"oberrhein_{case}": partial(pn.mv_oberrhein, case) for case in ("load", "generation")}
+NETS |= {f"ieee_{case}": partial(pn.ieee_european_lv_asymmetric, case) for case in ("off_peak_1", "off_peak_1440")}
+NETS |= {
+    f"synthetic_{kind}": partial(pn.create_synthetic_voltage_control_lv_network, kind)
+    for kind in ("rural_1", "rural_2", "village_1", "village_2", "suburb_1")
+}
+NETS |= {
+    f"dickert_{length}_{line}_{case}": partial(pn.create_dickert_lv_network, length, line, "multiple", case)
+    for length, line, case in itertools.product(("middle", "long"), ("cable", "C&OHL"), ("good", "worse"))
+}
+NETS["example_simple"] = pn.example_simple
+
+
+@pytest.mark.parametrize("name", NETS)
+def test_matches(name):
+    assert pr.validate(NETS[name]()).max_difference_pu < 1e-8
+
+
+def test_schutterwald_is_refused_until_its_loop_is_opened():
+    net = pn.lv_schutterwald()
+    with pytest.raises(pr.UnsupportedNetError, match="form a loop") as caught:
+        pr.validate(net)
+    (fault,) = caught.value.faults
+    net.switch.loc[int(fault.split("switch ")[1].split(",")[0]), "closed"] = False
+    assert not pp.topology.unsupplied_buses(net)
+    assert pr.validate(net).max_difference_pu < 1e-8
+
+
+def test_the_multivoltage_example_is_refused():
+    with pytest.raises(pr.UnsupportedNetError, match=r"(?s)xward 0.*form a loop"):
+        pr.validate(pn.example_multivoltage())

@@ -115,7 +115,10 @@ class Problem:
         demand, units = self.demand, self.units
         fixed = np.abs(demand.power) + np.abs(demand.current) + np.abs(self.shunt_power)
         flow = self.feeder.tree.below(fixed + sum_at(units.node, np.abs(units.power(self.unit_scale)), len(fixed)))
-        flow = np.minimum(flow, 2 * self.feeder.capacity)
+        # A loading row is about (l / rating^2 - 1) / 2.
+        per_l = self.limits.C[:, self.blocks[3, 0] :].max(axis=0).toarray().ravel() if len(self.limits) else 0 * flow
+        rating = np.divide(0.5, per_l, out=np.full(len(flow), np.inf), where=per_l > 0) ** 0.5
+        flow = np.minimum(flow, np.minimum(2 * self.feeder.capacity, 2 * rating))
         return np.maximum(flow, 1e-6 * flow.max() or 1e-3 / self.feeder.base_mva)
 
     @cached_property

@@ -128,11 +128,16 @@ class Anchor:
         return Anchor(problem, self.u, self.V, self.x)
 
     def enclose(
-        self, u: Array, spread: Array | float = 0.0, eta_bound: Callable[[Array, Array], Array] | None = None
+        self,
+        u: Array,
+        spread: Array | float = 0.0,
+        eta_bound: Callable[[Array, Array], Array] | None = None,
+        give_up: bool = False,
     ) -> Box | None:
         """The smallest box that holds a solution at u, for every right-hand side within +- spread. None if none does.
 
         `eta_bound(a, v_low)` may replace the exact bound on eta for |xi| <= a and v >= v_low by a larger one.
+        `give_up` also gives None as soon as the box, which only grows, passes a limit.
         """
         problem = self.problem
         abs_M, abs_E, abs_X = self.absolute
@@ -155,7 +160,7 @@ class Anchor:
                 # The factors only proposed this box. That it maps into itself is tested as it stands.
                 image = np.abs(self.M @ centre + moved - centre) + abs_M @ radius + widened
                 return Box(centre, radius) if (image <= radius).all() else None
-            if not np.isfinite(needed).all():
+            if not np.isfinite(needed).all() or (give_up and not self.proves(Box(centre, radius))):
                 return None
             # h approaches its fixed point from below, so it takes a small overshoot to pass it.
             h = needed * (1 + 1e-6) + _ROUNDING * problem.flow_scale[self.remainder_node] ** 2

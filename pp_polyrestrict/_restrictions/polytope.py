@@ -128,7 +128,7 @@ def moving_box(anchor: Anchor) -> Polytope:
         return np.where(inside, tau**2 * np.interp(bound_on_xi / tau, KNOTS, KNOTS**2).sum(axis=0) / v_floor, np.inf)
 
     def holds(u: Array) -> bool:
-        return _within_units(anchor, unit_rows, u) and anchor.proves(anchor.enclose(u, eta_bound=chords))
+        return _within_units(anchor, unit_rows, u) and anchor.proves(anchor.enclose(u, eta_bound=chords, give_up=True))
 
     nodes = np.arange(len(anchor.V))
     auxiliary = [(f"{name}_{part}", nodes) for name in ("centre", "radius") for part in "PQvl"]

@@ -81,9 +81,9 @@ def descend(anchor: Anchor, method: Method, budget: Budget, until: Callable[[], 
     if not len(anchor.problem.units.free):
         return Run(iterates, anchor, StopReason.NOTHING_TO_CONTROL, Prices(0 * anchor.excess))
     while (reason := budget.spent()) is None:
-        budget.iterations -= 1
         found, reason = method.step(anchor)
         if found is not None:
+            budget.iterations -= 1
             anchor = found
             iterates.append(Iterate.at(anchor))
         if reason is not None:

@@ -1,5 +1,6 @@
 """The default method: each step is the best point of the moving-box restriction around the last."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,12 +15,10 @@ from .conic import Unbounded
 from .loop import Prices, StopReason
 from .program import Pull, Step, StepProgram
 from .rows import RowPicker
-from .sensitivity import concavity, cost_sizes, merit_order
+from .sensitivity import cost_sizes, merit_order
 
 _MARGIN = 3e-8  # how far inside the limits a step aims, to absorb the solver's error
 _REPAIRS = 3
-_FORGET = 1e-2  # a limit row this far from a step's end is no longer watched
-_CONCAVE = 1e-4
 _MAX_RESTORING_STEPS = 60
 
 
@@ -27,8 +26,9 @@ class MovingBox:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.tolerance = tolerance
         self.prices: Prices | None = None
-        self.concave = False  # whether the last step found that losses pay
-        self.scouting = False  # if so, a concave step is about to be thrown away, and needs no care
+        self.concave = False  # whether losses were found to pay, which makes for several local optima
+        self.scouting = False  # if so, take no step once that is found
+        self._lean = True
         self._folding = fold(problem)
         self._rows = RowPicker(problem.limits, self._folding)
         self._stride = np.inf  # the last step, relative to the units' sizes
@@ -38,7 +38,7 @@ class MovingBox:
     def step(self, anchor: Anchor) -> tuple[Anchor | None, StopReason | None]:
         problem = anchor.problem
         cost_scale, at_stake = cost_sizes(anchor)
-        obvious = anchor.u if cost_scale == 0 else merit_order(problem, anchor.u)
+        obvious = anchor.u if cost_scale == 0 else merit_order(problem, anchor.u) if self._lean else None
         if obvious is not None:
             arrived = np.array_equal(obvious, anchor.u)
             found = None if arrived else _improved(anchor, obvious)
@@ -47,20 +47,29 @@ class MovingBox:
                 return found, StopReason.CONVERGED
 
         negligible = self.tolerance * (at_stake + self._gained) + 1e-9 * cost_scale
-        found, promised = self._best_step(anchor, cost_scale, negligible)
+        if self._lean:
+            found, promised = self._lean_step(anchor, cost_scale, negligible)
+            if self.concave and self.scouting:
+                return None, None
+        if not self._lean:
+            found, promised = self._best_step(anchor, cost_scale, negligible)
         if found is None:
             if promised <= negligible:
                 return None, StopReason.CONVERGED
-            if not (self.concave and self.scouting) and len(self._folding.kept) < len(problem.feeder):
+            if len(self._folding.kept) < len(problem.feeder):
                 self._folding = fold(problem, keep_all=True)
                 return self.step(anchor)
             return None, StopReason.STALLED
         gain = anchor.cost - found.cost
         self._gained += gain
+        if self._lean and self.prices is not None:
+            # The relaxation's optimum is reached, and its dear limits are used up as it foresaw.
+            left_over = abs(promised - gain) + self.prices.rows @ np.abs(found.excess)
+            if left_over <= 0.3 * self.tolerance * (at_stake + self._gained):
+                return found, StopReason.CONVERGED
         self._note_stride(anchor, found)
         self._small_gains = self._small_gains + 1 if gain <= negligible else 0
-        # A long step with no gain may have left a saddle, so look once more from its end.
-        if self._small_gains > (self.concave and self._stride > 1e-2) and promised <= 10 * negligible:
+        if self._small_gains and promised <= 10 * negligible:
             return found, StopReason.CONVERGED
         return found, StopReason.STALLED if self._small_gains > 3 else None
 
@@ -94,6 +103,24 @@ class MovingBox:
                 break
         return anchor
 
+    def _lean_step(self, anchor: Anchor, cost_scale: float, negligible: float) -> tuple[Anchor | None, float]:
+        """Like `_best_step`, by the lean program. If that lets the step down, it is not used again."""
+        program = StepProgram(anchor, self._folding, _zoom(self._stride), lean=True)
+        self._lean, step = False, None
+        for step in self._proposals(program, _room(anchor), cost_scale):
+            if step is None:
+                break
+            there = anchor_at(anchor.problem, step.u, anchor)
+            if step.gain > negligible and _imagined(anchor, step, there):
+                self.concave, self._rows = True, RowPicker(anchor.problem.limits, self._folding)
+                return None, np.inf
+        if step is None:
+            return None, np.inf
+        self.prices = Prices(step.row_prices, step.line_weights)
+        share, found = longest(partial(_improved, anchor, step.u, known=there))
+        self._lean = share >= 0.5 or step.gain <= negligible
+        return found, step.gain
+
     def _best_step(self, anchor: Anchor, cost_scale: float, negligible: float) -> tuple[Anchor | None, float]:
         """The best proved step, and the gain that the program promised."""
         program = StepProgram(anchor, self._folding, _zoom(self._stride))
@@ -108,7 +135,7 @@ class MovingBox:
             share, found = longest(partial(_improved, anchor, step.u))
             if found is not None and (best is None or found.cost < best.cost):
                 best = found
-            if share >= 0.5 or promised <= negligible or (self.concave and self.scouting):
+            if share >= 0.5 or promised <= negligible:
                 break
             # A step along a limit gains nothing from being shortened. Aim inside by what the program overlooked.
             overlooked = _excess(anchor, step.u)
@@ -121,9 +148,13 @@ class MovingBox:
     def _solve(
         self, program: StepProgram, room: Array, cost_scale: float | None, pull: Pull | None = None
     ) -> Step | None:
-        """Solve with the limits that may be reached, and again if the answer passes one that was left out."""
-        picker = self._rows
-        rows = picker.near(program.anchor, room, self._stride)
+        return list(self._proposals(program, room, cost_scale, pull))[-1]
+
+    def _proposals(
+        self, program: StepProgram, room: Array, cost_scale: float | None, pull: Pull | None = None
+    ) -> Iterator[Step | None]:
+        """Solve with the limits that may be reached, and again while the answer passes one that was left out."""
+        rows = self._rows.near(program.anchor, room, self._stride)
         while True:
             try:
                 step = program.solve(np.flatnonzero(rows), room, cost_scale, pull)
@@ -132,23 +163,16 @@ class MovingBox:
                     raise
                 rows[:] = True
                 continue
+            yield step
             if step is None:
-                return None
+                return
             left = room - step.rise
-            if cost_scale is not None and pull is None:
-                prices = Prices(step.row_prices, step.line_weights)
-                self.concave = concavity(program.anchor, prices) > _CONCAVE * cost_scale
-                if self.concave and self.scouting:
-                    return step
             missed = ~rows & (left < -_MARGIN / 2)
             # Shortening the step a little is cheaper than solving again.
-            if not missed.any() or (room[missed] > 0.9 * step.rise[missed]).all():
-                picker.watched = (picker.watched | missed) & (left < _FORGET) | picker.first(left < _FORGET, left)
-                return step
-            picker.watched |= picker.first(~rows & (left < 0.3 * room), left) | (
-                missed if missed.sum() < 100 else False
-            )
-            rows |= picker.watched | picker.first(missed, left)
+            if not missed.any() or (room[missed] > (0.7 if pull else 0.9) * step.rise[missed]).all():
+                self._rows.remember(left, missed)
+                return
+            rows = self._rows.widen(rows, room, left, missed)
 
     def _note_stride(self, anchor: Anchor, found: Anchor) -> None:
         free = anchor.problem.units.free
@@ -170,16 +194,26 @@ def _excess(anchor: Anchor, u: Array) -> Array:
     return anchor.excess_over(None) if found is None else found.excess
 
 
-def _proved(anchor: Anchor, u: Array) -> Anchor | None:
+def _imagined(anchor: Anchor, step: Step, there: Anchor | None) -> bool:
+    """Whether a lean step counts on losses that its power flow does not have. It only does so where they pay."""
+    if there is None or anchor.cost - there.cost < 0.9 * step.gain:
+        return True
+    beyond = there.excess - np.maximum(anchor.excess + step.rise, 0.0)
+    return bool((beyond > 1e-3 + 0.02 * np.abs(step.rise)).any())
+
+
+def _proved(anchor: Anchor, u: Array, known: Anchor | None = None) -> Anchor | None:
     """The anchor at u, if u lies in the restriction around `anchor` and its own power flow passes the test too."""
     # With uncertain demand the box is wide from the start, and only its test at the new point is tight enough.
-    if anchor.problem.swing is None and not anchor.proves(anchor.enclose(u)):
+    if anchor.problem.swing is None and not anchor.proves(anchor.enclose(u, give_up=True)):
         return None
+    if known is not None and known.u is u:
+        return known if known.feasible else None
     return feasible_at(anchor.problem, u, anchor)
 
 
-def _improved(anchor: Anchor, u: Array, share: float = 1.0) -> Anchor | None:
-    found = _proved(anchor, _between(anchor, u, share))
+def _improved(anchor: Anchor, u: Array, share: float = 1.0, known: Anchor | None = None) -> Anchor | None:
+    found = _proved(anchor, _between(anchor, u, share), known)
     return found if found is not None and found.cost <= anchor.cost else None
 
 

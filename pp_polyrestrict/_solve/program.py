@@ -41,15 +41,19 @@ class StepProgram:
 
     `zoom` is the size of step to expect, relative to the units' sizes. It only scales the variables, so that the
     solver's error shrinks with the step.
+
+    Where higher losses only ever hurt, the worst state in the box is the one with eta = h, and the radius is needless.
+    A `lean` program has that state alone. It is then a relaxation, so no step can gain more than it promises.
     """
 
-    def __init__(self, anchor: Anchor, folding: Folding, zoom: float) -> None:
+    def __init__(self, anchor: Anchor, folding: Folding, zoom: float, lean: bool = False) -> None:
         self.anchor, self.zoom, self.unit_scale = anchor, zoom, zoom * anchor.problem.unit_scale
-        problem, cost = anchor.problem, anchor.problem.cost
+        problem, cost, self.lean = anchor.problem, anchor.problem.cost, lean
         units, nodes, states = problem.units, len(problem.feeder), folding.states
         self.kept_eta = np.concatenate([folding.kept, np.arange(nodes, len(anchor.remainder_node))])
         self.bent = np.flatnonzero((cost.c2 > 0) & cost.on_state)
-        sizes = [len(units.free), len(states), len(states), len(self.kept_eta), len(cost.piecewise[0]), len(self.bent)]
+        radii, share, self.allowance = (0, 1.0, 1.0) if lean else (len(states), 0.5, _ALLOWANCE)
+        sizes = [len(units.free), len(states), radii, len(self.kept_eta), len(cost.piecewise[0]), len(self.bent)]
         _, first_c, first_rho, first_h, self.first_top, self.first_reach, self.width = np.cumsum([0, *sizes])
 
         self.xi_scale = zoom * np.concatenate(
@@ -57,21 +61,21 @@ class StepProgram:
         )
         c_scale = zoom * problem.state_scale[states]
         scale = np.concatenate(
-            [self.unit_scale[units.free], c_scale, zoom * c_scale, self.xi_scale**2, np.ones(sum(sizes[4:]))]
+            [self.unit_scale[units.free], c_scale, zoom * c_scale[:radii], self.xi_scale**2, np.ones(sum(sizes[4:]))]
         )
         abs_M, abs_E, _ = anchor.absolute
         basis = scaled(units.basis, columns=scale)
         self.du = sp.csr_matrix((basis.data, basis.indices, basis.indptr), (basis.shape[0], self.width))
-        self.c = scaled(folding.expand(anchor.M, 0.5, first_c, first_h, self.width), columns=scale)
-        self.rho = scaled(folding.expand(abs_M, 0.5, first_rho, first_h, self.width), columns=scale)
+        self.c = scaled(folding.expand(anchor.M, share, first_c, first_h, self.width), columns=scale)
         self.h_columns = np.arange(first_h, self.first_top)
-        half_h = sparse([(self.kept_eta, self.h_columns, self.xi_scale**2 / 2)], (anchor.E.shape[1], self.width))
-
-        centre = self.c - anchor.M @ self.c - problem.B @ self.du - anchor.E @ half_h
-        radius = self.rho - abs_M @ self.rho - abs_E @ half_h
-        self.equal = [
-            (scaled(A[states], 1 / size), 0 * size) for A, size in ((centre, c_scale), (radius, zoom * c_scale))
-        ]
+        h = sparse([(self.kept_eta, self.h_columns, share * self.xi_scale**2)], (anchor.E.shape[1], self.width))
+        centre = self.c - anchor.M @ self.c - problem.B @ self.du - anchor.E @ h
+        self.equal = [(scaled(centre[states], 1 / c_scale), 0 * c_scale)]
+        self.rho = sp.csr_matrix(self.c.shape)
+        if not lean:
+            self.rho = scaled(folding.expand(abs_M, share, first_rho, first_h, self.width), columns=scale)
+            radius = self.rho - abs_M @ self.rho - abs_E @ h
+            self.equal.append((scaled(radius[states], 1 / (zoom * c_scale)), 0 * c_scale))
         self.rise = problem.limits.C @ self.c + problem.limits.abs_C @ self.rho
         self.cones = [self._remainder_cones(), *self._rating_cones()]
 
@@ -108,13 +112,17 @@ class StepProgram:
         )
 
     def _remainder_cones(self) -> tuple[Sparse, Array, int]:
-        """h (v + c_v - rho_v) >= |X c|^2."""
+        """h (v + c_v - rho_v) >= |xi|^2, with xi taken at the box's corner of least losses.
+
+        That corner hardly depends on h. At the centre, the solver would inflate one branch's h to cancel another's xi.
+        """
         anchor, count = self.anchor, len(self.kept_eta)
         v = anchor.problem.blocks[2][anchor.remainder_node[self.kept_eta]]
         h = sparse([(np.arange(count), self.h_columns, 1.0)], (count, self.width))
         v_low = self.c[v] - self.rho[v]
-        xi = anchor.X[np.concatenate([self.kept_eta, anchor.E.shape[1] + self.kept_eta])] @ self.c
-        xi = scaled(xi, np.tile(2 * np.sqrt(_ALLOWANCE) / self.xi_scale, 2))
+        corner = self.c - scaled(self.rho, np.repeat([1.0, 1.0, -1.0, 1.0], len(anchor.V)))
+        xi = anchor.X[np.concatenate([self.kept_eta, anchor.E.shape[1] + self.kept_eta])] @ corner
+        xi = scaled(xi, np.tile(2 * np.sqrt(self.allowance) / self.xi_scale, 2))
         constant = np.concatenate([anchor.x[v], anchor.x[v], np.zeros(2 * count)])
         # A slack's branch has no impedance, so nothing depends on its h.
         on_branch = anchor.problem.feeder.tree.parent[anchor.remainder_node[self.kept_eta]] >= 0

@@ -7,6 +7,8 @@ from .._model.limits import Limits
 from .._restrictions.box import Anchor
 from .._restrictions.fold import Folding
 
+_FORGET = 1e-2  # a row this far from a step's end is no longer watched
+
 
 class RowPicker:
     def __init__(self, limits: Limits, folding: Folding) -> None:
@@ -18,9 +20,18 @@ class RowPicker:
         """The watched rows, and on each stretch the first of each kind that a step of this stride could reach."""
         problem = anchor.problem
         reach = problem.limits.abs_C @ anchor.reach(problem.unit_scale[problem.units.free] * min(2.0, 2 * stride))[0]
-        return self.watched | self.first(room < reach, room / (reach + 1e-300))
+        return self.watched | self._first(room < reach, room / (reach + 1e-300))
 
-    def first(self, among: Array, rank: Array) -> Array:
+    def widen(self, rows: Array, room: Array, left: Array, missed: Array) -> Array:
+        """More rows, after a step with this much room `left` has passed the `missed` ones."""
+        self.watched |= self._first(~rows & (left < 0.3 * room), left) | (missed & (missed.sum() < 100))
+        return rows | self.watched | self._first(missed, left)
+
+    def remember(self, left: Array, missed: Array) -> None:
+        close = left < _FORGET
+        self.watched = ((self.watched | missed) & close) | self._first(close, left)
+
+    def _first(self, among: Array, rank: Array) -> Array:
         """Of these rows, the one of lowest rank for each stretch and kind."""
         rows = np.flatnonzero(among)
         rows = rows[np.lexsort((rank[rows], self._group[rows]))]

@@ -15,12 +15,6 @@ def marginal_costs(anchor: Anchor, prices: Prices) -> Array:
     return anchor.lu.solve(slopes @ cost.on_x + prices.rows @ limits.C, "T")
 
 
-def concavity(anchor: Anchor, prices: Prices) -> float:
-    """How much the cost could fall through higher losses. That is what makes for several local optima."""
-    l = anchor.problem.blocks[3]
-    return float(np.maximum(-marginal_costs(anchor, prices)[l], 0.0) @ anchor.problem.state_scale[l])
-
-
 def cost_sizes(anchor: Anchor) -> tuple[float, float]:
     """How much cost is at stake over the units' whole ranges, and at the anchor's set-points.
 

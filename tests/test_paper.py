@@ -13,7 +13,7 @@ from .support.judge import confirmed, cost, replay, run_pf
 from .support.pitfalls import curtailed
 from .support.random_nets import random_net
 
-# The bound on SCE-47 (None for three nodes), the objective, and the total load of Algorithm 1, the optimum and the SOCP.
+# SCE-47's bound (None for three nodes), the objective, and the total load of Algorithm 1, the optimum and the SOCP.
 TABLE = [
     (None, "max", 8.90993, 8.99550, 8.99550),
     (None, "min", -10.91541, -15.04296, -70.0),

@@ -59,7 +59,7 @@ def invalid(net: pp.pandapowerNet) -> Iterator[str]:
         net.gen.bus.to_numpy()[net.gen.in_service & net.gen.slack],
     )
     if not np.isin(np.concatenate(slacks), live_buses).any():
-        yield "net.ext_grid: there is no slack. Put an ext_grid, or a gen with slack=True, in service at a bus in service."
+        yield "net.ext_grid: there is no slack. Put an ext_grid, or a gen with slack=True, in service at a live bus."
 
 
 def _references(net: pp.pandapowerNet) -> Iterator[str]:

@@ -57,7 +57,7 @@ class VoltageLimits:
             at = node[order]
             self.vm[side, at], self.et[side, at], self.element[side, at] = given[side, order], et[order], label[order]
 
-    def _name(self, side: int, node: int) -> str:
+    def _name(self, side: int, node: int | np.integer) -> str:
         return f"{self.et[side, node]} {self.element[side, node]}"
 
     def faults(self) -> Iterator[str]:
@@ -79,7 +79,7 @@ class VoltageLimits:
         low, high = self.vm[:, self.grid.feeder.tree.roots]
         low = np.where(low > 0, low, np.minimum(_SLACK_VM_PU[0], high))
         high = np.where(np.isfinite(high), high, np.maximum(_SLACK_VM_PU[1], low))
-        return np.where(self.controllable, [low, high, self.set_vm], self.set_vm)
+        return np.where(self.controllable, np.array([low, high, self.set_vm]), self.set_vm)
 
 
 def read_limits(grid: Grid, columns: Columns, voltage: VoltageLimits, size_mw: float) -> Limits:

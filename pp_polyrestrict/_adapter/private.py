@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import _init_runpp_options
+from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bs
@@ -42,10 +43,10 @@ class Case:
     branch_position: Array  # in that table
     winding: Array  # 0, 1 and 2 for a trafo3w's hv, mv and lv branch
 
-    def branch_label(self, net: pp.pandapowerNet, branch: int) -> int:
+    def branch_label(self, net: pp.pandapowerNet, branch: int | np.integer) -> int:
         return int(net[self.branch_et[branch]].index[self.branch_position[branch]])
 
-    def branch_name(self, net: pp.pandapowerNet, branch: int) -> str:
+    def branch_name(self, net: pp.pandapowerNet, branch: int | np.integer) -> str:
         return f"{self.branch_et[branch]} {self.branch_label(net, branch)}"
 
 
@@ -82,8 +83,13 @@ def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what this version of `pp.runpp` does not have, and so ignores."""
-    return {name: value for name, value in options.items() if name != "enforce_p_lims" or name in _RUNPP_DEFAULTS}
+    """Leave out the options that this version of `pp.runpp` does not apply to sgens."""
+    source = (
+        inspect.getsource(_calc_pq_elements_and_add_on_ppc)
+        if {"enforce_p_lims", "enforce_q_lims"} & options.keys()
+        else ""
+    )
+    return {name: value for name, value in options.items() if not name.startswith("enforce_") or name in source}
 
 
 def uses_angles(net: pp.pandapowerNet) -> bool:

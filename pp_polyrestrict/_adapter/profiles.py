@@ -68,7 +68,7 @@ def read_profiles(columns: Columns, profiles: Mapping[Key, pd.DataFrame]) -> Pro
         if len(rows):
             warnings.warn(
                 f"{table} {columns.index(table)[rows[0]]} is controllable, so its p_mw profile does not bind it "
-                f'({len(rows)} such units). To curtail it from that profile, give the profile as ("{table}", "max_p_mw").',
+                f'({len(rows)} such units). To curtail from it, give the profile as ("{table}", "max_p_mw").',
                 PolyrestrictWarning,
                 stacklevel=3,
             )
@@ -82,7 +82,7 @@ def _fault(columns: Columns, key: Key, frame: pd.DataFrame, steps: pd.Index) -> 
     if not frame.index.equals(steps):
         return "its time steps differ from those of the first profile. Give them all one index."
     if len(unknown := frame.columns[~frame.columns.isin(columns.index(table)) | frame.columns.duplicated()]):
-        return f"{table} {unknown.tolist()[0]!r} is not in the net, or has two columns. Label the columns by element index."
+        return f"{table} {unknown.tolist()[0]!r} is not in the net, or has two columns. Label them by element index."
     try:
         cells = frame.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:

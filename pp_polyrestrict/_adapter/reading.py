@@ -14,11 +14,13 @@ from .._model.cost import Cost
 from .._model.problem import Problem
 from . import checks, private
 from .columns import Columns
-from .costs import Prices, read_cost, read_prices, unbounded_faults
+from .costs import read_cost
+from .demand import node_shares, read_demand
 from .grid import Grid, build_grid
 from .limits import ASSUMED_VM_PU, VoltageLimits, limit_faults, read_limits
+from .prices import PriceList, read_prices, unbounded_faults
 from .tidy import scratch_copy, working_copy
-from .units import Layout, node_shares, read_demand, read_units, unit_faults
+from .units import Layout, read_units, unit_faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Source:
     options: dict[str, Any]
     grid: Grid
     layout: Layout
-    prices: Prices | None  # None for the studies that have no use for costs
+    prices: PriceList | None  # None for the studies that have no use for costs
     shares: Array
     enforce_sn_mva: bool
 

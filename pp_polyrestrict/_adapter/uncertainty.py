@@ -10,9 +10,9 @@ import pandas as pd
 from .._errors import OptionError, UnsupportedNetError
 from .._model.arrays import Array
 from .._model.problem import Swing
+from .demand import SIGN, fixed_power
 from .reading import Reading
 from .schema import POWER_LIMITS
-from .units import SIGN, fixed_power
 
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 
@@ -37,7 +37,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
                 np.add.at(ends[end, part], node[rows], change[end, part, rows] / problem.feeder.base_mva)
     if not ends.any():
         return reading
-    ends[:, :2] *= _voltage_factor(reading, ends.any(axis=(0, 1)))
+    ends[:, :2] *= _voltage_factor(reading, np.abs(ends).sum(axis=(0, 1)) > 0)
     low, high = ends.reshape(2, -1)
     return replace(reading, problem=replace(problem, swing=Swing((low + high) / 2, (high - low) / 2)))
 

@@ -8,6 +8,8 @@ from .._model.arrays import Array, Sparse, scaled, sparse
 from .._model.factors import Factors
 from .._model.problem import Problem
 
+_TOO_FEW_TO_PAY = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Folding:
@@ -54,7 +56,7 @@ def fold(problem: Problem, keep_all: bool = False) -> Folding:
     tree, units = problem.feeder.tree, problem.units
     acted_on = (problem.demand.current != 0) | (tree.parent < 0)
     # A free slack voltage changes the current in every branch.
-    acted_on |= keep_all or bool((units.free >= 2 * len(units)).any())
+    acted_on |= keep_all or len(tree) < _TOO_FEW_TO_PAY or bool((units.free >= 2 * len(units)).any())
     acted_on[np.tile(units.node, 2)[units.free[units.free < 2 * len(units)]]] = True
     on_stretch = tree.below(acted_on.astype(int)) > 0
     ways_down = np.bincount(tree.parent[tree.children], on_stretch[tree.children], len(tree))

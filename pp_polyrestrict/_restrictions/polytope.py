@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -119,7 +120,7 @@ def moving_box(anchor: Anchor) -> Polytope:
         *((scaled(side * anchor.X @ c + abs_X @ rho - a, 1 / tau2), 0.0, False) for side in (1, -1)),
         *(
             (scaled(a, (low + high) / tau2) - scaled(square, tau2**-2), low * high, False)
-            for low, high in zip(KNOTS[:-1], KNOTS[1:], strict=True)
+            for low, high in pairwise(KNOTS)
         ),
     ]
 

@@ -17,7 +17,7 @@ from .._model.powerflow import power_flow
 from .._model.problem import Problem
 from .box import Anchor, Box
 
-_SUBSTITUTIONS = 5
+_SUBSTITUTIONS = 4
 _CLIMBS = 4
 _MOST_CELLS = 400_000  # rows times nodes given the second bound in one test; the rest keep the first
 
@@ -55,15 +55,25 @@ class RangeTest:
         return [(t, anchor) for t in ends if (anchor := self._anchor(t)) is not None]
 
     @cached_property
+    def _at_corners(self) -> Array:
+        limits = self.problem.limits
+        return np.array([limits.C @ anchor.x - limits.bound for _, anchor in self.corners])
+
+    @cached_property
     def excess(self) -> Array:
-        """A proved upper bound on each limit row over the whole box, less the row's bound."""
+        """A proved upper bound on each limit row over the whole box, less the row's bound.
+
+        If a corner breaks a limit by far, there is nothing to prove, and it is the excess at the corners.
+        """
         if self._enclosure is None:
             return np.full(len(self.problem.limits), np.inf)
         middle, box = self._enclosure
         excess = middle.excess_over(box)
         rows = self.worst(excess, TOLERANCE)
+        if len(rows) and self._at_corners.max(initial=0.0) > 1e-3:
+            return self._at_corners.max(axis=0)
         if len(rows):
-            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows, climb=True)[0])
+            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows)[0])
         return excess
 
     @property
@@ -75,44 +85,49 @@ class RangeTest:
         rows = np.flatnonzero(excess > above)
         return rows[np.argsort(-excess[rows], kind="stable")][: max(_MOST_CELLS // len(self.problem.feeder), 20)]
 
-    def linear_bounds(self, rows: Array, climb: bool = False) -> tuple[Array, Array]:
+    def linear_bounds(self, rows: Array) -> tuple[Array, Array]:
         """The second bound on these rows' excess, and its slope in each t, as (rows, directions).
 
         A bound is tightest around the point where its row is highest. That need not be one of the two usual corners:
-        the reactive losses of one feeder's export lower the voltage on another. `climb` seeks it for rows that fail.
+        the reactive losses of one feeder's export lower the voltage on another. So rows that fail climb to it.
         """
         limits = self.problem.limits
         bound, value = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
         highest, slopes = np.zeros((2, len(rows), len(self.low)))
 
-        def look(t: Array, anchor: Anchor | None) -> Array | None:
-            if anchor is None:
-                return None
-            new_bound, slope = self._substitute(anchor, t, rows)
-            new_value = (limits.C @ anchor.x - limits.bound)[rows]
-            higher = new_value > value
-            value[higher], highest[higher], slopes[higher] = new_value[higher], t, slope[higher]
-            np.minimum(bound, new_bound, out=bound)
+        def look(t: Array, anchor: Anchor, which: Array) -> Array:
+            new_bound, slope = self._substitute(anchor, t, rows[which])
+            new_value = (limits.C @ anchor.x - limits.bound)[rows[which]]
+            higher = new_value > value[which]
+            value[which[higher]], highest[which[higher]], slopes[which[higher]] = new_value[higher], t, slope[higher]
+            bound[which] = np.minimum(bound[which], new_bound)
             return slope
 
-        for t, anchor in self.corners if self._enclosure else ():
-            look(t, anchor)
-        for _ in range(_CLIMBS if climb else 0):
-            row = int(bound.argmax())
-            if not TOLERANCE < bound[row] < np.inf or value.max() > TOLERANCE:
+        if self._enclosure is None or not self.corners:
+            return bound, slopes
+        worse_corner = self._at_corners[:, rows].argmax(axis=0)
+        for k, (t, anchor) in enumerate(self.corners):
+            look(t, anchor, np.flatnonzero(worse_corner == k))
+        for _ in range(_CLIMBS):
+            failing = np.flatnonzero(bound > TOLERANCE)
+            if not len(failing) or value.max() > TOLERANCE:
                 break
-            start, before = highest[row].copy(), bound[row]
+            row = failing[worst := int(bound[failing].argmax())]
+            start = highest[row].copy()
             move = np.where(slopes[row] > 0, self.high, self.low) - start
             rise = slopes[row] @ move
-            there = look(start + move, self._anchor(start + move)) if rise > 0.02 * (before - value[row]) else None
+            there = self._anchor(start + move) if rise > 0.02 * (bound[row] - value[row]) else None
             if there is None:
                 break
-            if (fall := -there[row] @ move) > 0:
-                look(t := start + move * rise / (rise + fall), self._anchor(t))
+            fall = -look(start + move, there, failing)[worst] @ move
+            if fall > 0 and (between := self._anchor(t := start + move * rise / (rise + fall))):
+                look(t, between, failing)
         return bound, slopes
 
     def _substitute(self, anchor: Anchor, t: Array, rows: Array) -> tuple[Array, Array]:
         assert self._enclosure is not None
+        if not len(rows):
+            return np.zeros(0), np.zeros((0, len(t)))
         middle, box = self._enclosure
         limits, swing = self.problem.limits, self.problem.swing
         centre = middle.x + box.centre - anchor.x

@@ -48,13 +48,12 @@ def feasible_start(problem: Problem, u: Array) -> Anchor:
     raise NoFeasiblePoint(nearest, proved=False)
 
 
-def warm_start(problem: Problem, u: Array) -> Anchor | None:
-    """A feasible point from the answer u to a similar problem, by the quick means alone."""
-    u = problem.units.project(u)
-    obvious = merit_order(problem, u)
+def warm_start(problem: Problem, present: Array, last: Array) -> Anchor | None:
+    """A feasible point by the quick means alone. `last` is the answer to a similar problem."""
+    obvious = merit_order(problem, problem.units.project(present))
     if obvious is not None and (found := feasible_at(problem, obvious)):
         return found
-    anchor = anchor_at(problem, u)
+    anchor = anchor_at(problem, problem.units.project(last))
     if anchor is not None and not anchor.feasible:
         anchor = _restore(anchor)
     return anchor if anchor is not None and anchor.feasible else None

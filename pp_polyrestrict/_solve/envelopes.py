@@ -4,9 +4,8 @@ Each unit has two sides, down and up from a feasible origin. A vector of widths 
 up sides.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linprog
@@ -88,7 +87,7 @@ class Grower:
         best, stride = start.widths, 0.5
         for _ in range(25 if (best < self.caps).any() else 0):
             proposal = self._widest_near(best, stride)
-            found = proposal * _largest(lambda t: self.test(t * proposal), 1.0)[0]  # noqa: B023
+            found = proposal * _largest(self, 0 * proposal, proposal, 1.0, guess=0.95)[0]
             gain = found.sum() / max(best.sum(), 1e-300) - 1
             best = found if gain > 0 else best
             stride *= 1.0 if gain > 3e-3 else 0.4
@@ -109,7 +108,7 @@ class Grower:
 
     @staticmethod
     def _side_slopes(test: RangeTest, rows: Array) -> tuple[Array, Array]:
-        bound, slopes = test.linear_bounds(rows, climb=True)
+        bound, slopes = test.linear_bounds(rows)
         return bound, np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
     def _from_origin(self, rate: Array) -> Envelope:
@@ -130,11 +129,12 @@ class Grower:
             if not growing.any():
                 break
             speed = np.where(growing, rate, 0.0)
-            grown = partial(_grown, widths, speed, self.caps)
             furthest = float(((self.caps - widths)[growing] / speed[growing]).max())
             level = float((widths[growing] / speed[growing]).min())
-            t, failed = _largest(lambda t: self.test(grown(t)), furthest, level)  # noqa: B023
-            widths = np.where(growing, self.caps, widths) if failed is None else grown(t)
+            t, failed = _largest(self, widths, speed, furthest, level)
+            widths = (
+                np.where(growing, self.caps, widths) if failed is None else np.minimum(widths + t * speed, self.caps)
+            )
             growing &= widths < self.caps
             if failed is not None:
                 stopped, rows = self._pressing(failed, growing, everyone=not rounds_left)
@@ -149,7 +149,10 @@ class Grower:
         rows = failed.worst(failed.excess, TOLERANCE)
         if not len(rows) or not np.isfinite(failed.excess[rows]).all():
             return growing.copy(), np.full(growing.sum(), NO_PROOF)
-        slopes = self._side_slopes(failed, rows)[1] * growing
+        slopes = self._side_slopes(failed, rows)[1]
+        # A side may move a row only through the bound's own excess. It is then known by its unit's other side.
+        either_side = slopes + np.roll(slopes, slopes.shape[1] // 2, axis=1)
+        slopes = np.where((slopes * growing).any(axis=1, keepdims=True), slopes, either_side) * growing
         share = slopes / np.maximum(slopes.max(axis=1, keepdims=True), 1e-300)
         stopped = growing & (share.max(axis=0) >= 0.1)
         if everyone or not stopped.any():
@@ -157,16 +160,23 @@ class Grower:
         return stopped, rows[(share >= np.minimum(share.max(axis=0), 0.1)).argmax(axis=0)][stopped]
 
 
-def _grown(widths: Array, speed: Array, caps: Array, t: float) -> Array:
-    return np.minimum(widths + t * speed, caps)
+def _largest(
+    grower: Grower, widths: Array, speed: Array, high: float, level: float = 0.0, guess: float = 0.0
+) -> tuple[float, RangeTest | None]:
+    """The largest t up to `high` for which widths + t speed is proved, and the test just beyond it that failed.
 
+    It is found to 0.05 % of level + t. `guess` is a t that is likely to pass.
+    """
 
-def _largest(test: Callable[[float], RangeTest], high: float, level: float = 0.0) -> tuple[float, RangeTest | None]:
-    """The largest t up to `high` that is proved, to 0.05 % of level + t, and the test just beyond it that failed."""
+    def test(t: float) -> RangeTest:
+        return grower.test(np.minimum(widths + t * speed, grower.caps))
+
     failed = test(high)
     if failed.proved:
         return high, None
-    low, passed, smallest = 0.0, test(0.0), 1e-7 * high
+    low, passed, smallest = guess, test(guess), 1e-7 * high
+    if guess and not passed.proved:
+        high, failed, low, passed = guess, passed, 0.0, test(0.0)
     for attempt in range(60):
         width = high - low
         if width <= 5e-4 * (level + low) + smallest:

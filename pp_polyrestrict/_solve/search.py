@@ -14,7 +14,7 @@ from .moving_box import MovingBox
 from .program import Pull
 from .sensitivity import cost_sizes, marginal_costs
 
-_FADING = (1.0, 1.0, 0.2, 0.04, 0.01, 0.005, 0.002, 0.001)
+_FADING = (1.0, 1.0, 0.3, 0.1, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 def search(start: Anchor, method: MovingBox, budget: Budget) -> Run:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -54,6 +53,9 @@ def relax(reading: Reading) -> LowerBound:
     if relaxed.u is None:
         raise PolyrestrictError("The cone solver failed on the relaxation, so there is no bound. Leave out bound=True.")
     anchor = anchor_at(problem, relaxed.u)
-    exact = anchor is not None and (anchor.excess <= _EXACT).all()
-    exact = exact and anchor is not None and abs(anchor.cost - relaxed.cost) <= _EXACT * problem.cost_range
-    return LowerBound(relaxed.cost, setpoint_table(reading, relaxed.u, relaxed.x), bool(np.all(exact)))
+    exact = (
+        anchor is not None
+        and anchor.excess.max(initial=0.0) <= _EXACT
+        and abs(anchor.cost - relaxed.cost) <= _EXACT * problem.cost_range
+    )
+    return LowerBound(relaxed.cost, setpoint_table(reading, relaxed.u, relaxed.x), bool(exact))

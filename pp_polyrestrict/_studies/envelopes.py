@@ -25,10 +25,10 @@ def operating_envelopes(
     """A range of P for each controllable unit, such that any combination within the ranges is proved feasible.
 
     The ranges grow from no active power, or from the nearest feasible point if that breaks a limit. Each unit's Q
-    stays at its present set-point (within its limits), or follows P if it has a `cos_phi_fixed`. The net is not changed.
+    stays at its present set-point (within its limits), or follows P if it has a `cos_phi_fixed`.
 
     Args:
-        net: A radial net.
+        net: A radial net. It is not changed.
         rule: "proportional" gives each unit the same share of its own range, and "equal" the same power. Both go on
             for the units whose part of the net still has room. "max_total" seeks the largest sum of the ranges.
         uncertainty: As for `runopp`.

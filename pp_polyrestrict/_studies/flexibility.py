@@ -65,7 +65,7 @@ def flexibility_area(
         found = [push(normal, start, explore=True) for normal in normals]
         for k, normal in enumerate(normals):
             # Each optimum is local, so another direction's may be the better start.
-            best = max(found, key=lambda anchor: normal @ exchange @ anchor.x)  # noqa: B023
+            best = max(found, key=lambda anchor: normal @ exchange @ anchor.x)
             if best is not found[k]:
                 found[k] = push(normal, best, explore=False)
     points = np.array([exchange @ anchor.x for anchor in found])

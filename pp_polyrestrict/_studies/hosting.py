@@ -72,8 +72,8 @@ def hosting_capacity(
 
     finite = [k for k in found if found[k].V is not None and found[k].ended_by != NO_SOLUTION]
     if finite:  # one cross-check, at the bus whose voltage moves most
-        k = max(finite, key=lambda k: abs(found[k].V[k] - base.V[k]))  # type: ignore[index]
-        cross_check(reading, base.u, found[k].V, (index[node == k][0], found[k].power * direction))  # type: ignore[arg-type]
+        k = max(finite, key=lambda k: abs(found[k].V[k] - base.V[k]))
+        cross_check(reading, base.u, found[k].V, (index[node == k][0], found[k].power * direction))
     words = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
     rows = [
         (

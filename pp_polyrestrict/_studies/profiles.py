@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._adapter.profiles import Profiles, read_profiles
 from .._adapter.reading import Reading, read
@@ -21,6 +21,8 @@ from .._errors import PolyrestrictWarning
 from .envelopes import RULES, Rule
 from .options import check_choice, check_count
 from .steps import Job, StepResult
+
+_Results = Generator[tuple[int, StepResult], None, None]  # by position among the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def run_profiles(
     starts = range(0, len(series.steps), block_size)
     store, interrupted = _Store(reading, study, series.steps), False
     results = _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor)
-    with tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):  # type: ignore[type-var]
+    with tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
         try:
             for position, result in results:
                 store.add(position, result)
@@ -100,12 +102,12 @@ def run_profiles(
     return store.result(interrupted)
 
 
-def _in_process(job: Job, series: Profiles, starts: range) -> Iterator[tuple[int, StepResult]]:
+def _in_process(job: Job, series: Profiles, starts: range) -> _Results:
     for first in starts:
         yield from enumerate(job.steps(series[first : first + starts.step], first), first)
 
 
-def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> Iterator[tuple[int, StepResult]]:
+def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> _Results:
     waiting, running = list(reversed(starts)), dict[Future, int]()
     # Enough to keep a large cluster busy, without queueing a copy of the net for every block of a long run.
     most = max(256, 4 * (os.cpu_count() or 1))

@@ -58,7 +58,7 @@ class Job:
             yield result
 
     def _opf(self, reading: Reading, last: Array | None, checked: bool) -> tuple[StepResult, Array]:
-        start = warm_start(reading.problem, reading.present if last is None else last)
+        start = warm_start(reading.problem, reading.present, reading.present if last is None else last)
         run = optimise(start or feasible_start(reading.problem, reading.present), explore=last is None or start is None)
         answer = run.answer
         if checked:

@@ -12,4 +12,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.2)) -> Axes:
 
 def legend_above(ax: Axes) -> None:
     """Outside the data, since a feeder can fill any corner."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.0,
+        handletextpad=0.4,
+    )

@@ -58,7 +58,13 @@ def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes 
     for rows, marker, label in kinds:
         if (rows := rows & shown).any():
             dots = ax.scatter(
-                *xy[rows].T, c=p_mw[rows], s=np.clip(5000 / len(xy), 6, 70), marker=marker, norm=norm, zorder=2
+                xy[rows, 0],
+                xy[rows, 1],
+                c=p_mw[rows],
+                s=np.clip(5000 / len(xy), 6, 70),
+                marker=marker,
+                norm=norm,
+                zorder=2,
             )
             ax.plot([], [], marker, color="#555555", label=label)
     at_slack = np.isin(reading.source.grid.bus_node, reading.problem.feeder.tree.roots)

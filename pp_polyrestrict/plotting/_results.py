@@ -41,20 +41,20 @@ def region_slice(region: Region, x: Axis, y: Axis, *, ax: Axes | None = None, re
     ax.fill([], [], color=GREY, label="feasible (power flow)")
     ax.fill(*cut.outline.T, facecolor=BLUE, edgecolor=BLUE, alpha=0.5, label="proved region")
     ax.plot(*cut.anchor, "o", color="black", label="anchor", clip_on=False)
-    for set_label, (et, element, column) in zip((ax.set_xlabel, ax.set_ylabel), cut.labels, strict=True):
-        set_label(f"{et} {element}: {_QUANTITY[column]}")
+    xlabel, ylabel = (f"{et} {element}: {_QUANTITY[column]}" for et, element, column in cut.labels)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     legend_above(ax)
     return ax
 
 
 def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The result of `pr.operating_envelopes`: a bar for each unit, coloured by what ends it."""
-    ax, place = axes(ax, (float(np.clip(0.17 * len(table) + 2, 6, 12)), 4.5)), np.arange(len(table))
+    ax, place = axes(ax, (float(np.clip(0.17 * len(table) + 2, 7, 12)), 4.5)), np.arange(len(table))
     limits = table.min_limit + " " + table.max_limit
     by_voltage = limits.str.contains("vm_pu|voltage").to_numpy(bool)
     by_net = limits.str.contains("loading|ext_grid|q_mvar").to_numpy(bool) & ~by_voltage
-    kinds = {"ended by a voltage limit": (by_voltage, BLUE), "ended by a loading or exchange limit": (by_net, ORANGE)}
-    for label, (rows, color) in {**kinds, "the unit's whole range": (~by_voltage & ~by_net, GREY)}.items():
+    kinds = {"voltage limit": (by_voltage, BLUE), "loading or exchange limit": (by_net, ORANGE)}
+    for label, (rows, color) in {**kinds, "own range": (~by_voltage & ~by_net, GREY)}.items():
         if rows.any():
             ax.bar(
                 place[rows],

@@ -54,7 +54,8 @@ def exchange_extremes(net, angles_degree):
         limits = {"type": "ineq", "fun": lambda x: value(x)[2:], "jac": lambda x: slope(x)[2:]}
         found = minimize(
             lambda x, weight=weight: (weight @ value(x)[:2], weight @ slope(x)[:2]), np.zeros(len(high)), jac=True,
-            bounds=[(bound, 1) for bound in low / high], constraints=limits, method="SLSQP", options={"ftol": 1e-8, "maxiter": 200},
+            bounds=[(bound, 1) for bound in low / high], constraints=limits, method="SLSQP",
+            options={"ftol": 1e-8, "maxiter": 200},
         )  # fmt: skip
         assert value(found.x)[2:].min() > -1e-5
         points.append(value(found.x)[:2])

@@ -178,3 +178,12 @@ def test_a_fixed_power_factor(method, cos_phi):
     p_mw, q_mvar = setpoints.iloc[0]
     assert q_mvar / p_mw == pytest.approx(np.sign(cos_phi) * np.tan(np.arccos(abs(cos_phi))))
     assert confirmed(copy.deepcopy(net), setpoints).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-3)
+
+
+@pytest.mark.parametrize("price", [1e6, 1e9])
+def test_an_unused_dear_unit_does_not_blur_the_answer(price):
+    net = feeders.study(feeders.FEEDERS["case33bw"], "losses")
+    plant(net, 5, 100.0, price)
+    result, best = pr.runopp(net, bound=True), feeders.REFERENCE["cost"]["case33bw/losses"]
+    assert result.cost == pytest.approx(best, abs=2e-6)
+    assert result.lower_bound <= result.cost

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 
@@ -106,7 +107,7 @@ def test_on_oberrhein_the_worst_corner_leaves_the_other_feeders_idle():
     net = feeders.envelope_study(feeders.FEEDERS["mv_oberrhein"], "curtailment")
     envelopes = pr.operating_envelopes(net)
     full_use = feeders.REFERENCE["envelope_share"]["mv_oberrhein/curtailment"] * net.sgen.max_p_mw.max()
-    assert envelopes.max_p_mw.min() > 0.89 * full_use
+    assert envelopes.max_p_mw.min() > 0.985 * 0.894 * full_use  # 0.894 is where that corner reaches 1.05 pu
     at_90, at_max = envelopes.assign(max_p_mw=0.9 * full_use), np.ones(len(envelopes), bool)
     highest = replay(net, use(at_90, at_max), True).res_bus.vm_pu[147]
     for k in range(len(at_max)):
@@ -154,3 +155,39 @@ def test_a_share_costs_what_the_worst_case_costs():
 def test_bad_uncertainty_tables(row, cells, text):
     with pytest.raises(pr.OptionError, match=text):
         pr.runopp(curtailed(), uncertainty=pd.DataFrame(cells, pd.MultiIndex.from_tuples([row])))
+
+
+def test_a_tight_import_does_not_hold_back_the_export():
+    net = pn.case33bw()
+    net.ext_grid["min_p_mw"] = -9.0
+    limits = {"min_p_mw": -2.0, "max_p_mw": 2.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_storage(net, 17, 0.0, 1.0, controllable=True, **limits)
+    envelopes = pr.operating_envelopes(net)
+    true = bisect(
+        lambda p_mw: not violations(replay(net, use(envelopes.assign(max_p_mw=p_mw), [True]), True)), 0, 1, 14
+    )
+    assert envelopes.min_p_mw.item() == -2.0 and 0.99 * true < envelopes.max_p_mw.item() < true + 1e-4
+    confirmed(net, use(envelopes, [False]))
+
+
+def test_what_envelopes_hold_fixed_is_said():
+    net, buses = mv_feeder([8.0, 8.0])
+    pp.create_load(net, buses[1], 3.0, 3.0)
+    plant(net, buses[1], 0.1, max_q_mvar=3.0)
+    with pytest.raises(pr.InfeasibleError, match="hold each Q") as caught:
+        pr.operating_envelopes(net)
+    assert not caught.value.proved
+    pr.runopp(net).apply(net)
+    pp.create_gen(net, buses[0], 0.0, vm_pu=0.99, min_p_mw=0.0, max_p_mw=1.0)
+    with pytest.warns(pr.PolyrestrictWarning, match="gen 0 keeps the q_mvar"):
+        pr.operating_envelopes(net)
+    with pytest.raises(pr.UnsupportedNetError, match="gen 0"):
+        pr.hosting_capacity(net)
+
+
+@pytest.mark.parametrize("study", [pr.operating_envelopes, pr.hosting_capacity])
+def test_a_controllable_slack_is_held_where_it_is(study):
+    net = curtailed()
+    net.ext_grid["controllable"], net.bus.loc[0, "max_vm_pu"] = True, 1.0
+    with pytest.raises(pr.InfeasibleError, match=r"bus 0 is at 1\.01"):
+        study(net)

@@ -108,8 +108,16 @@ def test_bad_profiles_are_listed():
     profiles["load", "scaling"] = good.iloc[:2]
     with pytest.raises(pr.OptionError, match=r"(?s)load 0 is nan.*tap_pos.*'0x'.*time steps differ"):
         run(curtailed(), profiles)
-    with pytest.warns(pr.PolyrestrictWarning, match="max_p_mw"):
-        run(curtailed(), {("sgen", "p_mw"): good})
+    for column in ("p_mw", "scaling"):
+        with pytest.warns(pr.PolyrestrictWarning, match=f"{column} profile does not bind"):
+            run(curtailed(), {("sgen", column): good})
+
+
+def test_a_step_outside_its_uncertainty_range_does_not_end_the_run():
+    ranges = pd.DataFrame({"min_p_mw": 0.0, "max_p_mw": 1.5}, pd.MultiIndex.from_tuples([("load", 0)]))
+    with pytest.warns(pr.PolyrestrictWarning, match="1 of 3"):
+        result = run(curtailed(), small_profiles(3), uncertainty=ranges)
+    assert result.steps.status.tolist() == ["solved", "solved", "invalid"]
 
 
 def die_once(marker, function, block, first):

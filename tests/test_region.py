@@ -123,3 +123,15 @@ def test_bad_set_point_tables():
     ):
         with pytest.raises(pr.OptionError, match=text):
             region.contains(table)
+
+
+@pytest.mark.filterwarnings("ignore:The solver's answer lay outside")
+def test_a_coarse_solvers_answer_is_brought_inside():
+    net = feeders.study(feeders.FEEDERS["case33bw"], "curtailment", every=8)
+    region = pr.restriction(net)
+    own = region.to_cvxpy()
+    cp.Problem(cp.Minimize(cp.sum_squares(own.p_mw - 6)), own.constraints).solve(solver=cp.OSQP)
+    answer = own.setpoints()
+    assert region.contains(answer)
+    np.testing.assert_allclose(answer.p_mw, own.p_mw.value, rtol=0.05)
+    confirmed(net, answer)

@@ -1,5 +1,6 @@
 """Time series for the net's columns."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import pandas as pd
 from .._errors import OptionError, PolyrestrictWarning
 from .._model.arrays import Array
 from .columns import Columns
-from .schema import POWER_LIMITS, VOLTAGE_LIMITS
+from .schema import POWER_LIMITS, UNIT_TABLES, VOLTAGE_LIMITS
 
 Key = tuple[str, str]
 
@@ -61,14 +62,14 @@ def read_profiles(columns: Columns, profiles: Mapping[Key, pd.DataFrame]) -> Pro
                 values[key] = (columns.index(key[0]).get_indexer(frame.columns), frame.to_numpy(float, na_value=np.nan))
     if faults or steps is None:
         raise OptionError("\n  - ".join(["The profiles cannot be used:", *(faults or ["they are all empty."])]))
-    for table in ("load", "sgen", "storage", "gen"):
-        rows = values.get((table, "p_mw"), [np.zeros(0, int)])[0]
+    for table, column in itertools.product(UNIT_TABLES, ("p_mw", "scaling")):
+        rows = values.get((table, column), [np.zeros(0, int)])[0]
         limited = [values[key][0] for key in ((table, "min_p_mw"), (table, "max_p_mw")) if key in values]
         rows = rows[columns(table, "controllable")[rows] & ~np.isin(rows, np.concatenate([[], *limited]))]
         if len(rows):
             warnings.warn(
-                f"{table} {columns.index(table)[rows[0]]} is controllable, so its p_mw profile does not bind it "
-                f'({len(rows)} such units). To curtail from it, give the profile as ("{table}", "max_p_mw").',
+                f"{table} {columns.index(table)[rows[0]]} is controllable, so its {column} profile does not bind it "
+                f'({len(rows)} such units). To curtail, give what is available as ("{table}", "max_p_mw").',
                 PolyrestrictWarning,
                 stacklevel=3,
             )

@@ -83,14 +83,22 @@ class Reading:
             warnings.warn(text, PolyrestrictWarning, stacklevel=3)
 
 
-def read(net: pp.pandapowerNet, *, with_costs: bool = True, enforce_sn_mva: bool = False) -> Reading:
-    """Read a net without changing it, or raise an error that lists every fault."""
+def read(
+    net: pp.pandapowerNet, *, with_costs: bool = True, enforce_sn_mva: bool = False, hold_slacks: bool = False
+) -> Reading:
+    """Read a net without changing it, or raise an error that lists every fault.
+
+    `hold_slacks` keeps a controllable slack at its present voltage.
+    """
     if not isinstance(net, pp.pandapowerNet):
         raise OptionError(f"Expected a pandapower net, not {type(net).__name__}. Load a file with pp.from_json first.")
     faults: list[str] = []
     work = working_copy(net, faults)
     if any("is not a table" in fault for fault in faults):
         raise InvalidNetError(faults)
+    if hold_slacks:
+        work.ext_grid["controllable"] = False
+        work.gen["controllable"] &= ~work.gen.slack
     columns = Columns(work)
     faults += [*checks.invalid(work), *unit_faults(columns, enforce_sn_mva), *limit_faults(columns)]
     prices = read_prices(work, faults) if with_costs else None

@@ -24,7 +24,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     if uncertainty is None:
         return reading
     problem, columns, grid = reading.problem, reading.columns, reading.source.grid
-    table = _checked(reading, uncertainty)
+    table = checked_uncertainty(reading, uncertainty)
     ends = np.zeros((2, 4, len(problem.feeder)))  # the least and the most extra demand on each equation
     for et in _TABLES:
         node = np.where(
@@ -42,7 +42,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     return replace(reading, problem=replace(problem, swing=Swing((low + high) / 2, (high - low) / 2)))
 
 
-def _checked(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:
+def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:
     if isinstance(uncertainty, Real) and not isinstance(uncertainty, bool) and 0 <= float(uncertainty) <= 1:
         return float(uncertainty)
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty

@@ -4,9 +4,11 @@ The moving box around its middle shows that every point has a solution, and encl
 worst of each state with the worst of every other, which costs several per cent. So a limit that fails there gets a
 second bound, from the equations around a corner of the box: each remainder is replaced by 0 or by a plane above it,
 whichever raises the row, until the row is linear in the set-points. Both bounds hold, so the smaller one counts.
+
+Where a row still fails, its linear bound clears all of the box but one corner. That smaller box is tested on its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,9 +63,9 @@ class RangeTest:
 
     @cached_property
     def excess(self) -> Array:
-        """A proved upper bound on each limit row over the whole box, less the row's bound.
+        """How far each limit row may pass its bound. The box is proved if none does.
 
-        If a corner breaks a limit by far, there is nothing to prove, and it is the excess at the corners.
+        If a corner breaks a limit by far, there is nothing to prove, and this is just the excess at the corners.
         """
         if self._enclosure is None:
             return np.full(len(self.problem.limits), np.inf)
@@ -73,8 +75,25 @@ class RangeTest:
         if len(rows) and self._at_corners.max(initial=0.0) > 1e-3:
             return self._at_corners.max(axis=0)
         if len(rows):
-            excess[rows] = np.minimum(excess[rows], self.linear_bounds(rows)[0])
+            bound, slopes, value = self.linear_bounds(rows)
+            excess[rows] = np.minimum(excess[rows], bound)
+            failing = excess[rows] > TOLERANCE
+            if value.max() <= TOLERANCE and np.isfinite(bound).all():
+                for corner in range(len(self.corners)):
+                    group = failing & (self._at_corners[:, rows].argmax(axis=0) == corner)
+                    if group.any() and (rest := self._not_cleared(bound[group], slopes[group])):
+                        excess[rows[group]] = np.minimum(excess[rows[group]], rest.excess.max())
         return excess
+
+    def _not_cleared(self, bound: Array, slopes: Array) -> "RangeTest | None":
+        """The box outside which these linear bounds are at most 0, if it is much smaller than this one."""
+        depth = bound[:, None] / np.maximum(np.abs(slopes), 1e-100)
+        low = np.maximum(np.where(slopes > 0, self.high - depth, -np.inf).min(axis=0), self.low)
+        high = np.minimum(np.where(slopes < 0, self.low + depth, np.inf).max(axis=0), self.high)
+        weight = np.abs(slopes).max(axis=0)
+        return (
+            replace(self, low=low, high=high) if weight @ (high - low) < 0.6 * weight @ (self.high - self.low) else None
+        )
 
     @property
     def proved(self) -> bool:
@@ -85,26 +104,27 @@ class RangeTest:
         rows = np.flatnonzero(excess > above)
         return rows[np.argsort(-excess[rows], kind="stable")][: max(_MOST_CELLS // len(self.problem.feeder), 20)]
 
-    def linear_bounds(self, rows: Array) -> tuple[Array, Array]:
-        """The second bound on these rows' excess, and its slope in each t, as (rows, directions).
+    def linear_bounds(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The second bound on these rows' excess, its slope in each t as (rows, directions), and the most seen.
 
         A bound is tightest around the point where its row is highest. That need not be one of the two usual corners:
         the reactive losses of one feeder's export lower the voltage on another. So rows that fail climb to it.
         """
         limits = self.problem.limits
         bound, value = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
-        highest, slopes = np.zeros((2, len(rows), len(self.low)))
+        highest, uphill, slopes = np.zeros((3, len(rows), len(self.low)))
 
         def look(t: Array, anchor: Anchor, which: Array) -> Array:
             new_bound, slope = self._substitute(anchor, t, rows[which])
             new_value = (limits.C @ anchor.x - limits.bound)[rows[which]]
             higher = new_value > value[which]
-            value[which[higher]], highest[which[higher]], slopes[which[higher]] = new_value[higher], t, slope[higher]
-            bound[which] = np.minimum(bound[which], new_bound)
+            value[which[higher]], highest[which[higher]], uphill[which[higher]] = new_value[higher], t, slope[higher]
+            tighter = new_bound < bound[which]
+            bound[which[tighter]], slopes[which[tighter]] = new_bound[tighter], slope[tighter]
             return slope
 
         if self._enclosure is None or not self.corners:
-            return bound, slopes
+            return bound, slopes, value
         worse_corner = self._at_corners[:, rows].argmax(axis=0)
         for k, (t, anchor) in enumerate(self.corners):
             look(t, anchor, np.flatnonzero(worse_corner == k))
@@ -114,15 +134,15 @@ class RangeTest:
                 break
             row = failing[worst := int(bound[failing].argmax())]
             start = highest[row].copy()
-            move = np.where(slopes[row] > 0, self.high, self.low) - start
-            rise = slopes[row] @ move
+            move = np.where(uphill[row] > 0, self.high, self.low) - start
+            rise = uphill[row] @ move
             there = self._anchor(start + move) if rise > 0.02 * (bound[row] - value[row]) else None
             if there is None:
                 break
             fall = -look(start + move, there, failing)[worst] @ move
             if fall > 0 and (between := self._anchor(t := start + move * rise / (rise + fall))):
                 look(t, between, failing)
-        return bound, slopes
+        return bound, slopes, value
 
     def _substitute(self, anchor: Anchor, t: Array, rows: Array) -> tuple[Array, Array]:
         assert self._enclosure is not None

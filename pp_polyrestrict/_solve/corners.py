@@ -4,14 +4,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._errors import OptionError
 from .._model.arrays import Array
 from .._restrictions.polytope import Polytope
 from .._restrictions.shorten import longest
 from .conic import Unbounded, minimise
-
-
-class EmptyPolytope(Exception):
-    pass
 
 
 class Explorer:
@@ -35,9 +32,11 @@ class Explorer:
         """Set-points deep inside: an interior-point method finds such a point when it has nothing to minimise."""
         anchor = self.polytope.anchor
         inner = self._solve(None, self.polytope.b_ub)
-        found = None if inner is None else self._towards(anchor.u, inner)[1]
+        found = None if inner is None else self.towards(anchor.u, inner)[1]
         if found is None and not self.polytope.holds(anchor.u):
-            raise EmptyPolytope
+            raise OptionError(
+                "The paper's polytope has no feasible point here. Use a lighter anchor, or the default method."
+            )
         return anchor.u if found is None else found
 
     def maximise(self, weights: Array) -> Array:
@@ -46,7 +45,7 @@ class Explorer:
         proposal = self._solve(weights, self.tightened(2e-7))
         if proposal is not None and self.polytope.holds(proposal):
             return proposal
-        found = None if proposal is None else self._towards(self.centre, proposal)[1]
+        found = None if proposal is None else self.towards(self.centre, proposal)[1]
         candidates = [u for u in (found, anchor.u, self.centre) if u is not None and self.polytope.holds(u)]
         return max(candidates, key=lambda u: weights @ u)
 
@@ -58,13 +57,14 @@ class Explorer:
             target = units.project(
                 rng.uniform(np.maximum(units.lower, centre - reach), np.minimum(units.upper, centre + reach))
             )
-            share, point = self._towards(centre, target)
+            share, point = self.towards(centre, target)
             if 0 < share < 1:  # do not pile the points up on the boundary
                 point = self._tested(centre, target, share * rng.random() ** (1 / len(units.free)))
             points.append(centre if point is None else point)
         return points
 
-    def _towards(self, start: Array, end: Array) -> tuple[float, Array | None]:
+    def towards(self, start: Array, end: Array) -> tuple[float, Array | None]:
+        """The furthest share of the way that stays inside, and the point there."""
         return longest(partial(self._tested, start, end))
 
     def _tested(self, start: Array, end: Array, share: float) -> Array | None:

@@ -20,6 +20,7 @@ from .moving_box import MovingBox
 
 OWN_LIMIT, NO_PROOF = -1, -2  # what ends a side, where it is not a limit row
 _RESERVE = 0.002  # of a stopped side, given up so that sides which barely touch its limit can go on
+_YIELD = 0.007  # ... and once more, where the proof alone holds other sides back
 _CLEARANCE = 2e-3
 _MAX_ROUNDS = 40
 
@@ -108,7 +109,7 @@ class Grower:
 
     @staticmethod
     def _side_slopes(test: RangeTest, rows: Array) -> tuple[Array, Array]:
-        bound, slopes = test.linear_bounds(rows)
+        bound, slopes, _ = test.linear_bounds(rows)
         return bound, np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
     def _from_origin(self, rate: Array) -> Envelope:
@@ -125,6 +126,7 @@ class Grower:
     def _fill(self, widths: Array, rate: Array) -> Envelope:
         """Raise the sides at these rates. When a limit is reached, stop the sides that press on it, and go on."""
         ended_by, growing = np.full(len(widths), OWN_LIMIT), (widths < self.caps) & (rate > 0)
+        yielded = np.zeros(len(widths), bool)
         for rounds_left in reversed(range(_MAX_ROUNDS)):
             if not growing.any():
                 break
@@ -136,6 +138,11 @@ class Grower:
                 np.where(growing, self.caps, widths) if failed is None else np.minimum(widths + t * speed, self.caps)
             )
             growing &= widths < self.caps
+            if failed is not None and rounds_left:
+                yielding = self._in_the_way(failed, growing) & (ended_by >= 0) & ~yielded
+                if yielding.any() and self.test(eased := widths * (1 - _YIELD * yielding)).proved:
+                    widths, yielded = eased, yielded | yielding
+                    continue
             if failed is not None:
                 stopped, rows = self._pressing(failed, growing, everyone=not rounds_left)
                 ended_by[stopped] = rows
@@ -144,15 +151,23 @@ class Grower:
                 widths = eased if growing.any() and self.test(eased).proved else widths
         return Envelope(widths, np.where((ended_by == OWN_LIMIT) & (widths < self.own_range), NO_PROOF, ended_by))
 
+    def _in_the_way(self, failed: RangeTest, growing: Array) -> Array:
+        """The sides that bear on a row which failed only because a wider box is harder to prove."""
+        rows = failed.worst(failed.excess, TOLERANCE)
+        slopes = self._side_slopes(failed, rows[np.isfinite(failed.excess[rows])])[1]
+        strong = slopes > 0.1 * slopes.max(axis=1, keepdims=True, initial=0.0)
+        return strong[~(slopes * growing).any(axis=1)].any(axis=0)
+
     def _pressing(self, failed: RangeTest, growing: Array, everyone: bool) -> tuple[Array, Array]:
         """The growing sides that bear most on the rows that just failed, and the row for each."""
         rows = failed.worst(failed.excess, TOLERANCE)
         if not len(rows) or not np.isfinite(failed.excess[rows]).all():
             return growing.copy(), np.full(growing.sum(), NO_PROOF)
         slopes = self._side_slopes(failed, rows)[1]
-        # A side may move a row only through the bound's own excess. It is then known by its unit's other side.
-        either_side = slopes + np.roll(slopes, slopes.shape[1] // 2, axis=1)
-        slopes = np.where((slopes * growing).any(axis=1, keepdims=True), slopes, either_side) * growing
+        if not (slopes * growing).any():
+            # The rows failed only as a wider box is harder to prove. Its sides are known by their units' other sides.
+            slopes = np.roll(slopes, len(growing) // 2, axis=1)
+        slopes = slopes * growing
         share = slopes / np.maximum(slopes.max(axis=1, keepdims=True), 1e-300)
         stopped = growing & (share.max(axis=0) >= 0.1)
         if everyone or not stopped.any():

@@ -14,8 +14,10 @@ from .._model.arrays import Array, Sparse, scaled, sparse
 from .._restrictions.box import Anchor
 from .._restrictions.fold import Folding
 from .conic import Rows, Solution, Unbounded, minimise
+from .sensitivity import held_at_limit
 
 _ALLOWANCE = 1.03  # on h, for the terms that are left out
+_DEAREST = 1e3  # a price above this, relative to the cost at stake, would only blur the solver's sight
 _SNAP = 1e-7  # an interior-point answer stops this near a unit's limit, relative to the unit's size
 
 
@@ -155,6 +157,8 @@ class StepProgram:
         change, spread = cost.on_u @ self.du + cost.on_x @ self.c, abs(cost.on_x) @ self.rho
         slope = (cost.c1 + 2 * cost.c2 * terms) / cost_scale
         linear = slope @ change + np.abs(slope) @ spread
+        prices = linear[: len(self.anchor.problem.units.free)]
+        np.clip(prices, -_DEAREST, _DEAREST, out=prices, where=held_at_limit(self.anchor, prices))
         rows: list[Rows] = []
         if len(cost.line_term):
             values, top = cost.lines(terms)

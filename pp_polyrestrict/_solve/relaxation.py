@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,6 +20,7 @@ class Relaxed:
     u: Array | None = None
     x: Array | None = None
     cost: float = np.nan
+    bound: float = np.nan  # the cost less what the solver's inexactness may hide
     infeasible: bool = False
 
 
@@ -56,22 +58,35 @@ def _above_chord(problem: Problem, vm: cp.Variable, v: cp.Expression, within_lim
 def _solve(
     problem: Problem, objective: cp.Expression, u: cp.Expression, x: cp.Expression, rows: list[cp.Constraint]
 ) -> Relaxed:
+    """For an objective in units of the problem's `cost_range`, the result's `bound` is on the cost."""
     program = cp.Problem(cp.Minimize(objective), rows)
-    for accuracy in (1e-10, 1e-8, 1e-7):
-        try:
+    data, chain, inverse = program.get_problem_data(cp.CLARABEL, solver_opts={})
+    for accuracy in (1e-11, 1e-9, 1e-7):
+        options = {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy}
+        raw = chain.solve_via_data(program, data, solver_opts=options)
+        status = str(raw.status)
+        if status == "PrimalInfeasible":
+            return Relaxed(infeasible=True)
+        if status == "DualInfeasible":
+            raise Unbounded(np.zeros(u.size))
+        if status == "Solved" or (status == "AlmostSolved" and (_doubt(data, raw) < 1e-8 or accuracy == 1e-7)):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                program.solve(solver=cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy)
-        except cp.SolverError:
-            continue
-        if program.status == cp.INFEASIBLE:
-            return Relaxed(infeasible=True)
-        if program.status == cp.UNBOUNDED:
-            raise Unbounded(np.zeros(u.size))
-        if program.status == cp.OPTIMAL:
+                program.unpack_results(raw, chain, inverse)
             found, state = np.asarray(u.value), np.asarray(x.value)
-            return Relaxed(problem.units.project(found), state, problem.cost(found, state))
+            cost = problem.cost(found, state)
+            return Relaxed(problem.units.project(found), state, cost, cost - _doubt(data, raw) * problem.cost_range)
     return Relaxed()
+
+
+def _doubt(data: dict[str, Any], raw: Any) -> float:
+    """How far below the solver's objective the optimum can lie, by weak duality.
+
+    The dual point misses its equation a little. That is charged at each variable's size, which the scaling puts near 1.
+    """
+    y, z = np.array(raw.x), np.array(raw.z)
+    gradient = data["c"] + (data["P"] @ y if "P" in data else 0.0)
+    return float(gradient @ y + data["b"] @ z + np.abs(gradient + data["A"].T @ z) @ np.maximum(np.abs(y), 1.0))
 
 
 def least_cost(problem: Problem) -> Relaxed:

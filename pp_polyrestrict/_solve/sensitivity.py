@@ -23,14 +23,24 @@ def cost_sizes(anchor: Anchor) -> tuple[float, float]:
     problem, cost = anchor.problem, anchor.problem.cost
     slopes = cost.slopes(cost.terms(anchor.u, anchor.x))
     on_state = anchor.lu.solve(slopes @ cost.on_x, "T")
-    gradient = np.abs((slopes @ cost.on_u + on_state @ problem.B) @ problem.units.basis)
+    gradient = (slopes @ cost.on_u + on_state @ problem.B) @ problem.units.basis
     free, l = problem.units.free, problem.blocks[3]
     losses = np.abs(on_state[l]) @ anchor.x[l]
     ranges = problem.term_scale
     bends = cost.c2 @ ranges**2 + np.abs(cost.line_slope) @ ranges[cost.line_term]
-    now = gradient @ np.minimum(np.abs(anchor.u), problem.unit_scale)[free] + losses
-    whole = gradient @ problem.unit_scale[free] + 1e-2 * (np.abs(on_state[l]) @ problem.state_scale[l] + bends) + losses
+    scale, curvature = problem.unit_scale[free], 1e-2 * (np.abs(on_state[l]) @ problem.state_scale[l] + bends) + losses
+    # A unit that a huge price keeps at its limit, such as load that must not be shed, would drown all the others.
+    stake, pinned = np.abs(gradient) * scale, held_at_limit(anchor, gradient)
+    if rest := stake[~pinned].sum() + curvature:
+        stake = np.where(pinned, np.minimum(stake, 100 * rest), stake)
+    now, whole = stake @ np.minimum(np.abs(anchor.u[free]) / scale, 1.0) + losses, stake.sum() + curvature
     return float(whole), float(now)
+
+
+def held_at_limit(anchor: Anchor, gradient: Array) -> Array:
+    """The free set-points that sit at the limit which this gradient pushes them against."""
+    units = anchor.problem.units
+    return np.where(gradient > 0, (anchor.u <= units.lower)[units.free], (anchor.u >= units.upper)[units.free])
 
 
 def merit_order(problem: Problem, u: Array) -> Array | None:

@@ -10,6 +10,7 @@ from .._adapter.tables import setpoint_table
 from .._errors import PolyrestrictError
 from .._restrictions.box import anchor_at
 from .._solve.driver import feasible_start
+from .._solve.sensitivity import cost_sizes
 from .failures import explained
 
 _EXACT = 1e-6
@@ -20,7 +21,7 @@ class LowerBound:
     """The optimum of the second-order cone relaxation.
 
     Attributes:
-        cost: No feasible point costs less, up to the solver's tolerance: at worst 1e-7 of the cost's whole range.
+        cost: No feasible point costs less. It is the solver's dual value, less an allowance for its residual.
         setpoints: The relaxation's set-points. They are not proved feasible: use `runopp` for that.
         exact: Whether a power flow at those set-points keeps the limits and has that cost, both to 1e-6. They are
             then a global optimum.
@@ -56,6 +57,7 @@ def relax(reading: Reading) -> LowerBound:
     exact = (
         anchor is not None
         and anchor.excess.max(initial=0.0) <= _EXACT
-        and abs(anchor.cost - relaxed.cost) <= _EXACT * problem.cost_range
+        and abs(anchor.cost - relaxed.cost)
+        <= _EXACT * min(problem.cost_range, 10 * (abs(anchor.cost) + cost_sizes(anchor)[1]))
     )
-    return LowerBound(relaxed.cost, setpoint_table(reading, relaxed.u, relaxed.x), bool(exact))
+    return LowerBound(relaxed.bound, setpoint_table(reading, relaxed.u, relaxed.x), bool(exact))

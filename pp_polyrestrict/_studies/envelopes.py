@@ -1,5 +1,6 @@
 """Operating envelopes."""
 
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._adapter.crosscheck import cross_check
 from .._adapter.reading import Reading, read
 from .._adapter.tables import limit_name
 from .._adapter.uncertainty import Uncertainty, with_uncertainty
-from .._errors import InvalidNetError
+from .._errors import InvalidNetError, PolyrestrictWarning
+from .._solve.driver import NoFeasiblePoint
 from .._solve.envelopes import NO_PROOF, OWN_LIMIT, Grower, idle_anchor
-from .failures import explained
+from .failures import infeasible
 from .options import check_choice
 
 Rule = Literal["proportional", "equal", "max_total"]
@@ -39,15 +41,30 @@ def operating_envelopes(
         `min_limit` and `max_limit`, which name what ends the range on each side.
     """
     check_choice("rule", rule, RULES)
-    reading = with_uncertainty(read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva), uncertainty)
+    reading = with_uncertainty(
+        read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva, hold_slacks=True), uncertainty
+    )
     reading.warn()
-    with explained(reading):
-        return envelope_table(reading, rule, checked=True)
+    warn_of_gens(reading)
+    return envelope_table(reading, rule, checked=True)
+
+
+def warn_of_gens(reading: Reading) -> None:
+    if len(gens := reading.source.layout.labels["gen"]):
+        text = f"The envelopes hold only while gen {', '.join(map(str, gens))} keeps the q_mvar given, not its vm_pu."
+        warnings.warn(text, PolyrestrictWarning, stacklevel=3)
 
 
 def envelope_table(reading: Reading, rule: str, checked: bool) -> pd.DataFrame:
     """If `checked`, the corners of most import and most export are cross-checked."""
-    grower = Grower(idle_anchor(reading.problem, reading.present))
+    try:
+        grower = Grower(idle_anchor(reading.problem, reading.present))
+    except NoFeasiblePoint as failure:
+        lead = (
+            "Envelopes hold each Q and each slack's voltage as they are, and with those no feasible P was found. "
+            "If runopp has an answer, apply it first. At the nearest point found"
+        )
+        raise infeasible(reading, failure.nearest, lead) from None
     index, units, base = reading.source.layout.index, reading.problem.units, reading.problem.feeder.base_mva
     own = [f"{et} {element} {side}_p_mw" for side in ("min", "max") for et, element in index]
     endless = np.flatnonzero(np.isinf(grower.own_range if rule == "proportional" else grower.caps))

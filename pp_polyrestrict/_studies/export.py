@@ -1,14 +1,15 @@
 """A region in cvxpy."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from .._adapter.reading import Reading
 from .._adapter.tables import free_slacks, table_with_state
-from .._errors import OptionError
-from .._model.arrays import Array
-from .._restrictions.polytope import Polytope
+from .._errors import OptionError, PolyrestrictWarning
+from .._solve.corners import Explorer
 
 
 class CvxpyRegion:
@@ -21,8 +22,9 @@ class CvxpyRegion:
         constraints: What keeps them in the region.
     """
 
-    def __init__(self, reading: Reading, polytope: Polytope, b_ub: Array) -> None:
-        self._reading = reading
+    def __init__(self, reading: Reading, explorer: Explorer, margin: float) -> None:
+        self._reading, self._explorer = reading, explorer
+        polytope, b_ub = explorer.polytope, explorer.tightened(margin)
         count, base = len(reading.problem.units), reading.problem.feeder.base_mva
         y, basis = cp.Variable(polytope.A_ub.shape[1], name="region"), polytope.basis
         if not basis.shape[1]:
@@ -43,7 +45,20 @@ class CvxpyRegion:
         return self.p_mw[position], self.q_mvar[position]
 
     def setpoints(self) -> pd.DataFrame:
-        """The set-point table of the last solution. It is the solver's word until `Region.contains` proves it."""
+        """The set-point table of the last solution. Prove it with `Region.contains`.
+
+        A solver too coarse for the margin, such as OSQP, can end just outside the region. Its answer is then moved
+        inside, with a warning, which may break your own constraints by as much.
+        """
         if self._u.value is None:
             raise OptionError("There is no solution yet. Solve a problem with these constraints, and check its status.")
-        return table_with_state(self._reading, np.asarray(self._u.value))
+        u = np.asarray(self._u.value)
+        if not self._explorer.polytope.holds(u):
+            share, inside = self._explorer.towards(self._explorer.centre, u)
+            if inside is not None and share >= 0.95:
+                text = (
+                    f"The solver's answer lay outside the region, and moved {1 - share:.1e} of the way to its centre."
+                )
+                warnings.warn(f'{text} Solve with solver="CLARABEL" to avoid that.', PolyrestrictWarning, stacklevel=2)
+                u = inside
+        return table_with_state(self._reading, u)

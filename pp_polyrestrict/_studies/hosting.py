@@ -47,7 +47,7 @@ def hosting_capacity(
     check_choice("kind", kind, ("generation", "load"))
     if not isinstance(power_factor, Real) or not 0 < abs(float(power_factor)) <= 1:
         raise OptionError(f"power_factor is {power_factor!r}. Use a number from -1 to 1, other than 0.")
-    reading = read(net, with_costs=False)
+    reading = read(net, with_costs=False, hold_slacks=True)
     reading.warn()
     every_bus = reading.columns.index("bus")
     index = pd.Index(
@@ -57,9 +57,14 @@ def hosting_capacity(
         raise OptionError(f"buses names bus {unknown.tolist()[0]!r}, which is not in the net. Leave it out.")
     node = reading.source.grid.bus_node[every_bus.get_indexer(index)]
     dependent = index[np.append(reading.source.shares.any(axis=(0, 1)), False)[node]]
-    if len(dependent):
-        text = "pp.runpp would make a new unit there depend on the voltage, like its load. Leave it out of `buses`."
-        raise UnsupportedNetError(f"bus {bus}: {text}" for bus in dependent)
+    text = "pp.runpp would make a new unit there depend on the voltage, like its load. Leave it out of `buses`."
+    refusals = [f"bus {bus}: {text}" for bus in dependent]
+    text = (
+        "as power is connected, pp.runpp would have it hold its voltage, which is not modelled. Replace it by an sgen."
+    )
+    refusals += [f"gen {gen}: {text}" for gen in reading.source.layout.labels["gen"]]
+    if refusals:
+        raise UnsupportedNetError(refusals)
 
     base = anchor_at(reading.problem, reading.present)
     if base is None or not base.feasible:

@@ -16,9 +16,9 @@ from tqdm import tqdm
 from .._adapter.profiles import Profiles, read_profiles
 from .._adapter.reading import Reading, read
 from .._adapter.tables import setpoint_index
-from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.uncertainty import Uncertainty, checked_uncertainty
 from .._errors import PolyrestrictWarning
-from .envelopes import RULES, Rule
+from .envelopes import RULES, Rule, warn_of_gens
 from .options import check_choice, check_count
 from .steps import Job, StepResult
 
@@ -82,12 +82,14 @@ def run_profiles(
     check_choice("rule", rule, RULES)
     check_count("cross_check_every", cross_check_every)
     check_count("block_size", block_size, 1)
-    reading = read(net, with_costs=study == "opf", enforce_sn_mva=enforce_sn_mva)
+    reading = read(net, with_costs=study == "opf", enforce_sn_mva=enforce_sn_mva, hold_slacks=study != "opf")
     series = read_profiles(reading.columns, profiles)
     if not {("bus", "min_vm_pu"), ("bus", "max_vm_pu")} & series.values.keys():
         reading.warn()
-    if not isinstance(uncertainty, pd.DataFrame):
-        with_uncertainty(reading, uncertainty)  # a wrong argument should fail before the first step
+    if uncertainty is not None:
+        checked_uncertainty(reading, uncertainty)
+    if study == "envelopes":
+        warn_of_gens(reading)
     job = Job(reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every)
     starts = range(0, len(series.steps), block_size)
     store, interrupted = _Store(reading, study, series.steps), False

@@ -16,7 +16,7 @@ from .._errors import OptionError
 from .._model.arrays import Array, scaled
 from .._restrictions import paper
 from .._restrictions.polytope import Polytope, moving_box, published
-from .._solve.corners import EmptyPolytope, Explorer
+from .._solve.corners import Explorer
 from .anchoring import anchor_around
 from .failures import explained
 from .options import check_choice, check_count, check_number, check_paper_option
@@ -68,18 +68,12 @@ class Region:
             [np.full(2 * len(problem.units), problem.feeder.base_mva), problem.units.slack_v(anchor.u) ** -0.5 / 2]
         )
         with explained(self._reading):
-            try:
-                return self._table(self._explorer.maximise(np.nan_to_num(entries) * per_u))
-            except EmptyPolytope:
-                raise _empty() from None
+            return self._table(self._explorer.maximise(np.nan_to_num(entries) * per_u))
 
     def sample(self, count: int, *, seed: int | None = None) -> list[pd.DataFrame]:
         """Random set-point tables in the region. They are spread over it, but not uniformly."""
         check_count("count", count)
-        try:
-            return [self._table(u) for u in self._explorer.sample(count, np.random.default_rng(seed))]
-        except EmptyPolytope:
-            raise _empty() from None
+        return [self._table(u) for u in self._explorer.sample(count, np.random.default_rng(seed))]
 
     def to_cvxpy(self, *, margin: float = 1e-5) -> "CvxpyRegion":
         """The region as cvxpy expressions and constraints, for a problem of your own.
@@ -92,7 +86,7 @@ class Region:
 
         if margin != 0:
             check_number("margin", margin, below=0.1)
-        return CvxpyRegion(self._reading, self._polytope, self._explorer.tightened(margin))
+        return CvxpyRegion(self._reading, self._explorer, margin)
 
     @property
     def A_ub(self) -> Any:
@@ -122,10 +116,6 @@ class Region:
     @cached_property
     def _matrices(self) -> _Matrices:
         return self._given or _in_setpoints(self._reading, self._polytope)
-
-
-def _empty() -> OptionError:
-    return OptionError("The paper's polytope has no feasible point here. Use a lighter anchor, or the default method.")
 
 
 def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:

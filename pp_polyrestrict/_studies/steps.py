@@ -10,7 +10,7 @@ from .._adapter.profiles import Profiles
 from .._adapter.reading import Reading, Source
 from .._adapter.tables import setpoint_columns
 from .._adapter.uncertainty import Uncertainty, with_uncertainty
-from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, UnsupportedNetError
+from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array
 from .._solve.driver import feasible_start, optimise, warm_start
 from .envelopes import envelope_table
@@ -53,6 +53,8 @@ class Job:
                 result = StepResult("infeasible", str(error))
             except (InvalidNetError, UnsupportedNetError) as error:
                 result = StepResult("invalid", " ".join(error.faults))
+            except OptionError as error:
+                result = StepResult("invalid", str(error))
             except CrossCheckError as error:
                 raise CrossCheckError(f"At time step {block.steps[k]}: {error}") from None
             yield result

@@ -10,7 +10,8 @@ def main() -> None:
 
     parts = {part.__name__: part for part in (opf.standard, opf.large, opf.scaling, opf.gaps)}
     parts |= {
-        part.__name__: part for part in (studies.hosting, studies.envelopes, studies.flexibility, studies.profiles)
+        part.__name__: part
+        for part in (studies.hosting, studies.envelopes, studies.flexibility, studies.profiles, studies.year)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")

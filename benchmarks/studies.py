@@ -72,42 +72,39 @@ def flexibility() -> None:
         row(name, f"{run.seconds:.1f} s", f"{100 * run.value.area / theirs:.1f} %")
 
 
+def _days(year: dict, first: int, count: int) -> dict:
+    return {key: frame.iloc[first : first + 96 * count] for key, frame in year.items()}
+
+
+def _sunniest_week(year: dict) -> int:
+    return 96 * 7 * int(year["sgen", "max_p_mw"][: 96 * 364].to_numpy().reshape(52, -1).sum(axis=1).argmax())
+
+
 def profiles() -> None:
     net, year = feeders.pv_profiles()
-    available = year["sgen", "max_p_mw"].sum(axis=1)
-    first = 96 * int(available[: 96 * 364].to_numpy().reshape(52, -1).sum(axis=1).argmax()) * 7  # the sunniest week
-
-    def days(count: int, start: int = first) -> dict:
-        return {key: frame.iloc[start : start + 96 * count] for key, frame in year.items()}
-
-    theirs_net, day = copy.deepcopy(net), days(1)
-    for (table, column), frame in day.items():
+    first, theirs_net = _sunniest_week(year), copy.deepcopy(net)
+    for (table, column), frame in _days(year, first, 1).items():
         if frame.shape[1]:
             ConstControl(theirs_net, table, column, frame.columns, frame.columns, DFData(frame))
     writer = OutputWriter(theirs_net, log_variables=[("res_sgen", "p_mw")])
     options = {"run": pp.runopp, "continue_on_divergence": True, "verbose": False, **BEST_SETTINGS}
     run_timeseries(theirs_net, range(first, first + 2), **options)
-    theirs = measure(partial(run_timeseries, theirs_net, range(first, first + 96), **options), repeats=1)
-    header("Run", "Steps", "Curtailed", "No answer", "Time per step", "Memory beyond the results")
-    row(
-        "run_timeseries, pp.runopp at its best",
-        96,
-        "",
-        writer.output["Parameters"].powerflow_failed.sum(),
-        f"{theirs.seconds / 0.096:.0f} ms",
-        "",
-    )
-    for name, part in (("the same day", day), ("its week", days(7)), ("the year", days(366, 0))):
+    per_step = measure(partial(run_timeseries, theirs_net, range(first, first + 96), **options), 1).seconds / 96
+    header("Run", "Steps", "No answer", "Time per step", "Faster by")
+    failed = writer.output["Parameters"].powerflow_failed.sum()
+    row("run_timeseries with pp.runopp, best: one day", 96, failed, f"{1e3 * per_step:.0f} ms", "1x")
+    for name, count in (("that day", 1), ("its week", 7)):
+        ours = measure(partial(pr.run_profiles, net, _days(year, first, count), progress=False), repeats=1)
+        seconds, failed = ours.seconds / (96 * count), (ours.value.steps.status != "solved").sum()
+        row(f"run_profiles: {name}", 96 * count, failed, f"{1e3 * seconds:.0f} ms", f"{per_step / seconds:.0f}x")
+
+
+def year() -> None:
+    net, whole = feeders.pv_profiles()
+    header("Steps", "No answer", "Time", "Memory", "Of which results")
+    for part in (_days(whole, _sunniest_week(whole), 7), whole):
         ours = measure(partial(pr.run_profiles, net, part, progress=False), repeats=1)
-        result, count = ours.value, len(ours.value.steps)
-        curtailed = (available[result.steps.index] + result.steps.cost > 1e-6).sum()
+        result = ours.value
         stored = sum(table.to_numpy().nbytes for table in (result.p_mw, result.q_mvar, result.vm_pu)) / 1e6
-        time = f"{1e3 * ours.seconds / count:.1f} ms, {theirs.seconds / 96 * count / ours.seconds:.0f} times faster"
-        row(
-            f"run_profiles, {name}",
-            count,
-            curtailed,
-            (result.steps.status != "solved").sum(),
-            time,
-            f"{ours.megabytes - stored:.0f} MB",
-        )
+        failed = (result.steps.status != "solved").sum()
+        row(len(result.steps), failed, f"{ours.seconds:.0f} s", f"{ours.megabytes:.0f} MB", f"{stored:.0f} MB")

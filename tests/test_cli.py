@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import openpyxl
 import pandapower as pp
 import pytest
 
@@ -46,6 +47,28 @@ def test_excel_and_apply(tmp_path):
     pp.to_excel(pitfalls.scaling_round_trip(), str(tmp_path / "net.xlsx"))
     assert main(["run", str(tmp_path / "net.xlsx"), "-o", str(tmp_path / "out.json"), "--apply"]) == 0
     assert run_pf(pp.from_json(str(tmp_path / "out.json"))).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
+
+
+def test_an_excel_file_edited_by_hand(tmp_path, capsys):
+    net, path = pitfalls.scaling_round_trip(), tmp_path / "net.xlsx"
+    net.load["controllable"] = False
+    pitfalls.plant(net, 1, 1.0, -1.0)
+    pp.to_excel(net, str(path))
+    book = openpyxl.load_workbook(path)
+
+    def cell(sheet, row, column):
+        return book[sheet].cell(row, [header.value for header in book[sheet][1]].index(column) + 1)
+
+    cell("load", 2, "controllable").value, cell("sgen", 3, "in_service").value = None, "no"
+    cell("bus", 1, "max_vm_pu").value = " Max_Vm_Pu "
+    book["bus"].insert_rows(3)
+    book.save(path)
+    assert main(["run", str(path), "-o", str(tmp_path / "out.json")]) == 0
+    assert pp.from_json(str(tmp_path / "out.json")).res_cost == pytest.approx(COST, rel=1e-5)
+    cell("line", 3, "length_km").value = "6,5"
+    book.save(path)
+    assert main(["run", str(path)]) == 2
+    assert "line 1: length_km is '6,5'" in capsys.readouterr().err
 
 
 def meshed():

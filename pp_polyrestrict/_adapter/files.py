@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import pandapower as pp
+import pandas as pd
 
 from .._errors import PolyrestrictError
+from .schema import TABLES
+from .tidy import flag
 
 MAX_BYTES = 200_000_000  # also for an Excel file once it is unpacked
 MAX_BUSES = 200_000
@@ -90,21 +93,46 @@ def _check_modules(path: Path, value: Any) -> None:
 
 def _from_excel(path: Path, content: bytes) -> pp.pandapowerNet:
     try:
-        import openpyxl
+        import openpyxl  # noqa: F401
     except ImportError as error:
         raise FileError(f"Reading {path} needs openpyxl. Install it with: pip install openpyxl") from error
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise _too_large(path)
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
-    if "bus" not in book.sheetnames:
+    sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, index_col=0, engine="openpyxl")
+    if "bus" not in sheets:
         raise FileError(f"{path} has no sheet named bus, so it is not a pandapower net. Save the net with pp.to_excel.")
-    for sheet in book:
-        for row in sheet.iter_rows(values_only=True):
-            _check_modules(path, list(row))
+    for sheet in sheets.values():
+        _check_modules(path, sheet.to_numpy(object).tolist())
+    _tidy_sheets(sheets)
     with tempfile.TemporaryDirectory() as folder:
-        (checked := Path(folder, "net.xlsx")).write_bytes(content)
-        return pp.from_excel(str(checked))
+        with pd.ExcelWriter(tidied := Path(folder, "net.xlsx"), engine="openpyxl") as writer:
+            for name, sheet in sheets.items():
+                sheet.to_excel(writer, sheet_name=name)
+        return pp.from_excel(str(tidied))
+
+
+def _tidy_sheets(sheets: dict[str, pd.DataFrame]) -> None:
+    """Undo what editing by hand does, and keep pandapower from casting cells that it would misread.
+
+    It would read an empty flag or "no" as True. Left as they are, such cells are read or named like any untidy cell.
+    """
+    for name in sheets.keys() & TABLES.keys():
+        sheet = sheets[name].rename(columns=lambda column: str(column).strip())
+        sheet = sheet.rename(columns={c: c.lower() for c in sheet if c.lower() in TABLES[name].columns})
+        sheets[name] = sheet[sheet.index.notna() | sheet.notna().any(axis=1)]
+    if "dtypes" not in sheets:
+        return
+    castable = []
+    for name, column, dtype in sheets["dtypes"][["element", "column", "dtype"]].to_numpy():
+        cells = sheets[name].get(column) if name in sheets else None
+        if cells is not None and dtype == "bool":
+            flags = cells.map(flag)
+            sheets[name][column] = flags == 1 if flags.notna().all() else cells
+            castable.append(flags.notna().all())
+        else:
+            castable.append(cells is None or dtype == "object" or cells.dtype != object or name not in TABLES)
+    sheets["dtypes"] = sheets["dtypes"][castable]
 
 
 def check_writable(path: Path) -> None:

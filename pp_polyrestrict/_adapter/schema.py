@@ -22,6 +22,14 @@ class Table:
     flags: dict[str, bool | None] = field(default_factory=dict)  # with what empty means; None if it must be set
     in_service: bool = True
 
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        return (*self.buses, *self.required, *self.positive, *self.zero_if_empty, *self.optional)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.numbers, *self.flags, "in_service")
+
 
 _UNIT_OPTIONS = (*POWER_LIMITS, "sn_mva", "cos_phi_fixed")
 _TAPS = tuple(

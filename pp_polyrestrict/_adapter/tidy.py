@@ -80,9 +80,8 @@ def _typed_if_empty(name: str, frame: pd.DataFrame, table: Table) -> pd.DataFram
     """Most tables are empty, and as pandapower made them. Reading their columns one by one would be the larger cost."""
     kinds = dict(zip(frame.columns, (dtype.kind for dtype in frame.dtypes), strict=True))
     flags = [*table.flags, *(["in_service"] if table.in_service else [])]
-    numbers = (*table.buses, *table.required, *table.positive, *table.zero_if_empty, *table.optional)
     typed = all(kinds.get(column) == "b" for column in flags) and all(
-        kinds.get(column, "f") in "fiu" for column in numbers
+        kinds.get(column, "f") in "fiu" for column in table.numbers
     )
     complete = all(
         column in kinds for column in (*table.buses, *table.required, *table.positive, *TEXT_COLUMNS.get(name, ()))

@@ -102,9 +102,9 @@ def profiles() -> None:
 def year() -> None:
     net, whole = feeders.pv_profiles()
     header("Steps", "No answer", "Time", "Memory", "Of which results")
-    for part in (_days(whole, _sunniest_week(whole), 7), whole):
-        ours = measure(partial(pr.run_profiles, net, part, progress=False), repeats=1)
-        result = ours.value
-        stored = sum(table.to_numpy().nbytes for table in (result.p_mw, result.q_mvar, result.vm_pu)) / 1e6
-        failed = (result.steps.status != "solved").sum()
-        row(len(result.steps), failed, f"{ours.seconds:.0f} s", f"{ours.megabytes:.0f} MB", f"{stored:.0f} MB")
+    pr.run_profiles(net, _days(whole, _sunniest_week(whole), 7), progress=False)
+    ours = measure(partial(pr.run_profiles, net, whole, progress=False), repeats=1)
+    result = ours.value
+    stored = sum(table.to_numpy().nbytes for table in (result.p_mw, result.q_mvar, result.vm_pu)) / 1e6
+    failed = (result.steps.status != "solved").sum()
+    row(len(result.steps), failed, f"{ours.seconds:.0f} s", f"{ours.megabytes:.0f} MB", f"{stored:.0f} MB")

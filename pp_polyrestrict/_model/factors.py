@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
 from .arrays import Array, Sparse
 
@@ -24,8 +24,15 @@ class Factors:
         data = np.concatenate([-M.data, np.ones(size)])
         used = data != 0
         system = sp.csc_matrix((data[used], (rows[used], columns[used])), M.shape)
-        self._lu = splu(
-            system, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
+        # With nothing dropped this is the exact LU. splu would reserve ten times the memory, and fragment the heap.
+        exact = {"drop_tol": 0.0, "drop_rule": "basic", "permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}
+        self._lu = spilu(
+            system,
+            fill_factor=3,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
+            **exact,
         )
 
     def __reduce__(self) -> tuple[type["Factors"], tuple[Sparse]]:

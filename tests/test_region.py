@@ -135,3 +135,10 @@ def test_a_coarse_solvers_answer_is_brought_inside():
     assert region.contains(answer)
     np.testing.assert_allclose(answer.p_mw, own.p_mw.value, rtol=0.05)
     confirmed(net, answer)
+
+
+def test_an_answer_outside_the_region_is_not_handed_out():
+    own = pr.restriction(pitfalls.curtailed()).to_cvxpy()
+    cp.Problem(cp.Maximize(cp.sum(own.p_mw)), [own.p_mw <= 6.0]).solve(solver=cp.CLARABEL)
+    with pytest.raises(pr.OptionError, match="not proved feasible"):
+        own.setpoints()

@@ -45,20 +45,22 @@ class CvxpyRegion:
         return self.p_mw[position], self.q_mvar[position]
 
     def setpoints(self) -> pd.DataFrame:
-        """The set-point table of the last solution. Prove it with `Region.contains`.
+        """The set-point table of the last solution, proved to lie in the region.
 
         A solver too coarse for the margin, such as OSQP, can end just outside the region. Its answer is then moved
-        inside, with a warning, which may break your own constraints by as much.
+        inside, with a warning, which may break your own constraints by as much. One far outside is an error.
         """
         if self._u.value is None:
             raise OptionError("There is no solution yet. Solve a problem with these constraints, and check its status.")
         u = np.asarray(self._u.value)
         if not self._explorer.polytope.holds(u):
             share, inside = self._explorer.towards(self._explorer.centre, u)
-            if inside is not None and share >= 0.95:
-                text = (
-                    f"The solver's answer lay outside the region, and moved {1 - share:.1e} of the way to its centre."
+            if inside is None or share < 0.95:
+                raise OptionError(
+                    "The solver's answer lies outside the region, so it is not proved feasible. "
+                    'Give the problem all of `constraints`, and solve with solver="CLARABEL".'
                 )
-                warnings.warn(f'{text} Solve with solver="CLARABEL" to avoid that.', PolyrestrictWarning, stacklevel=2)
-                u = inside
+            text = f"The solver's answer lay outside the region, and moved {1 - share:.1e} of the way to its centre."
+            warnings.warn(f'{text} Solve with solver="CLARABEL" to avoid that.', PolyrestrictWarning, stacklevel=2)
+            u = inside
         return table_with_state(self._reading, u)

@@ -16,7 +16,7 @@ import numpy as np
 from .arrays import Array, Sparse, sparse, sum_at
 from .cost import Cost
 from .feeder import Feeder
-from .limits import Limits
+from .limits import TOLERANCE, Limits
 from .units import Units
 
 
@@ -108,6 +108,11 @@ class Problem:
         )
         size = np.minimum(size, np.tile(np.where(np.isfinite(capacity), capacity, net_size)[units.node], 2))
         return np.concatenate([size, np.full(len(self.feeder.tree.roots), 0.1)])
+
+    def beyond_units(self, u: Array) -> Array:
+        """The entries of u that lie beyond the units' own limits."""
+        slack = TOLERANCE * np.maximum(self.unit_scale, 1 / self.feeder.base_mva)
+        return np.flatnonzero(~(np.abs(self.units.project(u) - u) <= slack))
 
     @cached_property
     def flow_scale(self) -> Array:

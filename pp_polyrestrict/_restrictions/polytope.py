@@ -69,11 +69,7 @@ def _unit_rows(anchor: Anchor) -> tuple[Sparse, Array]:
 
 
 def _within_units(anchor: Anchor, rows: tuple[Sparse, Array], u: Array) -> bool:
-    problem = anchor.problem
-    slack = TOLERANCE * np.maximum(problem.unit_scale, 1 / problem.feeder.base_mva)
-    return bool(
-        (np.abs(problem.units.project(u) - u) <= slack).all() and (rows[0] @ (u - anchor.u) <= rows[1] + 1e-7).all()
-    )
+    return not len(anchor.problem.beyond_units(u)) and bool((rows[0] @ (u - anchor.u) <= rows[1] + 1e-7).all())
 
 
 def _assemble(

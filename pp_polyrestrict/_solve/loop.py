@@ -3,7 +3,6 @@
 import enum
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -75,8 +74,8 @@ class Run:
         return replace(self, iterates=kept)
 
 
-def descend(anchor: Anchor, method: Method, budget: Budget, until: Callable[[], bool] = lambda: False) -> Run:
-    """Step from a feasible anchor until the method or the budget says stop, or `until` holds after a step."""
+def descend(anchor: Anchor, method: Method, budget: Budget) -> Run:
+    """Step from a feasible anchor until the method or the budget says stop."""
     iterates = [Iterate.at(anchor)]
     if not len(anchor.problem.units.free):
         return Run(iterates, anchor, StopReason.NOTHING_TO_CONTROL, Prices(0 * anchor.excess))
@@ -88,6 +87,4 @@ def descend(anchor: Anchor, method: Method, budget: Budget, until: Callable[[], 
             iterates.append(Iterate.at(anchor))
         if reason is not None:
             break
-        if until():
-            return Run(iterates, anchor, StopReason.STALLED, None)
     return Run(iterates, anchor, reason, method.prices if reason is StopReason.CONVERGED else None)

@@ -27,7 +27,7 @@ class MovingBox:
         self.tolerance = tolerance
         self.prices: Prices | None = None
         self.concave = False  # whether losses were found to pay, which makes for several local optima
-        self.scouting = False  # if so, take no step once that is found
+        self.scouting = False  # if so, stop once that is found
         self._lean = True
         self._folding = fold(problem)
         self._rows = RowPicker(problem.limits, self._folding)
@@ -50,7 +50,7 @@ class MovingBox:
         if self._lean:
             found, promised = self._lean_step(anchor, cost_scale, negligible)
             if self.concave and self.scouting:
-                return None, None
+                return None, StopReason.STALLED
         if not self._lean:
             found, promised = self._best_step(anchor, cost_scale, negligible)
         if found is None:

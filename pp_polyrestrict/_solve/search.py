@@ -21,7 +21,7 @@ def search(start: Anchor, method: MovingBox, budget: Budget) -> Run:
     if len(start.problem.units.free) < 2:
         return descend(start, method, budget)
     method.scouting = True
-    run = descend(start, method, budget, until=lambda: method.concave)
+    run = descend(start, method, budget)
     method.scouting = False
     if not method.concave:
         return run

@@ -6,7 +6,6 @@ import pandas as pd
 from .._adapter.reading import Reading
 from .._adapter.tables import entry_labels, limit_table, setpoint_vector
 from .._errors import InfeasibleError
-from .._model.limits import TOLERANCE
 from .._restrictions.box import Anchor, anchor_at
 from .._solve.driver import nearest_feasible
 from .failures import explained, infeasible
@@ -20,9 +19,7 @@ def anchor_around(reading: Reading, around: pd.DataFrame | None) -> Anchor:
             return nearest_feasible(problem, reading.present)
     given = setpoint_vector(reading, around, "around")
     u = problem.units.project(given)
-    outside = np.flatnonzero(
-        np.abs(u - given) > TOLERANCE * np.maximum(problem.unit_scale, 1 / problem.feeder.base_mva)
-    )
+    outside = problem.beyond_units(given)
     if len(outside):
         names = ", ".join("{} {} {}".format(*label) for label in entry_labels(reading, outside[:10]))
         text = f"`around` is not feasible: it is beyond the units' own limits for {names}. Move it within them."

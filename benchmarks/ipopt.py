@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pp_polyrestrict._adapter.reading import read
-from pp_polyrestrict._adapter.tables import setpoint_table
+from pp_polyrestrict._adapter.read.reading import read
+from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._model.powerflow import power_flow
 
 

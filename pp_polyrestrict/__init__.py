@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import networks
-from ._adapter.crosscheck import Validation
+from ._adapter.write.crosscheck import Validation
 from ._errors import (
     CrossCheckError,
     InfeasibleError,

@@ -12,8 +12,8 @@ import pandapower as pp
 import pandas as pd
 
 from .._errors import PolyrestrictError
-from .schema import TABLES
-from .tidy import flag
+from .check.cells import flag
+from .check.schema import TABLES
 
 MAX_BYTES = 200_000_000  # also for an Excel file once it is unpacked
 MAX_BUSES = 200_000

@@ -15,7 +15,7 @@ from pandapower.pypower import idx_bus as bs
 from pandapower.results import init_results
 
 from .._model.arrays import Array
-from .schema import TABLES
+from .check.schema import TABLES
 
 _RUNPP_DEFAULTS = {
     name: parameter.default

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._adapter.reading import Reading
-from .._adapter.tables import entry_labels, limit_table, setpoint_vector
+from .._adapter.read.reading import Reading
+from .._adapter.write.setpoints import entry_labels, limit_table, setpoint_vector
 from .._errors import InfeasibleError
 from .._restrictions.box import Anchor, anchor_at
 from .._solve.driver import nearest_feasible

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.reading import Reading, read
-from .._adapter.tables import setpoint_table
+from .._adapter.read.reading import Reading, read
+from .._adapter.write.setpoints import setpoint_table
 from .._errors import PolyrestrictError
 from .._restrictions.box import anchor_at
 from .._solve.driver import feasible_start

@@ -7,10 +7,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.crosscheck import cross_check
-from .._adapter.reading import Reading, read
-from .._adapter.tables import limit_name
-from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.read.reading import Reading, read
+from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.setpoints import limit_name
 from .._errors import InvalidNetError, PolyrestrictWarning
 from .._solve.driver import NoFeasiblePoint
 from .._solve.envelopes import NO_PROOF, OWN_LIMIT, Grower, idle_anchor

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from .._adapter.reading import Reading
-from .._adapter.tables import free_slacks, table_with_state
+from .._adapter.read.reading import Reading
+from .._adapter.write.setpoints import free_slacks, table_with_state
 from .._errors import OptionError, PolyrestrictWarning
 from .._solve.corners import Explorer
 

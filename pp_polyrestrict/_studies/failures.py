@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._adapter.reading import Reading
-from .._adapter.tables import describe, entry_labels, limit_table, setpoint_table
+from .._adapter.read.reading import Reading
+from .._adapter.write.setpoints import describe, entry_labels, limit_table, setpoint_table
 from .._errors import InfeasibleError, InvalidNetError
 from .._model.arrays import Array
 from .._model.limits import TOLERANCE

@@ -7,9 +7,9 @@ import pandapower as pp
 import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
-from .._adapter.crosscheck import cross_check
-from .._adapter.reading import Reading, read
-from .._adapter.tables import setpoint_table
+from .._adapter.read.reading import Reading, read
+from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.setpoints import setpoint_table
 from .._errors import OptionError
 from .._model.arrays import Array
 from .._model.cost import Cost

@@ -9,9 +9,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.crosscheck import cross_check
-from .._adapter.reading import read
-from .._adapter.tables import limit_name
+from .._adapter.read.reading import read
+from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.setpoints import limit_name
 from .._errors import OptionError, UnsupportedNetError
 from .._restrictions.box import anchor_at
 from .._solve.hosting import NO_LIMIT, NO_SOLUTION, capacities

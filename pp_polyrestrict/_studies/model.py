@@ -6,8 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.crosscheck import Validation, cross_check
-from .._adapter.reading import Reading, read
+from .._adapter.read.reading import Reading, read
+from .._adapter.write.crosscheck import Validation, cross_check
 from .._model.powerflow import power_flow
 from .failures import infeasible
 

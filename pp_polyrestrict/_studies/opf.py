@@ -8,11 +8,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.crosscheck import cross_check
-from .._adapter.reading import read
-from .._adapter.results import clear_results, write_results
-from .._adapter.tables import setpoint_table
-from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.read.reading import read
+from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.results import clear_results, write_results
+from .._adapter.write.setpoints import setpoint_table
 from .._errors import OptionError
 from .._solve.driver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, feasible_start, optimise
 from .._solve.loop import Budget

@@ -4,8 +4,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.reading import Reading, read
-from .._adapter.tables import entry_labels, setpoint_vector
+from .._adapter.read.reading import Reading, read
+from .._adapter.write.setpoints import entry_labels, setpoint_vector
 from .._errors import OptionError, UnsupportedNetError
 from .._restrictions import wang
 from .._restrictions.paper import MAX_NODES, PaperModel

@@ -13,10 +13,10 @@ import pandapower as pp
 import pandas as pd
 from tqdm import tqdm
 
-from .._adapter.profiles import Profiles, read_profiles
-from .._adapter.reading import Reading, read
-from .._adapter.tables import setpoint_index
-from .._adapter.uncertainty import Uncertainty, checked_uncertainty
+from .._adapter.read.profiles import Profiles, read_profiles
+from .._adapter.read.reading import Reading, read
+from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
+from .._adapter.write.setpoints import setpoint_index
 from .._errors import PolyrestrictWarning
 from .envelopes import RULES, Rule, warn_of_gens
 from .options import check_choice, check_count

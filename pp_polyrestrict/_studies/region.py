@@ -9,9 +9,16 @@ import pandapower as pp
 import pandas as pd
 import scipy.sparse as sp
 
-from .._adapter.crosscheck import cross_check
-from .._adapter.reading import Reading, read
-from .._adapter.tables import entry_labels, node_buses, setpoint_table, setpoint_vector, table_entries, table_with_state
+from .._adapter.read.reading import Reading, read
+from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.setpoints import (
+    entry_labels,
+    node_buses,
+    setpoint_table,
+    setpoint_vector,
+    table_entries,
+    table_with_state,
+)
 from .._errors import OptionError
 from .._model.arrays import Array, scaled
 from .._restrictions import paper

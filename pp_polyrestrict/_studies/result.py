@@ -6,10 +6,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.crosscheck import Validation
-from .._adapter.reading import Reading
-from .._adapter.results import apply_setpoints
-from .._adapter.tables import limit_table
+from .._adapter.read.reading import Reading
+from .._adapter.write.crosscheck import Validation
+from .._adapter.write.results import apply_setpoints
+from .._adapter.write.setpoints import limit_table
 from .._solve.loop import Run, StopReason
 
 _BINDING = 1e-5  # in the units of the limit rows

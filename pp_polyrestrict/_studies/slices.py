@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._adapter.tables import entry_labels
+from .._adapter.write.setpoints import entry_labels
 from .._errors import OptionError
 from .._model.arrays import Array
 from .._model.powerflow import sweep

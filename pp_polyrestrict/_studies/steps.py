@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._adapter.crosscheck import bus_voltages, cross_check
-from .._adapter.profiles import Profiles
-from .._adapter.reading import Reading, Source
-from .._adapter.tables import setpoint_columns
-from .._adapter.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.read.profiles import Profiles
+from .._adapter.read.reading import Reading, Source
+from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
+from .._adapter.write.crosscheck import bus_voltages, cross_check
+from .._adapter.write.setpoints import setpoint_columns
 from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array
 from .._solve.driver import feasible_start, optimise, warm_start

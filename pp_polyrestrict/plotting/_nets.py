@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from .._adapter.geometry import bus_links, bus_positions, distance_km
-from .._adapter.reading import read
+from .._adapter.read.geometry import bus_links, bus_positions, distance_km
+from .._adapter.read.reading import read
 from .._errors import OptionError
 from ._axes import BLUE, RED, axes, legend_above
 

@@ -1,0 +1,1 @@
+"""Tidy the tables, and say what is wrong with them or not modelled."""

@@ -1,0 +1,133 @@
+"""Untidy tables give the clean net's result, or a message that says what to mend."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_polyrestrict as pr
+
+from ..support import feeders, pitfalls
+from ..support.pitfalls import curtailed, plant
+from .test_reading import every_element
+
+
+def tables(net):
+    return [
+        name for name, table in net.items() if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_"))
+    ]
+
+
+def each_cell(change):
+    return lambda table: table.astype(object).map(change).astype(object)
+
+
+@pytest.mark.parametrize(
+    "untidy",
+    [
+        lambda table: table.astype(object),
+        lambda table: table.convert_dtypes(),
+        lambda table: table.astype(object).where(table.notna(), None),
+        lambda table: table.astype(object).where(table.notna(), pd.NA),
+        lambda table: table.set_axis(table.index.astype(float)),
+        each_cell(lambda cell: f" {cell} "),
+        each_cell(lambda cell: str(cell).upper() if isinstance(cell, bool) else cell),
+        each_cell(lambda cell: float(cell) if isinstance(cell, int) else cell),
+    ],
+)
+def test_the_same_result_as_the_clean_net(untidy):
+    net = every_element()
+    pp.create_pwl_cost(net, 7, "ext_grid", [[-50.0, 0.0, 0.1], [0.0, 50.0, 0.2]])
+    expected = pr.runopp(copy.deepcopy(net))
+    for name in tables(net):
+        net[name] = untidy(net[name])
+    before = copy.deepcopy(net)
+    result = pr.runopp(net)
+    pd.testing.assert_frame_equal(result.setpoints, expected.setpoints)
+    assert result.cost == pytest.approx(expected.cost)
+    assert all(net[name].equals(before[name]) for name in tables(net))
+
+
+@pytest.mark.parametrize("suffix", ["json", "xlsx"])
+def test_through_a_file(suffix, tmp_path):
+    net, path = pitfalls.load_pwl_two_blocks(), str(tmp_path / f"net.{suffix}")
+    (pp.to_json if suffix == "json" else pp.to_excel)(net, path)
+    loaded = (pp.from_json if suffix == "json" else pp.from_excel)(path)
+    assert pr.runopp(loaded).cost == pytest.approx(feeders.REFERENCE["pitfalls"]["load_pwl_two_blocks"]["cost"])
+
+
+def test_a_simbench_net_as_loaded():
+    net = feeders.simbench_net("1-LV-rural1--0-sw")
+    pr.runopp(net)
+    ours = net.res_bus.vm_pu
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(ours, net.res_bus.vm_pu, atol=1e-7)
+
+
+def test_empty_cells_that_do_not_matter():
+    net = curtailed()
+    expected = pr.runopp(net).cost
+    net.sgen[["p_mw", "q_mvar"]] = np.nan
+    net.poly_cost["cp2_eur_per_mw2"] = None
+    pp.create_load(net, 1, np.nan, in_service=False)
+    pp.create_line_from_parameters(net, 0, 2, 1.0, np.nan, np.nan, np.nan, np.nan, in_service=False)
+    assert pr.runopp(net).cost == pytest.approx(expected)
+
+
+def test_one_error_lists_every_fault():
+    net = curtailed()
+    plant(net, 1, np.nan, -5.0)
+    pp.create_load(net, 1, 0.0, controllable=True, min_p_mw=0.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    pp.create_poly_cost(net, 99, "sgen", 1.0)
+    pp.create_pwl_cost(net, 0, "load", [[0.0, 1.0, 1.0], [2.0, 3.0, 2.0]])
+    net.sgen.loc[0, "min_p_mw"] = 7.0
+    net.line.loc[1, "x_ohm_per_km"] = np.nan
+    net.line.loc[0, ["max_loading_percent", "to_bus"]] = 0, 77
+    net.load["q_mvar"] = ["0,3", 0.0]
+    net.bus["in_service"] = [True, "maybe", True]
+    net.ext_grid["in_service"] = False
+    with pytest.raises(pr.InvalidNetError) as caught:
+        pr.runopp(net)
+    for text in (
+        "sgen 0: min_p_mw is above max_p_mw",
+        "line 1: x_ohm_per_km is empty",
+        "line 0: max_loading_percent",
+        "line 0: to_bus is 77",
+        "load 0: q_mvar is '0,3'",
+        "bus 1: in_service is 'maybe'",
+        "there is no sgen 99",
+        "pwl_cost 0: points",
+        "no slack",
+        "load 1 has no max_p_mw and sgen 1 has no max_p_mw, so the cost is unbounded",
+    ):
+        assert text in str(caught.value)
+
+
+@pytest.mark.parametrize("method", ["moving_box", "paper"])
+def test_unbounded_across_a_closed_switch(method):
+    net = curtailed()
+    busbar = pitfalls.bus_at(net, 20.0)
+    pp.create_switch(net, 0, busbar, "b")
+    plant(net, busbar, np.inf, -1.0)
+    with pytest.raises(pr.InvalidNetError, match=r"sgen 1.*unbounded.*max_p_mw"):
+        pr.runopp(net, method=method)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "text"),
+    [
+        (lambda net: net.update(line=net.line.drop(columns="length_km")), "no column length_km"),
+        (lambda net: net.update(load=pd.concat([net.load, net.load])), "load 0: this index"),
+        (lambda net: net.update(line=net.line.assign(r_ohm_per_km=0.0, x_ohm_per_km=0.0)), "line 0.*both 0"),
+        (lambda net: net.update(sgen=net.sgen.assign(cos_phi_fixed=1.2)), "sgen 0: cos_phi_fixed"),
+        (lambda net: net.update(sn_mva=0), "sn_mva"),
+        (lambda net: net.update(bus=None), "net.bus is not a table"),
+    ],
+)
+def test_broken_tables(spoil, text):
+    net = curtailed()
+    spoil(net)
+    with pytest.raises(pr.InvalidNetError, match=text):
+        pr.runopp(net)

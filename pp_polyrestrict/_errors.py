@@ -1,19 +1,46 @@
 """The package's errors and its warning."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
-_MOST_SHOWN = 50
+_LONGEST = 1950  # characters, which leaves room under 2,000 for a prefix such as the class's name
+_MOST_NAMED = 10
+_NUMPY_REPR = re.compile(r"""\b(?:np|numpy)\.(?:(True|False)_|(?:str_|bytes_|[a-z]+\d+)\(('[^']*'|"[^"]*"|[^()]*)\))""")
 
 
-class PolyrestrictError(Exception):
+def readable(text: str, longest: int = _LONGEST) -> str:
+    """The text with values as a user writes them. If it is too long its middle goes, as the cure comes last."""
+    text = _plain(text)
+    tail = longest // 4
+    return text if len(text) <= longest else f"{text[: longest - tail - 5]} ... {text[-tail:]}"
+
+
+def _plain(text: str) -> str:
+    return _NUMPY_REPR.sub(lambda found: found[1] or found[2], text)
+
+
+def name_some(table: str, labels: Iterable[Any]) -> str:
+    """Such as "line 3, line 4", with a count in place of all but the first few."""
+    names = [f"{table} {label}" for label in labels]
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+class _Readable(Exception):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*(readable(text) if isinstance(text, str) else text for text in args))
+
+
+class PolyrestrictError(_Readable):
     """The root of every error that this package raises."""
 
 
-class PolyrestrictWarning(UserWarning):
+class PolyrestrictWarning(_Readable, UserWarning):
     """Something was assumed or left unsupplied, and the result should be read with that in mind."""
 
 
@@ -29,14 +56,38 @@ class _FaultList(PolyrestrictError):
     _heading = ""
 
     def __init__(self, faults: Iterable[str]) -> None:
-        self.faults = tuple(dict.fromkeys(faults))
+        self.faults = tuple(dict.fromkeys(map(_plain, faults)))
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        lines = [f"  - {fault}" for fault in self.faults[:_MOST_SHOWN]]
-        if len(self.faults) > _MOST_SHOWN:
-            lines.append(f"  ... and {len(self.faults) - _MOST_SHOWN} more, all in the error's `faults`.")
-        return "\n".join([self._heading, *lines])
+        more = "  ... and {} more, all in the error's `faults`."
+        room = _LONGEST - len(self._heading) - len(more) - 10
+        lines: dict[int, str] = {}
+        for k in self._varied():
+            line = f"  - {readable(self.faults[k], _LONGEST - 200)}"
+            if (room := room - len(line) - 1) < 0:
+                break
+            lines[k] = line
+        left = len(self.faults) - len(lines)
+        return "\n".join([self._heading, *(lines[k] for k in sorted(lines)), *([more.format(left)] if left else [])])
+
+    def __repr__(self) -> str:
+        return readable(super().__repr__())
+
+    def _varied(self) -> list[int]:
+        """The faults' positions with the first of each kind ahead, so that a thousand of one kind hide no other."""
+        seen, turn = Counter[str](), []
+        for fault in self.faults:
+            kind = re.sub(r"[\d.]+", "", fault)
+            seen[kind] += 1
+            turn.append(seen[kind])
+        return sorted(range(len(turn)), key=turn.__getitem__)
+
+
+class ProfileError(_FaultList, OptionError):
+    """The profiles do not fit the net. `faults` lists each fault with its cure."""
+
+    _heading = "The profiles cannot be used:"
 
 
 class InvalidNetError(_FaultList, ValueError):

@@ -15,6 +15,7 @@ from pandapower.pypower import idx_bus as bs
 from pandapower.results import init_results
 
 from .._model.arrays import Array
+from .._warning_filters import silenced
 from .check.schema import TABLES
 
 _RUNPP_DEFAULTS = {
@@ -82,6 +83,12 @@ def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
     )
 
 
+def runpp(net: pp.pandapowerNet, **options: Any) -> None:
+    """`pp.runpp` without its warnings, which speak of our working copy and of starts that we discard."""
+    with silenced():
+        pp.runpp(net, **options)
+
+
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """Leave out the options that this version of `pp.runpp` does not apply to sgens."""
     source = (
@@ -109,5 +116,5 @@ def blank_results(net: pp.pandapowerNet) -> None:
 
 def other_elements(net: pp.pandapowerNet) -> list[tuple[str, pd.DataFrame]]:
     """The tables that are not modelled, though pandapower computes results for them. New versions may add some."""
-    names = (name for name in net if name not in (*TABLES, "protection") and f"_empty_res_{name}" in net)
+    names = (name for name in net if f"_empty_res_{name}" in net and name not in TABLES and name != "protection")
     return [(name, net[name]) for name in names if isinstance(net[name], pd.DataFrame) and "in_service" in net[name]]

@@ -4,12 +4,21 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+import numpy as np
+
 from .._errors import OptionError
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")
+
+
+def check_flags(**flags: object) -> None:
+    """Any text would count as true, "False" and "no" too."""
+    for name, value in flags.items():
+        if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+            raise OptionError(f"{name} is {value!r}. Use True or False.")
 
 
 def check_number(name: str, value: object, above: float = 0.0, below: float = math.inf) -> None:

@@ -17,7 +17,8 @@ from .._adapter.read.profiles import Profiles, read_profiles
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
 from .._adapter.write.setpoints import setpoint_index
-from .._errors import PolyrestrictWarning
+from .._errors import OptionError, PolyrestrictWarning
+from .._warning_filters import filters_kept
 from .envelopes import RULES, Rule, warn_of_gens
 from .options import check_choice, check_count
 from .steps import Job, StepResult
@@ -82,8 +83,10 @@ def run_profiles(
     check_choice("rule", rule, RULES)
     check_count("cross_check_every", cross_check_every)
     check_count("block_size", block_size, 1)
+    _check_executor(executor)
     reading = read(net, with_costs=study == "opf", enforce_sn_mva=enforce_sn_mva, hold_slacks=study != "opf")
-    series = read_profiles(reading.columns, profiles)
+    options, supplied = reading.source.options, reading.source.grid.bus_node >= 0
+    series = read_profiles(reading.columns, profiles, options=options, supplied=supplied, holds_q=study == "envelopes")
     if not {("bus", "min_vm_pu"), ("bus", "max_vm_pu")} & series.values.keys():
         reading.warn()
     if uncertainty is not None:
@@ -94,7 +97,7 @@ def run_profiles(
     starts = range(0, len(series.steps), block_size)
     store, interrupted = _Store(reading, study, series.steps), False
     results = _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor)
-    with tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
+    with filters_kept, tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
         try:
             for position, result in results:
                 store.add(position, result)
@@ -109,6 +112,26 @@ def _in_process(job: Job, series: Profiles, starts: range) -> _Results:
         yield from enumerate(job.steps(series[first : first + starts.step], first), first)
 
 
+def _check_executor(executor: object) -> None:
+    # A Dask client can submit too, but `wait` does not know its futures.
+    if executor is not None and (
+        isinstance(executor, type) or not hasattr(executor, "submit") or hasattr(executor, "get_executor")
+    ):
+        raise OptionError(
+            f"executor is {executor!r}. Pass a concurrent.futures.Executor, such as ProcessPoolExecutor(4) or a Dask "
+            "client's get_executor(), or leave it out."
+        )
+
+
+def _submit(executor: Executor, job: Job, block: Profiles, first: int) -> Future:
+    try:
+        return executor.submit(job.run, block, first)
+    except BrokenExecutor:
+        raise
+    except Exception as error:  # each kind of executor has its own error for being closed
+        raise OptionError(f"The executor takes no work ({error}). Pass one that is still open.") from error
+
+
 def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> _Results:
     waiting, running = list(reversed(starts)), dict[Future, int]()
     # Enough to keep a large cluster busy, without queueing a copy of the net for every block of a long run.
@@ -117,7 +140,7 @@ def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> _R
         while waiting or running:
             while waiting and len(running) < most:
                 first = waiting[-1]
-                running[executor.submit(job.run, series[first : first + starts.step], first)] = first
+                running[_submit(executor, job, series[first : first + starts.step], first)] = first
                 waiting.pop()
             for future in wait(running, timeout=1.0, return_when=FIRST_COMPLETED).done:
                 yield from enumerate(future.result(), running[future])

@@ -106,10 +106,10 @@ def test_bad_profiles_are_listed():
         ("sgen", "q_mvar"): good.add_suffix("x"),
     }
     profiles["load", "scaling"] = good.iloc[:2]
-    with pytest.raises(pr.OptionError, match=r"(?s)load 0 is nan.*tap_pos.*'0x'.*time steps differ"):
+    with pytest.raises(pr.OptionError, match=r"(?s)load 0 is empty.*tap_pos.*'0x'.*time steps differ"):
         run(curtailed(), profiles)
     for column in ("p_mw", "scaling"):
-        with pytest.warns(pr.PolyrestrictWarning, match=f"{column} profile does not bind"):
+        with pytest.warns(pr.PolyrestrictWarning, match=f"{column}.*does not bind"):
             run(curtailed(), {("sgen", column): good})
 
 

@@ -1,7 +1,7 @@
 """Read untidy cells into a clean working copy of the net. The user's tables are never written to."""
 
-import contextlib
 import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,40 +10,31 @@ import pandas as pd
 
 from ..._model.arrays import Array
 from .. import private
-from .schema import TABLES, TEXT_COLUMNS, Table
+from .schema import TABLES, TAP_SIDES, TAP_TEXT, TEXT_COLUMNS, UNIT_TABLES, Table
+from .values import flag, is_empty, is_whole, number, numbers, plain_name, shown
 
-_EMPTY = {"", "nan", "none", "null", "<na>", "n/a", "na"}
-_FLAGS = {
-    **dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr"), 1.0),
-    **dict.fromkeys(("false", "no", "n", "f", "off", "0", "0.0", "falsch"), 0.0),
-}
-_TAP_TEXT = ("tap_side", "tap_changer_type", "tap2_side", "tap2_changer_type")
+REFUSED = "refused"  # the working copy's column for what was in service, in the tables that are not modelled
 
 
 def working_copy(net: pp.pandapowerNet, faults: list[str]) -> pp.pandapowerNet:
     """A shallow copy of the net whose tables have plain types. What cannot be read is added to `faults`."""
     work = copy.copy(net)
     for name, table in TABLES.items():
-        if isinstance(net.get(name), pd.DataFrame):
-            work[name] = _Reader(name, net[name], faults).clean(table)
-        else:
+        frame = net.get(name)
+        if not isinstance(frame, pd.DataFrame):
             faults.append(f"net.{name} is not a table. Load the net with pandapower's own readers.")
+        elif len(frame.index):
+            work[name] = _Reader(name, frame, faults).clean(table)
+        else:
+            work[name] = _empty_table(name, tuple(frame.columns.tolist())).copy(deep=False)
     for name, frame in private.other_elements(net):
-        # These are refused if in service, but pandapower still indexes with their columns.
-        if frame.in_service.dtype != bool or frame.index.dtype.kind != "i":
-            labels = tuple(column for column in frame if column.removesuffix("_dc").endswith("bus"))
-            work[name] = _Reader(name, frame.infer_objects(), faults).clean(Table(labels))
-            work[name] = (
-                work[name]
-                if len(frame)
-                else work[name].astype(dict.fromkeys(frame.columns.difference([*labels, "in_service"]), float))
-            )
+        work[name] = _switched_off(name, frame, faults)
     for name in ("profiles", "loadcases", "output_writer", "_ppc"):  # large, and of no use to a power flow
         work.pop(name, None)
     if isinstance(net.get("controller"), pd.DataFrame) and len(net.controller):
         work["controller"] = net.controller.iloc[:0].copy()
     for name in ("sn_mva", "f_hz"):
-        work[name] = _number(net.get(name))
+        work[name] = number(net.get(name))
         if work[name] is None or not 0 < work[name] < np.inf:
             faults.append(f"net.{name} is {net.get(name)!r}. Set it to a positive number.")
     return work
@@ -58,166 +49,177 @@ def scratch_copy(work: pp.pandapowerNet) -> pp.pandapowerNet:
     return net
 
 
-def is_empty(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return cell.strip().lower() in _EMPTY
-    return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))
+@functools.lru_cache(maxsize=256)
+def _empty_table(name: str, columns: tuple[Any, ...]) -> pd.DataFrame:
+    """Most tables are empty. With no cells to read, only the names of their columns matter."""
+    return _Reader(name, pd.DataFrame(index=pd.Index([], np.int64), columns=columns), []).clean(TABLES[name])
 
 
-def _number(cell: Any) -> float | None:
-    try:
-        return np.nan if is_empty(cell) else float(cell)
-    except (TypeError, ValueError):
-        return None
+def _switched_off(name: str, frame: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+    """A table that is not modelled, out of service so that the rest of the net can be read and refused with it.
 
-
-def flag(cell: Any) -> float | None:
-    """1.0, 0.0, NaN for an empty cell, or None for anything else."""
-    return np.nan if is_empty(cell) else _FLAGS.get(str(cell).strip().lower())
-
-
-def _typed_if_empty(name: str, frame: pd.DataFrame, table: Table) -> pd.DataFrame | None:
-    """Most tables are empty, and as pandapower made them. Reading their columns one by one would be the larger cost."""
-    kinds = dict(zip(frame.columns, (dtype.kind for dtype in frame.dtypes), strict=True))
-    flags = [*table.flags, *(["in_service"] if table.in_service else [])]
-    typed = all(kinds.get(column) == "b" for column in flags) and all(
-        kinds.get(column, "f") in "fiu" for column in table.numbers
-    )
-    complete = all(
-        column in kinds for column in (*table.buses, *table.required, *table.positive, *TEXT_COLUMNS.get(name, ()))
-    )
-    return frame.copy() if typed and complete and frame.index.dtype.kind == "i" else None
+    pandapower still indexes with its columns, so they need plain types.
+    """
+    if not len(frame.index) and frame.index.dtype.kind == "i" and frame["in_service"].dtype.kind == "b":
+        return frame
+    labels = tuple(column for column in frame if str(column).removesuffix("_dc").endswith("bus"))
+    clean = _Reader(name, frame.infer_objects(), faults).clean(Table(labels))
+    if not len(clean):
+        return clean.astype(dict.fromkeys(frame.columns.difference([*labels, "in_service"]), float))
+    return clean.assign(**{REFUSED: clean.in_service, "in_service": False})
 
 
 class _Reader:
+    """Works on plain arrays, and builds one table at the end: each step in pandas costs more than all the checks."""
+
     def __init__(self, name: str, frame: pd.DataFrame, faults: list[str]) -> None:
-        self.name, self.frame, self.faults = name, frame, faults
-        self.changed: dict[str, Array] = {}
-        self.active = np.ones(len(frame), bool)
+        self.name, self.index, self.faults = name, frame.index, faults
+        if frame.columns.has_duplicates:
+            twice = frame.columns.duplicated()
+            faults.append(f"net.{name} has the column {frame.columns[twice][0]} twice. Keep one.")
+            frame = frame.loc[:, ~twice]
+        self.given = {column: series.values for column, series in frame.items()}
+        self.tidy: dict[str, Array] = {}
+        self.active = np.ones(len(self.index), bool)
 
     def clean(self, table: Table) -> pd.DataFrame:
-        frame = self.frame
-        if frame.columns.has_duplicates:
-            twice = frame.columns[frame.columns.duplicated()][0]
-            self.faults.append(f"net.{self.name} has the column {twice} twice. Keep one.")
-            frame = self.frame = frame.loc[:, ~frame.columns.duplicated()]
-        if not len(frame) and (typed := _typed_if_empty(self.name, frame, table)) is not None:
-            return typed
+        self._misspelt_limits(table)
+        if self.name == "load":
+            self._split_shares()
         if table.in_service:
             self.active = self._flags("in_service", None)
         for column, default in table.flags.items():
             self._flags(column, default)
         for column in (*table.buses, *table.required, *table.positive):
             self._required(column, table)
-        for column in (*table.zero_if_empty, *table.optional):
-            if column in frame:
-                self._optional(column, column in table.zero_if_empty)
-        for column in (*TEXT_COLUMNS.get(self.name, ()), *(c for c in _TAP_TEXT if c in frame)):
+        for column, usual in (*((column, 0.0) for column in table.zero_if_empty), *table.usual.items()):
+            if column in self.given:
+                self._usual_if_empty(column, usual)
+        for column in table.optional:
+            if column in self.given:
+                self._optional(column, column in table.limits)
+        for column in TEXT_COLUMNS.get(self.name, ()):
             self._text(column)
-        clean = frame.copy()
-        for column, values in self.changed.items():
-            clean[column] = values
-        clean.index = self._index()
-        return clean
+        if self.name in TAP_SIDES:
+            self._taps(table)
+        return pd.DataFrame({**self.given, **self.tidy}, self._index(), copy=True)
+
+    def _cells(self, column: str) -> Array:
+        return np.asarray(self.given[column])
 
     def _fault(self, rows: Array, column: str, cure: str) -> None:
-        for row in np.flatnonzero(rows):
-            cell = self.frame[column].iloc[row]
-            shown = "empty" if is_empty(cell) else repr(cell) if isinstance(cell, str) else cell
-            self.faults.append(f"{self.name} {self.frame.index[row]}: {column} is {shown}. {cure}")
+        for row in rows.nonzero()[0]:
+            self.faults.append(f"{self.name} {self.index[row]}: {column} is {shown(self.given[column][row])}. {cure}")
 
     def _present(self, column: str) -> bool:
-        if column not in self.frame and len(self.frame):
+        if column not in self.given and len(self.index):
             self.faults.append(f"net.{self.name} has no column {column}. Add it.")
-        return column in self.frame
+        return column in self.given
 
-    def _keep(self, column: str, values: Array) -> None:
-        before = self.frame[column]
-        if before.dtype != np.float64 or not np.array_equal(before.to_numpy(), values, equal_nan=True):
-            self.changed[column] = values
+    def _misspelt_limits(self, table: Table) -> None:
+        """A limit's column may be missing, so nothing else would notice."""
+        for column in self.given:
+            if column not in table.limits and (meant := plain_name(column)) in table.limits and meant not in self.given:
+                self.faults.append(f"net.{self.name} has a column {column!r}, which limits nothing. Name it {meant}.")
+
+    def _split_shares(self) -> None:
+        """Older nets have one share of voltage dependence for P and Q together."""
+        for kind in "zi" if private.SPLIT_LOAD_SHARES else ():
+            for part in "pq":
+                old = self.given.get(f"const_{kind}_percent", np.zeros(len(self.index)))
+                self.given.setdefault(f"const_{kind}_{part}_percent", old)
+
+    def _taps(self, table: Table) -> None:
+        for column in TAP_TEXT:
+            if column in self.given:
+                self._text(column)
+        splines = [self._flags(column, False).any() for column in table.old_flags if column in self.given]
+        if any(splines) and "tap_dependency_table" not in self.given:
+            # pandapower follows the splines of a 2.x net only while the newer column is missing.
+            del self.tidy["tap_dependency_table"]
 
     def _numbers(self, column: str) -> tuple[Array, Array]:
-        """The column as floats, and which of its cells could be read."""
-        cells = self.frame[column].to_numpy()
-        if cells.dtype.kind in "fiubO":
-            with contextlib.suppress(TypeError, ValueError):
-                return cells.astype(float, copy=False), np.ones(len(cells), bool)
-        read = [_number(cell) for cell in cells]
-        readable = np.array([value is not None for value in read], bool)
-        self._fault(~readable & self.active, column, "Write a number, with a point for decimals.")
-        return np.array(read, float), readable
+        values, unreadable = numbers(self._cells(column))
+        self._fault(unreadable & self.active, column, "Write a number, with a point for decimals.")
+        return values, unreadable
 
     def _flags(self, column: str, default: bool | None) -> Array:
-        if column not in self.frame:
+        if column not in self.given:
             if default is None:
                 self._present(column)
-            values = np.full(len(self.frame), default is not False)
-        elif self.frame[column].dtype == bool:
-            return self.frame[column].to_numpy()
-        else:
-            read = [flag(cell) for cell in self.frame[column].to_numpy()]
-            numbers = np.array(read, float)
-            wrong = np.isnan(numbers) if default is None else np.array([value is None for value in read], bool)
+            values = np.full(len(self.index), default is not False)
+        elif (values := self._cells(column)).dtype.kind != "b":
+            read = [flag(cell) for cell in values]
+            truth = np.array(read, float)
+            wrong = np.isnan(truth) if default is None else np.array([value is None for value in read], bool)
             self._fault(wrong & self.active, column, "Set it to True or False.")
-            values = np.where(np.isnan(numbers), bool(default), numbers == 1)
-        self.changed[column] = values
+            values = np.where(np.isnan(truth), bool(default), truth == 1)
+        self.tidy[column] = values
         return values
 
     def _required(self, column: str, table: Table) -> None:
         is_label = column in table.buses or column == "element"
         if not self._present(column):
-            self.changed[column] = np.ones(len(self.frame), int if is_label else float)
-            return
-        values, readable = self._numbers(column)
-        wrong, needed = ~np.isfinite(values), self.active
-        if is_label:
-            wrong |= values != np.floor(values)
-            self._fault(wrong & (readable | ~needed), column, "Set it to the index of an element.")
-            if self.frame[column].to_numpy().dtype.kind not in "iu" or not isinstance(
-                self.frame[column].dtype, np.dtype
-            ):
-                self.changed[column] = np.where(wrong, -1, values).astype(np.int64)
-            return
-        if column in table.positive:
-            wrong |= values <= 0
-        if wrong.any():
-            is_start = column in ("p_mw", "q_mvar", "scaling") and "controllable" in table.flags
-            if is_start:  # a controllable unit's present power is only where the search starts
-                needed = needed & ~self._flags("controllable", table.flags["controllable"])
-            cure = "Set it to a number above zero." if column in table.positive else "Set it to a finite number."
-            self._fault(wrong & readable & needed, column, cure)
-            # pandapower multiplies rows out of service by zero, which does not remove a NaN.
-            values = np.where(wrong, 0.0 if is_start else 1.0, values)
-        self._keep(column, values)
+            self.tidy[column] = np.ones(len(self.index), int if is_label else float)
+        elif is_label:
+            self._label(column)
+        else:
+            self._finite(column, column in table.positive)
 
-    def _optional(self, column: str, zero_if_empty: bool) -> None:
+    def _label(self, column: str) -> None:
+        values = self._cells(column)
+        if values.dtype.kind not in "iu":
+            values, unreadable = self._numbers(column)
+            wrong = ~is_whole(values)
+            self._fault(wrong & ~(unreadable & self.active), column, "Set it to the index of an element.")
+            values = np.where(wrong, -1, values)
+        self.tidy[column] = values.astype(np.int64)
+
+    def _finite(self, column: str, positive: bool) -> None:
+        values, unreadable = self._numbers(column)
+        right = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
+        if not right.all():
+            # A controllable unit's present power is only where the search starts.
+            is_start = self.name in UNIT_TABLES and column in ("p_mw", "q_mvar", "scaling")
+            needed = self.active & ~self.tidy["controllable"] if is_start else self.active
+            cure = "Set it to a number above zero." if positive else "Set it to a finite number."
+            self._fault(~right & ~unreadable & needed, column, cure)
+            # pandapower multiplies rows out of service by zero, which does not remove a NaN.
+            values = np.where(right, values, 0.0 if is_start else 1.0)
+        self.tidy[column] = values
+
+    def _usual_if_empty(self, column: str, usual: float) -> None:
         values, _ = self._numbers(column)
-        if zero_if_empty and not np.isfinite(values).all():
+        if not np.isfinite(values).all():
             self._fault(np.isinf(values) & self.active, column, "Set it to a finite number.")
-            values = np.where(np.isfinite(values), values, 0.0)
-        self._keep(column, values)
+            values = np.where(np.isfinite(values), values, usual)
+        self.tidy[column] = values
+
+    def _optional(self, column: str, is_limit: bool) -> None:
+        values = self.tidy[column] = self._numbers(column)[0]
+        if is_limit:
+            unreachable = values == (np.inf if column.startswith("min") else -np.inf)
+            self._fault(unreachable & self.active, column, "Nothing can meet that. Leave it empty for no limit.")
 
     def _text(self, column: str) -> None:
-        cells = np.full(len(self.frame), None, object)
+        cells = self.tidy[column] = np.full(len(self.index), None, object)
         if self._present(column):
-            for row, cell in enumerate(self.frame[column].to_numpy()):
-                text = cell.strip() if isinstance(cell, str) else cell
-                cells[row] = None if is_empty(text) else text
-        self.changed[column] = cells
+            for row, cell in enumerate(self._cells(column)):
+                cells[row] = None if is_empty(cell) else cell.strip() if isinstance(cell, str) else cell
 
     def _index(self) -> pd.Index:
-        index = self.frame.index
+        index, is_cost = self.index, self.name.endswith("_cost")
         if not (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"):
-            labels = np.array([_number(label) for label in index], float)
-            if (labels == np.floor(labels)).all() and np.isfinite(labels).all():
+            labels = np.array([number(label) for label in index], float)
+            if is_whole(labels).all():
                 index = pd.Index(labels.astype(np.int64))
-            elif not self.name.endswith("_cost"):
-                label = index[np.flatnonzero(~np.isfinite(labels) | (labels != np.floor(labels)))[0]]
+            elif not is_cost:
+                label = index[np.argmin(is_whole(labels))]
                 self.faults.append(
                     f"{self.name} {label}: pandapower needs whole numbers as an index. Renumber the table."
                 )
                 return pd.RangeIndex(len(index))
-        if index.has_duplicates and not self.name.endswith("_cost"):
+        if index.has_duplicates and not is_cost:
             for label in index[index.duplicated()].unique():
                 self.faults.append(f"{self.name} {label}: this index is used more than once. Give each row its own.")
         return index

@@ -7,22 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._model.arrays import Array
 from .. import private
-from .schema import LOAD_SHARES, SWITCHED, TABLES, UNIT_TABLES
+from .branches import branch_faults, in_service_rows
+from .cells import REFUSED
+from .keywords import MODEL_OPTIONS, option_fault
+from .schema import SWITCHED, TABLES, UNIT_TABLES
 
-_MODEL_OPTIONS = (
-    "calculate_voltage_angles",
-    "trafo_model",
-    "trafo_loading",
-    "trafo3w_losses",
-    "switch_rx_ratio",
-    "neglect_open_switch_branches",
-    "consider_line_temperature",
-    "voltage_depend_loads",
-    "enforce_p_lims",
-    "enforce_q_lims",
-)
+_TIDIED_BUT_REFUSED = ("xward", "dcline")
 _HOLDS_VOLTAGE = "it holds a bus at a fixed voltage, which only a slack may do"
 _NOT_MODELLED = {
     "xward": f"{_HOLDS_VOLTAGE}. Replace it by a ward",
@@ -40,38 +31,54 @@ def name_rows(name: str, frame: pd.DataFrame, rows: Any, text: str) -> list[str]
 def model_options(net: pp.pandapowerNet) -> dict[str, Any]:
     """The `user_pf_options` that change the model. The others only steer pandapower's solver."""
     given = net.get("user_pf_options") or {}
-    return {name: given[name] for name in _MODEL_OPTIONS if name in given}
+    return {name: given[name] for name in MODEL_OPTIONS if name in given}
 
 
 def invalid(net: pp.pandapowerNet) -> Iterator[str]:
     yield from _references(net)
-    yield from _impedances(net)
-    load = net.load
-    for part in ("", "_p", "_q"):
-        shares = [column for column in LOAD_SHARES if column in load and column[7:] == f"{part}_percent"]
-        if shares:
-            total = load[shares[0]].to_numpy() + load[shares[-1]].to_numpy()
+    yield from branch_faults(net)
+    for name, value in model_options(net).items():
+        if fault := option_fault(name, value):
+            yield f"net.user_pf_options: {fault}"
+    load = net["load"]
+    for part in ("_p", "_q") if private.SPLIT_LOAD_SHARES else ("",):
+        shares = [column for kind in "zi" if (column := f"const_{kind}{part}_percent") in load]
+        if shares and len(load):
+            total = np.sum([load[column].values for column in shares], axis=0)
             yield from name_rows("load", load, total > 100, f"{' and '.join(shares)} add up to over 100. Lower them.")
-    yield from name_rows("motor", net.motor, net.motor.cos_phi.to_numpy() > 1, "cos_phi is above 1. Lower it.")
-    live_buses = net.bus.index[net.bus.in_service.to_numpy()]
-    slacks = (
-        net.ext_grid.bus.to_numpy()[net.ext_grid.in_service],
-        net.gen.bus.to_numpy()[net.gen.in_service & net.gen.slack],
-    )
-    if not np.isin(np.concatenate(slacks), live_buses).any():
+    if len(motor := net["motor"]):
+        yield from in_service_rows(net, "motor", motor["cos_phi"].values > 1, "cos_phi is above 1. Lower it.")
+    if not _has_slack(net):
         yield "net.ext_grid: there is no slack. Put an ext_grid, or a gen with slack=True, in service at a live bus."
 
 
+def _has_slack(net: pp.pandapowerNet) -> bool:
+    live = net["bus"].index.values[net["bus"]["in_service"].values]
+    for name in ("ext_grid", "gen"):
+        frame = net[name]
+        slack = frame["in_service"].values & (name == "ext_grid" or frame["slack"].values)
+        if any(bus in live for bus in frame["bus"].values[slack]):
+            return True
+    return False
+
+
 def _references(net: pp.pandapowerNet) -> Iterator[str]:
-    buses = net.bus.index.to_numpy()
-    yield from name_rows("bus", net.bus, buses < 0, "pandapower misreads a negative index. Use pp.reindex_buses.")
+    buses = net["bus"].index.values
+    yield from name_rows("bus", net["bus"], buses < 0, "pandapower misreads a negative index. Use pp.reindex_buses.")
+    known = set(buses.tolist())
     for name, table in TABLES.items():
-        for column in table.buses if len(net[name]) else ():
-            labels = net[name][column].to_numpy()
-            for row in np.flatnonzero(~np.isin(labels, buses)):
-                yield f"{name} {net[name].index[row]}: {column} is {labels[row]}, but there is no such bus. Correct it."
-    switch = net.switch
-    et, element, bus = (switch[column].to_numpy() for column in ("et", "element", "bus"))
+        frame = net[name]
+        for column in table.buses if len(frame.index) else ():
+            labels = frame[column].values.tolist()
+            for row in () if known.issuperset(labels) else np.flatnonzero(~np.isin(labels, buses)):
+                yield f"{name} {frame.index[row]}: {column} is {labels[row]}, but there is no such bus. Correct it."
+    if len(net["switch"]):
+        yield from _switches(net)
+
+
+def _switches(net: pp.pandapowerNet) -> Iterator[str]:
+    switch = net["switch"]
+    et, element, bus = (switch[column].values for column in ("et", "element", "bus"))
     known = np.zeros(len(switch), bool)
     for code, name in SWITCHED.items():
         rows = et == code
@@ -88,29 +95,17 @@ def _references(net: pp.pandapowerNet) -> Iterator[str]:
     yield from name_rows("switch", switch, ~known, "et is none of 'b', 'l', 't' and 't3'. Correct it.")
 
 
-def _impedances(net: pp.pandapowerNet) -> Iterator[str]:
-    def rows(name: str, test: Array, text: str) -> list[str]:
-        return name_rows(name, net[name], test & net[name].in_service.to_numpy(), text)
-
-    for name, r, x in (("line", "r_ohm_per_km", "x_ohm_per_km"), ("impedance", "rft_pu", "xft_pu")):
-        zero = (net[name][r].to_numpy() == 0) & (net[name][x].to_numpy() == 0)
-        yield from rows(name, zero, f"{r} and {x} are both 0. Replace it by a closed bus-bus switch.")
-    for name, side in (("trafo", ""), ("trafo3w", "_hv"), ("trafo3w", "_mv"), ("trafo3w", "_lv")):
-        if len(net[name]):
-            vk, vkr = (np.abs(net[name][f"{part}{side}_percent"].to_numpy()) for part in ("vk", "vkr"))
-            text = f"vk{side}_percent is 0 or below vkr{side}_percent. Correct them."
-            yield from rows(name, (vk == 0) | (vk < vkr), text)
-
-
 def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
-    for name, frame in private.other_elements(net):
-        why = _NOT_MODELLED.get(name, "this kind of element is not modelled. Remove it")
-        yield from name_rows(name, frame, frame.in_service.to_numpy(), f"{why}, or take it out of service.")
+    tables = [(name, frame, REFUSED) for name, frame in private.other_elements(net)]
+    for name, frame, in_service in (*tables, *((name, net[name], "in_service") for name in _TIDIED_BUT_REFUSED)):
+        if len(frame.index):
+            why = _NOT_MODELLED.get(name, "this kind of element is not modelled. Remove it")
+            yield from name_rows(name, frame, frame[in_service].values, f"{why}, or take it out of service.")
     options = net.get("user_pf_options") or {}
     clips_q = bool(options.get("enforce_q_lims"))
     for name in UNIT_TABLES:
         frame = net[name]
-        if "reactive_capability_curve" in TABLES[name].flags and frame.reactive_capability_curve.any():
+        if "reactive_capability_curve" in TABLES[name].flags and frame["reactive_capability_curve"].values.any():
             rows = frame.reactive_capability_curve & frame.in_service & (frame.controllable | clips_q)
             text = "a reactive capability curve is not modelled. Set reactive_capability_curve to False and give "
             yield from name_rows(
@@ -118,10 +113,9 @@ def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
             )
     refused = [name for name in ("distributed_slack", "tdpf") if options.get(name)]
     refused += [name for name, usual in (("ac", True), ("mode", "pf")) if options.get(name, usual) != usual]
-    limited = any(
+    if options.get("trafo_loading", "current") != "current" and any(
         "max_loading_percent" in net[t] and np.isfinite(net[t].max_loading_percent).any() for t in ("trafo", "trafo3w")
-    )
-    if options.get("trafo_loading", "current") != "current" and limited:
+    ):
         refused.append("trafo_loading")
     for name in refused:
         yield f"net.user_pf_options: {name}={options[name]!r} is not modelled. Remove that option."

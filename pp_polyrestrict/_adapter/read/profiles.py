@@ -1,31 +1,36 @@
 """Time series for the net's columns."""
 
-import itertools
+import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import OptionError, PolyrestrictWarning
+from ..._errors import OptionError, PolyrestrictWarning, ProfileError
 from ..._model.arrays import Array
-from ..check.schema import POWER_LIMITS, UNIT_TABLES, VOLTAGE_LIMITS
+from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, VOLTAGE_LIMITS
+from ..check.values import is_whole, number, numbers, plain_name, shown
 from .columns import Columns
-
-Key = tuple[str, str]
+from .idle_profiles import IdleProfiles, Key
 
 _UNIT = ("p_mw", "q_mvar", "scaling", *POWER_LIMITS)
+_PHASES = (*PHASE_POWERS, "scaling", *PHASE_LIMITS)
 _VARIABLE = {
     "load": _UNIT,
     "sgen": _UNIT,
     "storage": _UNIT,
-    "gen": ("p_mw", "scaling", *POWER_LIMITS),
+    "gen": ("p_mw", "vm_pu", "scaling", *POWER_LIMITS),
+    "asymmetric_load": _PHASES,
+    "asymmetric_sgen": _PHASES,
     "ext_grid": ("vm_pu", *POWER_LIMITS),
     "bus": VOLTAGE_LIMITS,
     "line": ("max_loading_percent", "max_i_ka"),
     "trafo": ("max_loading_percent",),
     "trafo3w": ("max_loading_percent",),
+    "impedance": ("max_loading_percent",),
 }
 
 
@@ -33,9 +38,11 @@ _VARIABLE = {
 class Profiles:
     steps: pd.Index
     values: dict[Key, tuple[Array, Array]]  # the rows of the table, and their values by step
+    notes: tuple[str, ...] = ()  # on the profiles that can have no effect
 
     def __getitem__(self, steps: slice) -> "Profiles":
-        return Profiles(self.steps[steps], {key: (rows, values[steps]) for key, (rows, values) in self.values.items()})
+        values = {key: (rows, values[steps]) for key, (rows, values) in self.values.items()}
+        return dataclasses.replace(self, steps=self.steps[steps], values=values)
 
     def replacements(self, columns: Columns) -> Iterator[dict[Key, Array]]:
         """For each step, the whole columns that it changes."""
@@ -46,8 +53,23 @@ class Profiles:
             yield replaced
 
 
-def read_profiles(columns: Columns, profiles: Mapping[Key, pd.DataFrame]) -> Profiles:
-    """Check the profiles against the net, and raise one error for all that is wrong with them."""
+class _Unusable(Exception):
+    """What is wrong with one profile."""
+
+
+def read_profiles(
+    columns: Columns,
+    profiles: Mapping[Key, pd.DataFrame],
+    *,
+    options: Mapping[str, Any] | None = None,
+    supplied: Array | None = None,
+    holds_q: bool = False,
+) -> Profiles:
+    """Check the profiles against the net, and raise one error for all that is wrong with them.
+
+    The keywords decide which profiles can have an effect: the power flow's `options`, whether a slack reaches each
+    row of net.bus, and whether the study holds each unit's present Q in place of choosing it.
+    """
     if not isinstance(profiles, Mapping):
         raise OptionError('profiles must be a dict of DataFrames, with keys such as ("load", "p_mw").')
     steps, values, faults = None, {}, []
@@ -56,41 +78,77 @@ def read_profiles(columns: Columns, profiles: Mapping[Key, pd.DataFrame]) -> Pro
             faults.append(f'{key!r}: use a key such as ("load", "p_mw"), and a DataFrame of time steps by element.')
         elif frame.shape[1]:  # SimBench gives an empty frame for each table that the net does not use
             steps = frame.index if steps is None else steps
-            if fault := _fault(columns, key, frame, steps):
+            try:
+                values[key] = _read(columns, key, frame, steps)
+            except _Unusable as fault:
                 faults.append(f"{key!r}: {fault}")
-            else:
-                values[key] = (columns.index(key[0]).get_indexer(frame.columns), frame.to_numpy(float, na_value=np.nan))
     if faults or steps is None:
-        raise OptionError("\n  - ".join(["The profiles cannot be used:", *(faults or ["they are all empty."])]))
-    for table, column in itertools.product(UNIT_TABLES, ("p_mw", "scaling")):
-        rows = values.get((table, column), [np.zeros(0, int)])[0]
-        limited = [values[key][0] for key in ((table, "min_p_mw"), (table, "max_p_mw")) if key in values]
-        rows = rows[columns(table, "controllable")[rows] & ~np.isin(rows, np.concatenate([[], *limited]))]
-        if len(rows):
-            warnings.warn(
-                f"{table} {columns.index(table)[rows[0]]} is controllable, so its {column} profile does not bind it "
-                f'({len(rows)} such units). To curtail, give what is available as ("{table}", "max_p_mw").',
-                PolyrestrictWarning,
-                stacklevel=3,
-            )
-    return Profiles(steps, values)
+        raise ProfileError(faults or ["they are all empty."])
+    supplied = columns("bus", "in_service") if supplied is None else supplied
+    notes = IdleProfiles(columns, {key: rows for key, (rows, _) in values.items()}, options or {}, supplied, holds_q)
+    series = Profiles(steps, values, notes.texts())
+    for text in series.notes:
+        warnings.warn(text, PolyrestrictWarning, stacklevel=3)
+    return series
 
 
-def _fault(columns: Columns, key: Key, frame: pd.DataFrame, steps: pd.Index) -> str | None:
+def _read(columns: Columns, key: Key, frame: pd.DataFrame, steps: pd.Index) -> tuple[Array, Array]:
     table, column = key
     if column not in _VARIABLE.get(table, ()):
-        return "this column cannot vary, as the net is converted only once. Use run_timeseries(net, run=pr.runopp)."
+        others = f" In {table}, these can: {', '.join(_VARIABLE[table])}." if table in _VARIABLE else ""
+        raise _Unusable(
+            f"this column cannot vary, as the net is converted only once.{others} "
+            "For any other, use run_timeseries(net, run=pr.runopp)."
+        )
     if not frame.index.equals(steps):
-        return "its time steps differ from those of the first profile. Give them all one index."
-    if len(unknown := frame.columns[~frame.columns.isin(columns.index(table)) | frame.columns.duplicated()]):
-        return f"{table} {unknown.tolist()[0]!r} is not in the net, or has two columns. Label them by element index."
-    try:
-        cells = frame.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        return f"it must hold numbers ({error})."
-    if not column.startswith(("min_", "max_")):
-        wrong = ~np.isfinite(cells) | ((cells <= 0) & (column == "vm_pu"))
-        if wrong.any():
-            step, element = np.argwhere(wrong)[0]
-            return f"{table} {frame.columns[element]} is {cells[step, element]} at time step {steps[step]}. Correct it."
-    return None
+        raise _Unusable("its time steps differ from those of the first profile. Give them all one index.")
+    rows = _rows(columns.index(table), table, _element_labels(key, frame.columns))
+    return rows, _values(key, frame, columns.index(table)[rows])
+
+
+def _element_labels(key: Key, labels: pd.Index) -> pd.Index:
+    """Leave out the levels that only repeat the key, as the first of a result's (et, element) does."""
+    if labels.nlevels == 1:
+        return labels.get_level_values(0)
+    levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
+    levels = [level for level in levels if not all(plain_name(label) in key for label in level)]
+    if len(levels) != 1:
+        raise _Unusable(
+            f"its columns have {labels.nlevels} levels, and are not all of net.{key[0]}. "
+            f'Label them by element index alone, such as with frame["{key[0]}"].'
+        )
+    return levels[0]
+
+
+def _rows(index: pd.Index, table: str, labels: pd.Index) -> Array:
+    """A CSV file gives its labels as text."""
+    elements = np.array([number(label) for label in labels], float)
+    rows = index.get_indexer(np.where(is_whole(elements), elements, np.nan))
+    if (rows < 0).any():
+        raise _Unusable(
+            f"{table} {labels[np.argmax(rows < 0)]!r} is not in the net. "
+            "Label the columns by element index, and keep the time steps in the frame's index."
+        )
+    if (twice := pd.Index(rows).duplicated()).any():
+        raise _Unusable(f"{table} {index[rows[twice][0]]} has two columns. Keep one.")
+    return rows
+
+
+def _values(key: Key, frame: pd.DataFrame, elements: pd.Index) -> Array:
+    table, column = key
+    cells = frame.to_numpy()
+    values, unreadable = numbers(cells)
+    wrong, cure = ~np.isfinite(values), "Give a finite number."
+    if column.startswith(("min_", "max_")):
+        # A gap in the data is far likelier than a step that is meant to have no limit.
+        no_limit = -np.inf if column.startswith("min_") else np.inf
+        wrong, cure = wrong & (values != no_limit), f"Give the limit, or {no_limit} for none."
+    elif column == "vm_pu":
+        wrong, cure = wrong | (values <= 0), "Give a number above zero."
+    if wrong.any():
+        step, k = np.argwhere(wrong)[0]
+        cure = "Write a number, with a point for decimals." if unreadable[step, k] else cure
+        more = f", and {wrong.sum() - 1} more cells cannot be used" if wrong.sum() > 1 else ""
+        where = f"{table} {elements[k]} is {shown(cells[step, k])} at time step {frame.index[step]}"
+        raise _Unusable(f"{where}{more}. {cure}")
+    return values

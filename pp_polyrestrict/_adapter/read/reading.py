@@ -122,9 +122,7 @@ def _present_gen_q(work: pp.pandapowerNet, options: dict[str, Any]) -> Array:
     """A gen's table gives a voltage, not a reactive power. Ask pandapower which power that takes, if any does."""
     solved = scratch_copy(work)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pp.runpp(solved, **options, numba=False, max_iteration=30, tolerance_mva=1e-9)
+        private.runpp(solved, **options, numba=False, max_iteration=30, tolerance_mva=1e-9)
     except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):
         return np.zeros(len(work.gen))
     return np.nan_to_num(solved.res_gen.q_mvar.to_numpy())

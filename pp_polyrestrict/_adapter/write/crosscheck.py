@@ -1,6 +1,5 @@
 """Replay set-points in pandapower's Newton-Raphson solver, from a cold start."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from ..._errors import CrossCheckError
 from ..._model.arrays import Array
+from .. import private
 from ..check.cells import scratch_copy
 from ..check.schema import POWER_LIMITS
 from ..read.reading import Reading
@@ -136,18 +136,9 @@ def _solve(reading: Reading, net: pp.pandapowerNet, start: dict[str, Any]) -> bo
     rounding = 1e-14 / np.abs(reading.source.grid.case.impedance).min(initial=1.0)
     tolerance = max(1e-10 * min(problem.flow_scale.max(), 1 / problem.feeder.base_mva), rounding)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            # numba would take seconds to compile, to save milliseconds on one power flow.
-            pp.runpp(
-                net,
-                **reading.source.options,
-                **start,
-                tolerance_mva=tolerance,
-                max_iteration=30,
-                numba=False,
-                lightsim2grid=False,
-            )
+        # numba would take seconds to compile, to save milliseconds on one power flow.
+        options = {"tolerance_mva": tolerance, "max_iteration": 30, "numba": False, "lightsim2grid": False}
+        private.runpp(net, **reading.source.options, **start, **options)
     except (pp.LoadflowNotConverged, FloatingPointError):
         return False
     return True

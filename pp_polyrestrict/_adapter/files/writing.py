@@ -1,0 +1,52 @@
+"""Save a net as JSON, whole or not at all."""
+
+import contextlib
+import errno
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandapower as pp
+
+from .guards import FileError
+
+
+def check_writable(path: Path) -> None:
+    """Try what `save` will do, so that no solve is wasted."""
+    if path.suffix.lower() != ".json":
+        raise FileError(f"The output is pandapower JSON, so {path} should end in .json.")
+    with _partial_file(path) as (partial, target):
+        partial.touch()
+        try:
+            mode = target.stat().st_mode
+        except FileNotFoundError:
+            target.touch(exist_ok=False)  # only the file system knows which names it allows
+            target.unlink()
+            return
+        if not stat.S_ISREG(mode):
+            raise OSError(errno.EEXIST, "it is a folder, or not a plain file")
+        if not os.access(target, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only")
+
+
+def save(net: pp.pandapowerNet, path: Path) -> None:
+    with _partial_file(path) as (partial, target):
+        partial.write_text(pp.to_json(net), encoding="utf-8")
+        partial.replace(target)
+
+
+@contextlib.contextmanager
+def _partial_file(path: Path) -> Iterator[tuple[Path, Path]]:
+    """A scratch file, and the file that `path` leads to. The first has a short name, however long the other is."""
+    target = Path(os.path.realpath(path))
+    partial = target.parent / f".{uuid.uuid4().hex[:12]}.tmp"
+    try:
+        yield partial, target
+    except OSError as error:
+        why = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
+        raise FileError(f"Cannot write {path}: {why}. Choose another output.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()

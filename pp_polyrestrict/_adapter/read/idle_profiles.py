@@ -1,0 +1,101 @@
+"""Find the profiles that can have no effect on any answer."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._errors import name_some, readable
+from ..._model.arrays import Array
+from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, TABLES
+from .columns import Columns
+
+Key = tuple[str, str]
+
+# For each kind: why the profile has no effect, and the cure.
+_OFF = "the element is out of service, or no slack reaches it. Connect it, or drop the profile."
+_CHOSEN = (
+    "a controllable element's power or voltage is chosen, so such a profile does not bind it. "
+    'Give its limits a profile in its place, such as ("sgen", "max_p_mw") to curtail a plant.'
+)
+_FIXED = "a fixed element keeps its power whatever its limits. Set controllable to True, or vary the power itself."
+_SLACK = "a slack's power is whatever balances the net. Give its limits a profile in its place."
+_UNRATED = "a line's current is limited only if it has both max_loading_percent and max_i_ka. Set the other one."
+_ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Set that one."
+
+
+@dataclass(frozen=True, eq=False)
+class IdleProfiles:
+    columns: Columns
+    varied: Mapping[Key, Array]  # the rows that have a profile
+    options: Mapping[str, Any]
+    supplied: Array  # for each row of net.bus
+    holds_q: bool
+
+    def texts(self) -> tuple[str, ...]:
+        """One for each kind. An element is named under the first kind that applies to it."""
+        found: dict[str, list[str]] = {}
+        for (table, column), rows in self.varied.items():
+            for kind, idle in self._kinds(table, column):
+                if idle[rows].any():
+                    names = name_some(table, self.columns.index(table)[rows[idle[rows]]])
+                    found.setdefault(kind, []).append(f'("{table}", "{column}") on {names}')
+                    rows = rows[~idle[rows]]
+        return tuple(readable(f"No effect of the profile {'; '.join(parts)}: {kind}") for kind, parts in found.items())
+
+    def _kinds(self, table: str, column: str) -> Iterator[tuple[str, Array]]:
+        yield _OFF, ~self._live(table)
+        if table == "line":
+            other = "max_i_ka" if column == "max_loading_percent" else "max_loading_percent"
+            yield _UNRATED, ~self._has_limit(table, other)
+        elif column == "vm_pu":
+            yield _CHOSEN, self.columns(table, "controllable")
+        elif column in (*POWER_LIMITS, *PHASE_LIMITS):
+            yield _FIXED, ~self._keeps_limit(table, column)
+        elif column in ("p_mw", "q_mvar", "scaling", *PHASE_POWERS):
+            yield _SLACK, self.columns(table, "slack", False) & (table == "gen")
+            own = [power for power in ("p_mw", "q_mvar", *PHASE_POWERS) if power in TABLES[table].required]
+            powers = own if column == "scaling" else [column]
+            chosen = np.array([self._chosen(table, power) for power in powers])
+            yield _CHOSEN, chosen.all(axis=0)
+            if column == "scaling":
+                zero = np.array([self._zero(table, power) for power in powers])
+                yield _ZERO, (zero | chosen).all(axis=0)
+            else:
+                yield _ZERO, self._zero(table, "scaling")
+
+    def _live(self, table: str) -> Array:
+        if table == "bus":
+            return self.supplied
+        buses = self.columns.index("bus")
+        reached = [self.supplied[buses.get_indexer(self.columns(table, end))] for end in TABLES[table].buses]
+        return self.columns(table, "in_service") & np.any(reached, axis=0)
+
+    def _varies(self, table: str, column: str) -> Array:
+        varies = np.zeros(len(self.columns.index(table)), bool)
+        varies[self.varied.get((table, column), [])] = True
+        return varies
+
+    def _has_limit(self, table: str, column: str) -> Array:
+        return np.isfinite(self.columns(table, column)) | self._varies(table, column)
+
+    def _zero(self, table: str, column: str) -> Array:
+        return (self.columns(table, column) == 0) & ~self._varies(table, column)
+
+    def _chosen(self, table: str, power: str) -> Array:
+        """The rows in which this power is no input."""
+        chosen = self.columns(table, "controllable")
+        if self.holds_q and power.startswith("q_"):
+            return chosen & np.isfinite(self.columns(table, "cos_phi_fixed"))
+        if power in PHASE_POWERS:  # a phase without limits keeps its power
+            return chosen & (self._has_limit(table, f"min_{power}") | self._has_limit(table, f"max_{power}"))
+        return chosen
+
+    def _keeps_limit(self, table: str, column: str) -> Array:
+        """The rows in which this limit on a power counts."""
+        part = column.split("_")[1]
+        clipped = table == "sgen" and bool(self.options.get(f"enforce_{part}_lims"))
+        follows = table == "ext_grid" or (table == "gen" and part == "q")  # the power follows from the rest of the net
+        slack = self.columns(table, "slack") if table == "gen" else False
+        return self.columns(table, "controllable") | slack | clipped | follows

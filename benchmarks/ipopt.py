@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from pp_polyrestrict._adapter.read.reading import read
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
-from pp_polyrestrict._model.powerflow import power_flow
+from pp_polyrestrict._formulations.branch_flow.sweep import power_flow
 
 
 @dataclass(frozen=True)

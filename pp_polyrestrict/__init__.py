@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import networks
 from ._adapter.write.crosscheck import Validation
+from ._algorithms.run import StopReason
 from ._errors import (
     CrossCheckError,
     InfeasibleError,
@@ -15,7 +16,6 @@ from ._errors import (
     PolyrestrictWarning,
     UnsupportedNetError,
 )
-from ._solve.loop import StopReason
 from ._studies.bound import LowerBound, lower_bound
 from ._studies.envelopes import operating_envelopes
 from ._studies.flexibility import FlexibilityArea, flexibility_area

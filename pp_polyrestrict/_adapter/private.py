@@ -36,8 +36,7 @@ class Case:
     demand: Array
     shunt: Array
     ends: Array  # (2, branches): from and to
-    impedance: Array
-    asymmetric: Array
+    impedance: Array  # (2, branches), as seen from each end
     end_shunt: Array  # (2, branches), on the inner side of the tap
     tap: Array
     branch_et: Array
@@ -66,6 +65,7 @@ def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
         else:
             winding[first:last], position[first:last] = np.divmod(np.arange(last - first), len(net[table]))
     rows = lookups["bus"][net.bus.index.to_numpy()]
+    impedance = branch[:, br.BR_R] + 1j * branch[:, br.BR_X]
     charging = branch[:, br.BR_G] + 1j * branch[:, br.BR_B]
     return Case(
         bus_row=np.where((rows < len(bus)) & net.bus.in_service.to_numpy(), rows, -1),
@@ -73,8 +73,7 @@ def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
         demand=(bus[:, bs.PD] + 1j * bus[:, bs.QD]) / net.sn_mva,
         shunt=(bus[:, bs.GS] + 1j * bus[:, bs.BS]) / net.sn_mva,
         ends=branch[:, [br.F_BUS, br.T_BUS]].T.astype(int),
-        impedance=branch[:, br.BR_R] + 1j * branch[:, br.BR_X],
-        asymmetric=(branch[:, br.BR_R_ASYM] != 0) | (branch[:, br.BR_X_ASYM] != 0),
+        impedance=np.array([impedance, impedance + branch[:, br.BR_R_ASYM] + 1j * branch[:, br.BR_X_ASYM]]),
         end_shunt=np.array([charging, charging + branch[:, br.BR_G_ASYM] + 1j * branch[:, br.BR_B_ASYM]]) / 2,
         tap=np.where(branch[:, br.TAP] == 0, 1.0, branch[:, br.TAP]) * np.exp(1j * np.deg2rad(branch[:, br.SHIFT])),
         branch_et=et[in_use],

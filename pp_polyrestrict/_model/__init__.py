@@ -1,1 +1,1 @@
-"""The per-unit feeder, the problem and the power flow. numpy and scipy only."""
+"""The network and the problem in physical terms, in per unit. numpy and scipy only."""

@@ -1,4 +1,4 @@
-"""A convex cost on the set-points and the state."""
+"""A convex cost on the quantities."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,66 +7,73 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Sparse
+from .arrays import Array, Sparse, picking
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Piecewise linear costs. Each curve costs the largest of its lines, slope * term + intercept."""
+
+    curve: Array = field(default_factory=lambda: np.zeros(0, int))  # numbered from 0, with no gap
+    term: Array = field(default_factory=lambda: np.zeros(0, int))
+    slope: Array = field(default_factory=lambda: np.zeros(0))
+    intercept: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.term)
+
+    @cached_property
+    def curves(self) -> int:
+        return int(self.curve.max(initial=-1)) + 1
+
+    def at(self, terms: Array) -> tuple[Array, Array]:
+        """The value of each line, and of each curve."""
+        values, top = self.slope * terms[self.term] + self.intercept, np.full(self.curves, -np.inf)
+        np.maximum.at(top, self.curve, values)
+        return values, top
 
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """constant + sum over terms t of c2 t^2 + c1 t + the largest of t's lines, with t = on_u u + on_x x + offset."""
+    """constant + c1 . t + c2 . t^2 + the curves of `lines`, for the terms t = C y + offset."""
 
-    on_u: Sparse
-    on_x: Sparse
+    C: Sparse
     offset: Array
     c1: Array
     c2: Array
     constant: float = 0.0
-    line_term: Array = field(default_factory=lambda: np.zeros(0, int))
-    line_slope: Array = field(default_factory=lambda: np.zeros(0))
-    line_intercept: Array = field(default_factory=lambda: np.zeros(0))
+    lines: Lines = field(default_factory=Lines)
 
     @classmethod
-    def distance(cls, target: Array, weight: Array, states: int) -> "Cost":
-        """The sum of (weight * (u - target))^2."""
-        size = len(target)
-        on_u = sp.diags(weight, format="csr")
-        return cls(on_u, sp.csr_matrix((size, states)), -weight * target, np.zeros(size), np.ones(size))
+    def distance(cls, entries: Array, target: Array, weight: Array, size: int) -> "Cost":
+        """The sum of (weight * (y[entries] - target))^2."""
+        return cls(picking(entries, size, weight), -weight * target, np.zeros(len(target)), np.ones(len(target)))
 
     @classmethod
-    def linear_in_state(cls, prices: Array, setpoints: int) -> "Cost":
-        """The cost prices . x."""
-        return cls(sp.csr_matrix((1, setpoints)), sp.csr_matrix(prices), np.zeros(1), np.ones(1), np.zeros(1))
+    def linear(cls, prices: Array) -> "Cost":
+        """The cost prices . y."""
+        return cls(sp.csr_matrix(prices), np.zeros(1), np.ones(1), np.zeros(1))
 
-    @cached_property
-    def piecewise(self) -> tuple[Array, Array]:
-        """The terms that have lines, and for each line its term's position among them."""
-        return np.unique(self.line_term, return_inverse=True)
+    def terms(self, y: Any) -> Any:
+        """For an array or a cvxpy expression."""
+        return self.C @ y + self.offset
 
-    @cached_property
-    def on_state(self) -> Array:
-        """Whether each term depends on the state."""
-        return np.diff(self.on_x.indptr) > 0
+    def __call__(self, y: Array) -> float:
+        t = self.terms(y)
+        return float(self.constant + self.c2 @ t**2 + self.c1 @ t + self.lines.at(t)[1].sum())
 
-    def terms(self, u: Any, x: Any) -> Any:
-        """For arrays or for cvxpy expressions."""
-        return self.on_u @ u + self.on_x @ x + self.offset
-
-    def lines(self, terms: Array) -> tuple[Array, Array]:
-        """The value of each line, and the largest for each piecewise term."""
-        which, position = self.piecewise
-        values = self.line_slope * terms[self.line_term] + self.line_intercept
-        top = np.full(len(which), -np.inf)
-        np.maximum.at(top, position, values)
-        return values, top
-
-    def __call__(self, u: Array, x: Array) -> float:
-        t = self.terms(u, x)
-        return float(self.constant + self.c2 @ t**2 + self.c1 @ t + self.lines(t)[1].sum())
-
-    def slopes(self, terms: Array, line_weights: Array | None = None) -> Array:
+    def slopes(self, y: Array, line_weights: Array | None = None) -> Array:
         """The marginal cost of each term. At a kink, `line_weights` says how much each line counts."""
-        position = self.piecewise[1]
+        terms, lines = self.terms(y), self.lines
         if line_weights is None:
-            values, top = self.lines(terms)
-            line_weights = (values == top[position]).astype(float)
-        weights = line_weights / np.bincount(position, line_weights)[position]
-        return self.c1 + 2 * self.c2 * terms + np.bincount(self.line_term, weights * self.line_slope, len(terms))
+            values, top = lines.at(terms)
+            line_weights = (values == top[lines.curve]).astype(float)
+        weights = line_weights / np.bincount(lines.curve, line_weights)[lines.curve]
+        return self.c1 + 2 * self.c2 * terms + np.bincount(lines.term, weights * lines.slope, len(terms))
+
+    def gradient(self, y: Array, line_weights: Array | None = None) -> Array:
+        return self.transposed @ self.slopes(y, line_weights)
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        return self.C.T.tocsr()

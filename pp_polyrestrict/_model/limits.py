@@ -1,4 +1,4 @@
-"""Limits on the state."""
+"""Limits on the quantities."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,24 +9,24 @@ from .arrays import Array, Sparse
 
 # A row is scaled to about 1 per pu of voltage, per 100 % of a loading limit, or per MW (less on small nets).
 TOLERANCE = 1e-9
-# A limit on the grid exchange whose minimum equals its maximum is met to twice this, in MW or Mvar.
-EQUALITY_BAND_MW = 5e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """The rows C x <= bound, and what each stands for."""
+    """The rows C y <= bound, and what each stands for."""
 
     C: Sparse
     bound: Array
-    node: Array
+    node: Array  # the bus
     et: Array
     element: Array
     column: Array  # such as "max_vm_pu"
+    phase: Array  # "a", "b", "c", or "" for a limit that is on no one phase
     limit: Array  # as the user wrote it
-    gain: Array  # gain * (C x) is the limited quantity, or its square
+    gain: Array  # gain * (C y) + offset is the limited quantity, or its square
+    offset: Array
     squared: Array
-    half_width: Array  # half the distance to the opposite limit on the grid exchange, else inf
+    half_width: Array  # in a range that may be narrow, half the distance to the opposite limit. Else inf
 
     def __len__(self) -> int:
         return len(self.bound)
@@ -36,13 +36,22 @@ class Limits:
         return abs(self.C)
 
     @cached_property
+    def transposed(self) -> Sparse:
+        return self.C.T.tocsr()
+
+    @cached_property
     def kind(self) -> Array:
-        """A number below 8 for each distinct `column`."""
-        return np.unique(self.column, return_inverse=True)[1]
+        """A number from 0 up for each distinct column and phase."""
+        column, phase = (np.unique(labels, return_inverse=True)[1] for labels in (self.column, self.phase))
+        return 4 * column + phase
+
+    def excess(self, y: Array) -> Array:
+        """Each row less its bound, for one y or for one in each column."""
+        return ((self.C @ y).T - self.bound).T
 
     def values(self, excess: Array) -> Array:
         """The limited quantities, in the user's units, for rows that lie `excess` beyond their bound."""
-        value = self.gain * (self.bound + excess)
+        value = self.gain * (self.bound + excess) + self.offset
         return np.where(self.squared, np.sqrt(np.abs(value)), value)
 
     def bound_per_unit(self) -> Array:
@@ -51,7 +60,7 @@ class Limits:
 
     @cached_property
     def ranges(self) -> Array:
-        """The pairs of rows, minimum and maximum, that make a range on the grid exchange."""
+        """The pairs of rows, minimum and maximum, that have a `half_width`."""
         return np.flatnonzero(np.isfinite(self.half_width)).reshape(-1, 2)
 
     def widened(self, extra: Array) -> "Limits":

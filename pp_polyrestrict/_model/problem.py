@@ -1,28 +1,32 @@
-"""The optimal power flow problem on the branch-flow equations.
+"""The optimal power flow problem, free of any one form of the power flow equations."""
 
-The state x stacks four values for each node j with parent i and children k: the arriving power P and Q, the squared
-voltage v, and the squared series current l.
-
-    P_j + iQ_j = s_j(v_j) + conj(y_j) v_j + sum_k (P_k + iQ_k + z_k l_k)
-    v_j = v_i - 2 (r_j P_j + x_j Q_j) - |z_j|^2 l_j
-    l_j = (P_j^2 + Q_j^2) / v_j
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Sparse, sparse, sum_at
+from .arrays import Array, sum_at
 from .cost import Cost
-from .feeder import Feeder
 from .limits import TOLERANCE, Limits
+from .network import Network
+from .quantities import Quantities
+from .tree import Reduction
 from .units import Units
+
+_TOO_FEW_TO_REDUCE = 40
+
+
+class Unbounded(Exception):
+    """The cost falls without end along `direction`."""
+
+    def __init__(self, direction: Array) -> None:
+        super().__init__(direction)
+        self.direction = direction
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """What the fixed elements draw at each node: power + current sqrt(v) + impedance v."""
+    """What the fixed elements draw at each port of voltage V: power + current |V| + impedance |V|^2."""
 
     power: Array
     current: Array
@@ -30,8 +34,8 @@ class Demand:
 
 
 @dataclass(frozen=True, eq=False)
-class Swing:
-    """A range of extra demand, as a centre and a radius on the right-hand side of the equations."""
+class UncertainDemand:
+    """Extra demand at each port, anywhere in centre +- radius. The real and imaginary parts vary on their own."""
 
     centre: Array
     radius: Array
@@ -39,105 +43,97 @@ class Swing:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the cost over the units' set-points, with the state within its limits for every demand in `swing`."""
+    """Minimise the cost over the units' set-points, keeping the limits for every uncertain demand."""
 
-    feeder: Feeder
+    network: Network
+    quantities: Quantities
     demand: Demand
     units: Units
     limits: Limits
     cost: Cost
-    swing: Swing | None = None
+    uncertain: UncertainDemand | None = None
 
-    @cached_property
-    def blocks(self) -> Array:
-        """The positions in x of P, Q, v and l, as four rows."""
-        return np.arange(4 * len(self.feeder)).reshape(4, -1)
+    def with_demand(self, extra: Array) -> "Problem":
+        """The same problem, with more power drawn at each port."""
+        return replace(self, demand=replace(self.demand, power=self.demand.power + extra))
 
-    @cached_property
-    def shunt_power(self) -> Array:
-        """The power drawn per unit of v."""
-        return self.feeder.y.conj() + self.demand.impedance
+    def beyond_units(self, u: Array) -> Array:
+        """The entries of u that lie beyond the units' own limits."""
+        slack = TOLERANCE * np.maximum(self.unit_scale, 1 / self.network.base_mva)
+        return np.flatnonzero(~(np.abs(self.units.project(u) - u) <= slack))
 
-    @cached_property
-    def A(self) -> Sparse:
-        """With B and `fixed`, the three linear equations: (P, Q, v) = A x + B u + fixed. The rows of l are empty."""
-        P, Q, v, l = self.blocks
-        k = self.feeder.tree.children
-        j, z = self.feeder.tree.parent[k], self.feeder.z[k]
-        active = [(P, v, self.shunt_power.real), (P[j], P[k], 1.0), (P[j], l[k], z.real)]
-        reactive = [(Q, v, self.shunt_power.imag), (Q[j], Q[k], 1.0), (Q[j], l[k], z.imag)]
-        drop = [
-            (v[k], v[j], 1.0),
-            (v[k], P[k], -2 * z.real),
-            (v[k], Q[k], -2 * z.imag),
-            (v[k], l[k], -(np.abs(z) ** 2)),
-        ]
-        return sparse(active + reactive + drop, (self.blocks.size, self.blocks.size))
-
-    @cached_property
-    def B(self) -> Sparse:
-        P, Q, v, _ = self.blocks
-        node, sign = self.units.node, self.units.sign
-        rows = np.concatenate([P[node], Q[node], v[self.feeder.tree.roots]])
-        values = np.concatenate([sign, sign, np.ones(len(self.feeder.tree.roots))])
-        return sparse([(rows, np.arange(len(rows)), values)], (self.blocks.size, len(rows)))
-
-    def fixed(self, vm: Array | float) -> Array:
-        """The fixed elements' part of the right-hand side, with constant currents taken at the voltage vm."""
-        power = self.demand.power + self.demand.current * vm
-        return np.concatenate([power.real, power.imag, np.zeros(2 * len(power))])
+    def infeed(self) -> Array:
+        """Prices on y whose sum is all infeed less the controllable loads: the fixed demand plus the losses, in MW."""
+        prices = np.zeros(self.quantities.size)
+        prices[self.quantities.P] = 1.0
+        prices[self.quantities.u] = -(np.ones(len(self.demand.power)) @ self.units.demand).real
+        return prices * self.network.base_mva
 
     @cached_property
     def vm_range(self) -> tuple[Array, Array]:
-        """The limits on each node's referred voltage: 0 and inf where it has none."""
-        limits, ratio = self.limits, np.abs(self.feeder.ratio)
-        low, high = np.zeros(len(ratio)), np.full(len(ratio), np.inf)
+        """The limits on each bus's voltage: 0 and inf where it has none."""
+        low, high = np.zeros(len(self.network)), np.full(len(self.network), np.inf)
         for column, bounds in (("min_vm_pu", low), ("max_vm_pu", high)):
-            rows = limits.column == column
-            bounds[limits.node[rows]] = limits.limit[rows] / ratio[limits.node[rows]]
+            rows = self.limits.column == column
+            bounds[self.limits.node[rows]] = self.limits.limit[rows]
         return low, high
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """A step's program needs variables only where a set-point acts, a voltage is held or a loop closes."""
+        network, units = self.network, self.units
+        wanted = np.full(len(network), len(network) < _TOO_FEW_TO_REDUCE)
+        moves = abs(units.demand) @ (units.upper > units.lower) > 0
+        wanted[network.port_bus[moves | (self.demand.current != 0)]] = True
+        wanted[network.port_bus[network.held]] = True
+        wanted[network.branches.ends[:, network.closes_loop] % len(network)] = True
+        return Reduction.of(network.tree, wanted)
 
     @cached_property
     def unit_scale(self) -> Array:
         """A typical size for each entry of u. Programs are solved in these units, whatever the net's base."""
-        units = self.units
+        units, capacity = self.units, self.network.capacity
         size = np.maximum(np.abs(units.lower), np.abs(units.upper))[: 2 * len(units)]
-        capacity = self.feeder.capacity
-        net_size = np.abs(self.demand.power).sum() + capacity[np.isfinite(capacity)].min(
-            initial=1e3 / self.feeder.base_mva
-        )
-        size = np.minimum(size, np.tile(np.where(np.isfinite(capacity), capacity, net_size)[units.node], 2))
-        return np.concatenate([size, np.full(len(self.feeder.tree.roots), 0.1)])
-
-    def beyond_units(self, u: Array) -> Array:
-        """The entries of u that lie beyond the units' own limits."""
-        slack = TOLERANCE * np.maximum(self.unit_scale, 1 / self.feeder.base_mva)
-        return np.flatnonzero(~(np.abs(self.units.project(u) - u) <= slack))
+        weakest = capacity[np.isfinite(capacity)].min(initial=1e3 / self.network.base_mva)
+        capacity = np.where(np.isfinite(capacity), capacity, np.abs(self.demand.power).sum() + weakest)
+        size = np.minimum(size, np.tile(capacity[units.node], 2))
+        return np.concatenate([size, np.full(len(self.network.held), 0.1)])
 
     @cached_property
     def flow_scale(self) -> Array:
-        """A typical size for the power that arrives at each node."""
-        demand, units = self.demand, self.units
-        fixed = np.abs(demand.power) + np.abs(demand.current) + np.abs(self.shunt_power)
-        flow = self.feeder.tree.below(fixed + sum_at(units.node, np.abs(units.power(self.unit_scale)), len(fixed)))
+        """A typical size for the power that arrives at each bus."""
+        network, demand, limits, size = self.network, self.demand, self.limits, len(self.network)
+        drawn = np.abs(demand.power) + np.abs(demand.current) + np.abs(demand.impedance)
+        own = sum_at(network.port_bus, drawn + abs(self.units.demand) @ self.unit_scale, size)
+        charging = sum_at(network.branches.ends.ravel(), network.branches.end_shunt.ravel(), len(network.shunt))
+        flow = network.tree.below(own + np.abs(network.shunt + charging)[:size])
+        if network.closes_loop.any() or len(network.held) > len(network.tree.roots):
+            # Power can then pass through a bus on its way to any other.
+            flow = np.maximum(flow, 0.05 * flow[network.tree.roots][network.tree.island])
         # A loading row is about (l / rating^2 - 1) / 2.
-        per_l = self.limits.C[:, self.blocks[3, 0] :].max(axis=0).toarray().ravel() if len(self.limits) else 0 * flow
-        rating = np.divide(0.5, per_l, out=np.full(len(flow), np.inf), where=per_l > 0) ** 0.5
-        flow = np.minimum(flow, np.minimum(2 * self.feeder.capacity, 2 * rating))
-        return np.maximum(flow, 1e-6 * flow.max() or 1e-3 / self.feeder.base_mva)
+        rows, per_l = np.flatnonzero(limits.column == "max_loading_percent"), np.zeros(size)
+        np.maximum.at(per_l, limits.node[rows], limits.C.data[limits.C.indptr[rows]])
+        rating = np.divide(0.5, per_l, out=np.full(size, np.inf), where=per_l > 0) ** 0.5
+        flow = np.minimum(flow, np.minimum(2 * network.capacity, 2 * rating))
+        return np.maximum(flow, 1e-6 * flow.max() or 1e-3 / network.base_mva)
 
     @cached_property
-    def state_scale(self) -> Array:
-        flow = self.flow_scale
-        return np.concatenate([flow, flow, np.full(len(flow), 0.1), flow**2])
+    def quantity_scale(self) -> Array:
+        """A typical size for a change in each entry of y."""
+        network, flow = self.network, self.flow_scale
+        exchange = flow[network.port_bus[network.held]]
+        voltages, currents = np.full(len(network.voltage_bus), 0.1), flow[network.current_bus] ** 2
+        return np.concatenate([voltages, currents, exchange[: len(network.tree.roots)], exchange, self.unit_scale])
 
     @cached_property
     def term_scale(self) -> Array:
         """A typical size for each term of the cost."""
-        return abs(self.cost.on_u) @ self.unit_scale + abs(self.cost.on_x) @ self.state_scale
+        return abs(self.cost.C) @ self.quantity_scale
 
     @cached_property
     def cost_range(self) -> float:
         """Roughly how much the cost can vary, or 1 if it cannot."""
         cost, size = self.cost, self.term_scale
-        return float(np.abs(cost.c1) @ size + cost.c2 @ size**2 + np.abs(cost.line_slope) @ size[cost.line_term]) or 1.0
+        return (
+            float(np.abs(cost.c1) @ size + cost.c2 @ size**2 + np.abs(cost.lines.slope) @ size[cost.lines.term]) or 1.0
+        )

@@ -1,19 +1,23 @@
 """The set-points and their own limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Sparse, sparse, sum_at
+from .arrays import Array, Sparse, sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The vector u holds each unit's p, each unit's q, then each slack's squared voltage."""
+    """The vector u holds each unit's p, each unit's q, then each squared voltage that is held.
 
-    node: Array
+    A unit is one pair of powers: an element, one phase of an asymmetric element, or one end of a DC line.
+    """
+
+    node: Array  # the bus
     sign: Array  # +1 consumes, -1 generates, 0 is cut off from every slack
+    demand: Sparse  # complex, ports by entries of u: the units draw demand @ u
     lower: Array  # on u
     upper: Array
     tan_phi: Array  # q / p, or NaN where q is free. A tied unit's limits on q are already part of those on p
@@ -51,15 +55,18 @@ class Units:
     def power(self, u: Array) -> Array:
         return u[: len(self)] + 1j * u[len(self) : 2 * len(self)]
 
-    def demand(self, u: Array, nodes: int) -> Array:
-        return sum_at(self.node, self.sign * self.power(u), nodes)
-
-    def slack_v(self, u: Array) -> Array:
+    def held_v(self, u: Array) -> Array:
         return u[2 * len(self) :]
 
+    def holding(self, entries: Array, u: Array) -> "Units":
+        """The same units, with these entries fixed at their values in u."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[entries] = upper[entries] = u[entries]
+        return replace(self, lower=lower, upper=upper)
+
     def idle(self, u: Array) -> Array:
-        """The allowed set-points nearest to no power, with the slack voltages of u."""
-        return self._clip(np.concatenate([np.zeros(2 * len(self)), self.slack_v(u)]))
+        """The allowed set-points nearest to no power, with the held voltages of u."""
+        return self._clip(np.concatenate([np.zeros(2 * len(self)), self.held_v(u)]))
 
     def project(self, u: Array) -> Array:
         """Move u inside the units' own limits."""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._adapter.read.reading import Reading
-from .._adapter.write.setpoints import free_slacks, table_with_state
+from .._adapter.write.setpoints import free_slacks, table_at
+from .._algorithms.corners import Explorer
 from .._errors import OptionError, PolyrestrictWarning
-from .._solve.corners import Explorer
 
 
 class CvxpyRegion:
@@ -25,16 +25,19 @@ class CvxpyRegion:
     def __init__(self, reading: Reading, explorer: Explorer, margin: float) -> None:
         self._reading, self._explorer = reading, explorer
         polytope, b_ub = explorer.polytope, explorer.tightened(margin)
-        count, base = len(reading.problem.units), reading.problem.feeder.base_mva
+        count, base = len(reading.problem.units), reading.problem.network.base_mva
         y, basis = cp.Variable(polytope.A_ub.shape[1], name="region"), polytope.basis
         if not basis.shape[1]:
             raise OptionError("The region has no free set-point. Make a unit controllable, with a range.")
         self._u = polytope.anchor.u + basis @ y[: basis.shape[1]]
         self.index: pd.MultiIndex = reading.source.layout.index
-        self.p_mw: cp.Expression = base * self._u[:count]
-        self.q_mvar: cp.Expression = base * self._u[count : 2 * count]
+        first = np.unique(reading.source.layout.row, return_index=True)[1]  # of a dcline, the from end
+        self.p_mw: cp.Expression = base * self._u[first]
+        self.q_mvar: cp.Expression = base * self._u[count + first]
         which, self.slack_index = free_slacks(reading)
-        self.vm_pu_squared: cp.Expression | None = self._u[2 * count + which] if len(which) else None
+        self.vm_pu_squared: cp.Expression | None = (
+            self._u[2 * count + reading.source.sources.holder[which]] if len(which) else None
+        )
         self.constraints: list[cp.Constraint] = [polytope.A_ub @ y <= b_ub, polytope.A_eq @ y == polytope.b_eq]
 
     def unit(self, et: str, element: int) -> tuple[cp.Expression, cp.Expression]:
@@ -63,4 +66,4 @@ class CvxpyRegion:
             text = f"The solver's answer lay outside the region, and moved {1 - share:.1e} of the way to its centre."
             warnings.warn(f'{text} Solve with solver="CLARABEL" to avoid that.', PolyrestrictWarning, stacklevel=2)
             u = inside
-        return table_with_state(self._reading, u)
+        return table_at(self._reading, u, self._explorer.polytope.anchor)

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._adapter.read.reading import Reading
-from .._adapter.write.setpoints import describe, entry_labels, limit_table, setpoint_table
+from .._adapter.write.limits import describe, limit_table
+from .._adapter.write.setpoints import entry_labels, setpoint_table
+from .._algorithms.start import NoFeasiblePoint
 from .._errors import InfeasibleError, InvalidNetError
-from .._model.arrays import Array
+from .._formulations.interface import Point
+from .._model.arrays import Array, sum_at
 from .._model.limits import TOLERANCE
-from .._restrictions.box import Anchor
-from .._solve.conic import Unbounded
-from .._solve.driver import NoFeasiblePoint
+from .._model.problem import Unbounded
 
 _CURES = {
     "min_vm_pu": "Shed load or add generation near it, raise the supply voltage, or lower the limit.",
@@ -38,29 +39,30 @@ def explained(reading: Reading) -> Iterator[None]:
 
 
 def infeasible(
-    reading: Reading, anchor: Anchor | None, lead: str, proved: bool = False, u: Array | None = None
+    reading: Reading, point: Point | None, lead: str, proved: bool = False, u: Array | None = None
 ) -> InfeasibleError:
-    """The error for a point that breaks limits or, with no anchor, for set-points u that have no power flow."""
-    if anchor is None:
+    """The error for a point that breaks limits or, with no point, for set-points u that have no power flow."""
+    if point is None or not point.exists:
         u = reading.problem.units.idle(reading.present) if u is None else u
-        nothing = limit_table(reading, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
+        nothing = limit_table(reading.problem.limits, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
         text = (
             f"{lead}, no power flow solution was found: the voltage collapses, with the greatest strain at bus "
             f"{_weakest_bus(reading, u)}. Check the size and the units of the powers and impedances on the way to it."
         )
-        return InfeasibleError(text, setpoint_table(reading, u, None), nothing, proved)
-    broken = limit_table(reading, np.flatnonzero(anchor.excess > TOLERANCE), anchor.excess)
+        return InfeasibleError(text, setpoint_table(reading, reading.problem.quantities.unsolved(u)), nothing, proved)
+    broken = limit_table(reading.problem.limits, np.flatnonzero(point.excess > TOLERANCE), point.excess)
     cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")
-    worst_case = ", in the worst case of the uncertain powers" if anchor.problem.swing is not None else ""
+    worst_case = ", in the worst case of the uncertain powers" if point.problem.uncertain is not None else ""
     assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""
     text = f"{lead}{worst_case}, {describe(broken)} {cure}{assumed}"
-    return InfeasibleError(text, setpoint_table(reading, anchor.u, anchor.x), broken, proved)
+    return InfeasibleError(text, setpoint_table(reading, point.y), broken, proved)
 
 
 def _weakest_bus(reading: Reading, u: Array) -> int:
-    problem, tree, node = reading.problem, reading.problem.feeder.tree, reading.source.grid.bus_node
-    demand = problem.demand.power + problem.demand.current + problem.shunt_power + problem.units.demand(u, len(tree))
-    strain = tree.above(np.abs(problem.feeder.z * tree.below(demand)))
+    problem, tree, node = reading.problem, reading.problem.network.tree, reading.source.grid.bus_node
+    demand = problem.demand.power + problem.demand.current + problem.demand.impedance + problem.units.demand @ u
+    demand = sum_at(problem.network.port_bus, demand, len(tree)) + problem.network.shunt[: len(tree)].conj()
+    strain = tree.above(problem.network.feeding_impedance * np.abs(tree.below(demand)))
     return int(reading.columns.index("bus")[np.append(strain, -1.0)[node].argmax()])
 
 

@@ -7,14 +7,16 @@ import pandapower as pp
 import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
-from .._adapter.read.reading import Reading, read
+from .._adapter.notes import announce
+from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.findings import answer_findings, net_findings
 from .._adapter.write.setpoints import setpoint_table
+from .._algorithms.search import nearest_feasible, optimise
 from .._errors import OptionError
+from .._formulations.interface import Point
 from .._model.arrays import Array
 from .._model.cost import Cost
-from .._restrictions.box import Anchor
-from .._solve.driver import nearest_feasible, optimise
 from .failures import explained
 from .options import check_count
 
@@ -28,15 +30,18 @@ class FlexibilityArea:
 
     Attributes:
         vertices: `p_mw` and `q_mvar` of the polygon, counter-clockwise, and the `direction_degree` that gave each.
+            That is NaN where the start itself is a vertex.
         dispatches: The set-point table of each vertex.
         area: Of the polygon, in MW times Mvar.
-        start: The (p_mw, q_mvar) of the present set-points, or of the nearest feasible ones.
+        start: The (p_mw, q_mvar) of the present set-points, or of the nearest feasible ones. The polygon holds it.
+        notes: The text of each warning.
     """
 
     vertices: pd.DataFrame = field(repr=False)
     dispatches: list[pd.DataFrame] = field(repr=False)
     area: float
     start: tuple[float, float]
+    notes: tuple[str, ...] = ()
 
 
 def flexibility_area(
@@ -45,51 +50,55 @@ def flexibility_area(
     """Push the exchange with the grid as far as it goes in each direction of the P-Q plane. The net is not changed.
 
     Args:
-        net: A radial net.
+        net: The net.
         directions: How many, evenly spaced from the direction of most active import.
         ext_grid: The connection to study. If not given, the sum over all slacks.
         enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
     """
     check_count("directions", directions, 3)
-    reading = read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva)
-    reading.warn()
-    exchange, angles = _exchange(reading, ext_grid), np.arange(directions) * 360 / directions
+    reading = read(net, Purpose(costs=False, enforce_sn_mva=enforce_sn_mva))
+    notes = announce(net_findings(reading))
+    (exchange, offset), angles = _exchange(reading, ext_grid), np.arange(directions) * 360 / directions
     normals = np.column_stack([np.cos(np.deg2rad(angles)), np.sin(np.deg2rad(angles))]).round(15)
 
-    def push(normal: Array, start: Anchor, explore: bool) -> Anchor:
-        problem = replace(reading.problem, cost=Cost.linear_in_state(-normal @ exchange, len(start.u)))
-        return optimise(start.under(problem), explore=explore).answer
+    def push(normal: Array, start: Point, widely: bool) -> Point:
+        problem = replace(reading.problem, cost=Cost.linear(-normal @ exchange))
+        return optimise(start.under(problem), widely=widely).answer
 
     with explained(reading):
-        start = nearest_feasible(reading.problem, reading.present)
-        found = [push(normal, start, explore=True) for normal in normals]
+        start = nearest_feasible(reading.formulation, reading.present)
+        found = [push(normal, start, widely=True) for normal in normals]
         for k, normal in enumerate(normals):
             # Each optimum is local, so another direction's may be the better start.
-            best = max(found, key=lambda anchor: normal @ exchange @ anchor.x)
+            best = max(found, key=lambda point: normal @ exchange @ point.y)
             if best is not found[k]:
-                found[k] = push(normal, best, explore=False)
-    points = np.array([exchange @ anchor.x for anchor in found])
+                found[k] = push(normal, best, widely=False)
+    found, angles = [*found, start], np.append(angles, np.nan)
+    points = np.array([exchange @ point.y + offset for point in found])
     corners, area = _hull(points)
-    for k in corners:
-        cross_check(reading, found[k].u, found[k].V)
+    findings = [finding for k in corners for finding in cross_check(reading, found[k]).findings]
+    notes += announce([*findings, *answer_findings(reading, np.array([found[k].y for k in corners]).T)])
     vertices = {"p_mw": points[corners, 0], "q_mvar": points[corners, 1], "direction_degree": angles[corners]}
-    dispatches = [setpoint_table(reading, found[k].u, found[k].x) for k in corners]
-    p_mw, q_mvar = (exchange @ start.x).tolist()
-    return FlexibilityArea(pd.DataFrame(vertices).rename_axis("vertex"), dispatches, area, (p_mw, q_mvar))
+    dispatches = [setpoint_table(reading, found[k].y) for k in corners]
+    p_mw, q_mvar = points[-1].tolist()
+    return FlexibilityArea(pd.DataFrame(vertices).rename_axis("vertex"), dispatches, area, (p_mw, q_mvar), notes)
 
 
-def _exchange(reading: Reading, ext_grid: int | None) -> Array:
-    """The two rows on x that give the exchange in MW and Mvar."""
-    nodes = [
-        slack.node
-        for slack in reading.source.grid.slacks
-        if ext_grid is None or (slack.et, reading.columns.index(slack.et)[slack.position]) == ("ext_grid", ext_grid)
-    ]
-    if not nodes:
+def _exchange(reading: Reading, ext_grid: int | None) -> tuple[Array, Array]:
+    """The two rows on y, and their offsets, that give the exchange in MW and Mvar."""
+    sources = reading.source.sources
+    named = (sources.et == "ext_grid") & np.array(
+        [label == ext_grid for label in sources.labels(reading.columns).tolist()]
+    )
+    which = np.flatnonzero(sources.slack if ext_grid is None else named)
+    if not len(which):
         raise OptionError(f"There is no ext_grid {ext_grid!r} in service. Pick one from net.ext_grid.index.")
-    rows = np.zeros((2, reading.problem.blocks.size))
-    rows[[[0], [1]], reading.problem.blocks[:2, nodes]] = reading.problem.feeder.base_mva
-    return rows
+    rows, offsets = np.zeros((2, reading.problem.quantities.size)), np.zeros(2)
+    for part in (0, 1):
+        entry, coefficient, offset = reading.powers.fed_in(which, part)
+        np.add.at(rows[part], entry, coefficient)
+        offsets[part] = offset.sum()
+    return rows, offsets
 
 
 def _hull(points: Array) -> tuple[Array, float]:

@@ -9,14 +9,19 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.read.reading import read
+from .._adapter.notes import announce, merged
+from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
-from .._adapter.write.setpoints import limit_name
+from .._adapter.write.findings import answer_findings, net_findings
+from .._adapter.write.limits import limit_name
+from .._algorithms.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
 from .._errors import OptionError, UnsupportedNetError
-from .._restrictions.box import anchor_at
-from .._solve.hosting import NO_LIMIT, NO_SOLUTION, capacities
+from .._formulations.interface import Point
+from .._model.arrays import picking
 from .failures import infeasible
 from .options import check_choice
+
+_WORDS = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
 
 
 def hosting_capacity(
@@ -25,6 +30,7 @@ def hosting_capacity(
     *,
     kind: Literal["generation", "load"] = "generation",
     power_factor: float = 1.0,
+    existing_violations: Literal["raise", "no_worse"] = "raise",
 ) -> pd.DataFrame:
     """For each bus on its own, the most generation or load that can be connected there.
 
@@ -32,23 +38,25 @@ def hosting_capacity(
     the first limit is reached. The net is not changed.
 
     Args:
-        net: A radial net.
+        net: The net.
         buses: The buses to study. All of them if not given.
         kind: What is connected.
         power_factor: Positive if its Q has the sign of its P, so that a load draws and a generator feeds in reactive
             power. Negative for the opposite.
+        existing_violations: With "no_worse", a limit that is already broken is held at its present value.
 
     Returns:
-        By bus: `p_mw`, and the `limit` that ends it.
+        By bus: `p_mw`, and the `limit` that ends it. `attrs["notes"]` has the text of each warning.
 
     Raises:
         InfeasibleError: The net breaks a limit before anything is connected.
     """
     check_choice("kind", kind, ("generation", "load"))
+    check_choice("existing_violations", existing_violations, ("raise", "no_worse"))
     if not isinstance(power_factor, Real) or not 0 < abs(float(power_factor)) <= 1:
         raise OptionError(f"power_factor is {power_factor!r}. Use a number from -1 to 1, other than 0.")
-    reading = read(net, with_costs=False, hold_slacks=True)
-    reading.warn()
+    reading = read(net, Purpose(costs=False, holding="always", fixed_voltages=True))
+    notes = announce(net_findings(reading, chosen=""))
     every_bus = reading.columns.index("bus")
     index = pd.Index(
         every_bus if buses is None else list(buses) if isinstance(buses, Iterable) else [buses], name="bus"
@@ -58,35 +66,36 @@ def hosting_capacity(
     node = reading.source.grid.bus_node[every_bus.get_indexer(index)]
     dependent = index[np.append(reading.source.shares.any(axis=(0, 1)), False)[node]]
     text = "pp.runpp would make a new unit there depend on the voltage, like its load. Leave it out of `buses`."
-    refusals = [f"bus {bus}: {text}" for bus in dependent]
-    text = (
-        "as power is connected, pp.runpp would have it hold its voltage, which is not modelled. Replace it by an sgen."
-    )
-    refusals += [f"gen {gen}: {text}" for gen in reading.source.layout.labels["gen"]]
-    if refusals:
-        raise UnsupportedNetError(refusals)
+    if len(dependent):
+        raise UnsupportedNetError(f"bus {bus}: {text}" for bus in dependent)
 
-    base = anchor_at(reading.problem, reading.present)
-    if base is None or not base.feasible:
-        raise infeasible(
-            reading, base, "The net has no capacity to give. Before anything is connected", u=reading.present
-        )
+    base, network = _present_state(reading, existing_violations), reading.problem.network
     direction = (1 if kind == "load" else -1) * complex(1, math.sqrt(1 - power_factor**2) / power_factor)
     nodes = np.unique(node[node >= 0])
-    found = dict(zip(nodes.tolist(), capacities(base, nodes, direction), strict=True))
-
-    finite = [k for k in found if found[k].V is not None and found[k].ended_by != NO_SOLUTION]
-    if finite:  # one cross-check, at the bus whose voltage moves most
-        k = max(finite, key=lambda k: abs(found[k].V[k] - base.V[k]))
-        cross_check(reading, base.u, found[k].V, (index[node == k][0], found[k].power * direction))
-    words = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
-    rows = [
-        (
-            found[k].power * reading.problem.feeder.base_mva,
-            words.get(found[k].ended_by) or limit_name(reading, found[k].ended_by),
+    rows, findings, furthest = {-1: (0.0, "not supplied")}, [], None
+    for k, found in zip(nodes.tolist(), capacities(base, nodes, picking(nodes, len(network), direction)), strict=True):
+        rows[k] = (
+            found.power * network.base_mva,
+            _WORDS.get(found.ended_by) or limit_name(base.problem.limits, found.ended_by),
         )
-        if k >= 0
-        else (0.0, "not supplied")
-        for k in node.tolist()
-    ]
-    return pd.DataFrame(rows, index, ["p_mw", "limit"])
+        if found.point is not None:
+            findings = merged([*findings, *answer_findings(reading, found.point.y, energy=False)])
+            moved = abs(found.point.V[k] - base.V[k])
+            if found.ended_by != NO_SOLUTION and (furthest is None or moved > furthest[0]):
+                furthest = moved, found.point, (index[node == k][0], found.power * direction)
+    if furthest is not None:  # one cross-check, at the bus whose voltage moves most
+        findings += cross_check(reading, *furthest[1:]).findings
+    table = pd.DataFrame([rows[k] for k in node.tolist()], index, ["p_mw", "limit"])
+    table.attrs["notes"] = notes + announce(findings)
+    return table
+
+
+def _present_state(reading: Reading, existing_violations: str) -> Point:
+    base = reading.formulation.solve(reading.present)
+    base = no_worse(base) if base is not None and existing_violations == "no_worse" else base
+    if base is None or not base.feasible:
+        option = "" if base is None else ', unless you pass existing_violations="no_worse"'
+        raise infeasible(
+            reading, base, f"The net has no capacity to give{option}. Before anything is connected", u=reading.present
+        )
+    return base

@@ -1,14 +1,15 @@
 """The per-unit model of a net, and the check of it against pandapower."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.read.reading import Reading, read
+from .._adapter.notes import announce
+from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import Validation, cross_check
-from .._model.powerflow import power_flow
 from .failures import infeasible
 
 
@@ -17,7 +18,7 @@ class Feeder:
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
-        self.sn_mva = reading.problem.feeder.base_mva
+        self.sn_mva = reading.problem.network.base_mva
 
     @cached_property
     def Z(self) -> pd.DataFrame:
@@ -25,13 +26,13 @@ class Feeder:
 
         Buses fused with a slack, and those that no slack reaches, are left out. Fused buses have equal rows.
         """
-        feeder, node = self._reading.problem.feeder, self._reading.source.grid.bus_node
-        shown = np.isin(node, feeder.tree.children)
-        rows, ratio = np.searchsorted(feeder.tree.children, node[shown]), feeder.ratio[node[shown]]
-        buses = self._reading.columns.index("bus")[shown].rename("bus")
-        return pd.DataFrame(
-            feeder.impedance_matrix()[0][np.ix_(rows, rows)] * np.outer(ratio, ratio.conj()), buses, buses
+        network, node = self._reading.problem.network, self._reading.source.grid.bus_node
+        shown = np.isin(node, network.tree.children)
+        rows, buses = (
+            np.searchsorted(network.tree.children, node[shown]),
+            self._reading.columns.index("bus")[shown].rename("bus"),
         )
+        return pd.DataFrame(network.impedance_matrix()[0][np.ix_(rows, rows)], buses, buses)
 
     @property
     def R(self) -> pd.DataFrame:
@@ -45,19 +46,26 @@ class Feeder:
 
 
 def from_pandapower(net: pp.pandapowerNet) -> Feeder:
-    """The per-unit model of a radial net, equal to that of `pp.runpp`. The net is not changed."""
-    return Feeder(read(net, with_costs=False))
+    """The per-unit model of a net, equal to that of `pp.runpp`. The net is not changed."""
+    return Feeder(read(net, Purpose(costs=False, limits=False, holding="always")))
 
 
 def validate(net: pp.pandapowerNet) -> Validation:
-    """Hold the package's own power flow against `pp.runpp`, at the net's present set-points. The net is not changed.
+    """Hold the package's own power flow against `pp.runpp`, at the net's present set-points.
+
+    Limits play no part in it. The net is not changed.
 
     Raises:
         CrossCheckError: They differ by more than 1e-6 pu.
         InfeasibleError: There is no power flow solution to compare.
     """
-    reading = read(net, with_costs=False)
-    solved = power_flow(reading.problem, reading.present)
+    purpose = Purpose(costs=False, limits=False, holding="always", fixed_voltages=True)
+    reading = read(net, purpose)
+    if reading.source.options.get("enforce_q_lims"):  # a gen at its limit then lets its voltage go
+        reading = read(net, replace(purpose, holding="never"))
+    solved = reading.formulation.power_flow(reading.present)
     if solved is None:
         raise infeasible(reading, None, "At the net's present set-points", u=reading.present)
-    return cross_check(reading, reading.present, solved[0])[0]
+    checked = cross_check(reading, solved)
+    announce(checked.findings)
+    return checked.validation

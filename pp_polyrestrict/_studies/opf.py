@@ -2,39 +2,36 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.read.reading import read
+from .._adapter.check.keywords import power_flow_options
+from .._adapter.notes import Finding, announce
+from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
 from .._adapter.write.crosscheck import cross_check
+from .._adapter.write.findings import answer_findings, net_findings, unsupplied
 from .._adapter.write.results import clear_results, write_results
 from .._adapter.write.setpoints import setpoint_table
+from .._algorithms.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Budget, Run
+from .._algorithms.sensitivity import bus_prices, lagrangian
+from .._algorithms.start import feasible_start
 from .._errors import OptionError
-from .._solve.driver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, feasible_start, optimise
-from .._solve.loop import Budget
-from .._solve.sensitivity import marginal_costs
 from .bound import relax
 from .failures import explained
-from .options import check_choice, check_count, check_number, check_paper_option
+from .options import check_choice, check_count, check_flags, check_number, check_paper_option
 from .paper import run_paper
 from .result import OPFResult, binding_table
+from .solving import Fairness, check_fairness, opf_purpose, solve
 
-# run_timeseries and run_control hand these to whatever they run. None bears on an OPF.
-_FROM_TIMESERIES = frozenset(
-    (
-        "run",
-        "recycle",
-        "only_v_results",
-        "continue_on_divergence",
-        "check_each_level",
-        "verbose",
-        "progress_function",
-        "output_writer",
-    )
+_LARGEST_TOLERANCE = 1e-3  # pandapower's delta is 1e-10 by default, and the paper's 0.1
+_PAPERS_DELTA = (
+    "delta={figure} has no effect: here it is pp.runopp's tolerance on the power limits, which are kept exactly. "
+    'If you meant the voltage radius of the paper, pass method="paper".'
 )
 
 
@@ -50,7 +47,8 @@ def runopp(
     bound: bool = False,
     delta: float | None = None,
     epsilon: float | None = None,
-    **timeseries_arguments: Any,
+    fairness: Fairness = None,
+    **pandapower_keywords: Any,
 ) -> OPFResult:
     """Minimise the net's cost over its controllable units, keeping the AC power flow within every limit.
 
@@ -58,7 +56,7 @@ def runopp(
     minimises the losses. The answer is a local optimum, proved feasible and confirmed by `pp.runpp`.
 
     Args:
-        net: A radial net. Its input tables are not changed.
+        net: Its input tables are not changed.
         method: "paper" runs the published Algorithm 1 in place of the default.
         max_iterations: The most steps to take from the first feasible point.
         time_limit_s: Take no more steps after this time. The search for a first feasible point, a step under way and
@@ -69,55 +67,67 @@ def runopp(
             fixed loads and sgens, or a table by (et, element). Costs and results are those at the nominal powers.
         bound: Also solve the convex relaxation, and report `lower_bound` and `gap`.
         delta: For method="paper", the largest voltage deviation from the no-load voltage. 0.1 if not given.
+            Otherwise it is `pp.runopp`'s tolerance, and has no effect.
         epsilon: For method="paper", the relative change in cost at which to stop. 0.01 if not given.
-        timeseries_arguments: Only what `run_timeseries` passes on. Anything else is an error.
+        fairness: With "proportional", all plants first get the largest common share of their `max_p_mw`, and then
+            those that no binding limit holds get more.
+        pandapower_keywords: Any keyword of `pp.runopp`. Those that change the physics are honoured, and those that
+            only steer its solver have no effect.
 
     Raises:
         InfeasibleError: No set-points within the limits were found.
         InvalidNetError: The tables are wrong.
-        UnsupportedNetError: The net has a loop, or something else that is not modelled.
+        UnsupportedNetError: The net holds something that is not modelled.
         CrossCheckError: `pp.runpp` does not confirm the answer.
         OptionError: An argument cannot be used.
     """
     began = time.perf_counter()
     try:
-        if unknown := sorted(timeseries_arguments.keys() - _FROM_TIMESERIES):
-            raise TypeError(
-                f"runopp() got an unexpected keyword argument {unknown[0]!r}. "
-                "Options of the power flow go in net.user_pf_options, by pp.set_user_pf_options."
-            )
-        _check_options(method, max_iterations, time_limit_s, tolerance, uncertainty, delta, epsilon)
-        reading = with_uncertainty(read(net, enforce_sn_mva=enforce_sn_mva), uncertainty)
-        reading.warn()
+        options = power_flow_options(pandapower_keywords, runopp.__annotations__)
+        check_flags(enforce_sn_mva=enforce_sn_mva, bound=bound)
+        _check_options(method, max_iterations, time_limit_s, tolerance, uncertainty, delta, epsilon, fairness)
+        purpose = opf_purpose(enforce_sn_mva, uncertainty)
+        reading = read(net, replace(purpose, holding="never") if method == "paper" else purpose, options)
+        reading, findings = with_uncertainty(reading, uncertainty), list(net_findings(reading))
+        if method != "paper" and delta is not None and delta >= _LARGEST_TOLERANCE:
+            findings.append(Finding(_PAPERS_DELTA, figure=delta))
+        notes = announce(findings)
         budget = Budget(max_iterations, math.inf if time_limit_s is None else began + time_limit_s)
         with explained(reading):
             if method == "paper":
                 run = run_paper(reading, budget, delta or 0.1, epsilon or 0.01)
             else:
-                run = optimise(feasible_start(reading.problem, reading.present), budget, tolerance)
-        validation, solved = cross_check(reading, run.answer.u, run.answer.V)
-        prices = reading.source.prices
-        cost = prices.total(solved) if prices is not None and prices.given else run.answer.cost
-        least = relax(reading).cost if bound else None
-        iterates = [setpoint_table(reading, iterate.u, iterate.x) for iterate in run.iterates]
-        history = {"cost": [it.cost for it in run.iterates], "time_s": [it.time - began for it in run.iterates]}
-        result = OPFResult(
-            cost=cost,
-            stop_reason=run.stop_reason,
-            setpoints=iterates[-1],
-            iterates=iterates,
-            history=pd.DataFrame(history, pd.RangeIndex(len(iterates), name="iteration")),
-            binding=binding_table(reading, run),
-            unsupplied_mw=float(sum(reading.unsupplied().values())),
-            validation=validation,
-            lower_bound=least,
-            gap=None if least is None else max(cost - least, 0.0),
-        )
-        marginal = np.nan * run.answer.x if run.prices is None else marginal_costs(run.answer, run.prices)
-        write_results(net, reading, solved, cost, marginal)
+                run = solve(reading, feasible_start(reading.formulation, reading.present), budget, fairness, tolerance)
+        return _finish(net, reading, run, began, notes, relax(reading).cost if bound else None)
     except BaseException:
         clear_results(net)
         raise
+
+
+def _finish(
+    net: pp.pandapowerNet, reading: Reading, run: Run, began: float, notes: tuple[str, ...], least: float | None
+) -> OPFResult:
+    """Cross-check the answer, and write it to the net."""
+    checked, prices, answer = cross_check(reading, run.answer), reading.source.prices, run.answer
+    cost = prices.total(checked.solved) if prices is not None and prices.given else answer.cost
+    iterates = [setpoint_table(reading, iterate.y) for iterate in run.iterates]
+    history = {"cost": [it.cost for it in run.iterates], "time_s": [it.time - began for it in run.iterates]}
+    result = OPFResult(
+        cost=cost,
+        stop_reason=run.stop_reason,
+        setpoints=iterates[-1],
+        iterates=iterates,
+        history=pd.DataFrame(history, pd.RangeIndex(len(iterates), name="iteration")),
+        binding=binding_table(reading, run),
+        unsupplied_mw=float(sum(unsupplied(reading).values())),
+        validation=checked.validation,
+        lower_bound=least,
+        gap=None if least is None else max(cost - least, 0.0),
+        notes=notes + announce([*checked.findings, *answer_findings(reading, answer.y)]),
+    )
+    unknown = np.full(len(reading.problem.network), complex(np.nan, np.nan))
+    marginal = unknown if run.prices is None else bus_prices(answer, lagrangian(answer, run.prices))
+    write_results(net, reading, checked.solved, cost, marginal)
     return result
 
 
@@ -129,13 +139,16 @@ def _check_options(
     uncertainty: Uncertainty,
     delta: float | None,
     epsilon: float | None,
+    fairness: Fairness,
 ) -> None:
     check_choice("method", method, ("moving_box", "paper"))
     check_count("max_iterations", max_iterations)
     check_number("tolerance", tolerance, below=1.0)
     if time_limit_s not in (None, 0, math.inf):
         check_number("time_limit_s", time_limit_s)
-    check_paper_option("delta", delta, method)
+    check_fairness(fairness)
+    if delta is not None and (method == "paper" or delta != 0):
+        check_number("delta", delta, below=1.0 if method == "paper" else math.inf)
     check_paper_option("epsilon", epsilon, method)
-    if method == "paper" and uncertainty is not None:
-        raise OptionError('method="paper" knows no uncertainty. Use the default method.')
+    if method == "paper" and (uncertainty is not None or fairness is not None):
+        raise OptionError('method="paper" knows no uncertainty and no fairness. Use the default method.')

@@ -4,20 +4,32 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.read.reading import Reading, read
-from .._adapter.write.setpoints import entry_labels, setpoint_vector
+from .._adapter.notes import announce
+from .._adapter.read.reading import Purpose, Reading, read
+from .._adapter.write.findings import net_findings
+from .._adapter.write.setpoints import entry_labels
+from .._algorithms.run import Budget, Run
+from .._algorithms.start import feasible_start
 from .._errors import OptionError, UnsupportedNetError
-from .._restrictions import wang
-from .._restrictions.paper import MAX_NODES, PaperModel
-from .._solve.driver import feasible_start
-from .._solve.loop import Budget, Run, descend
-from .anchoring import anchor_around
+from .._formulations.choice import is_radial
+from .._formulations.paper import wang
+from .._formulations.paper.restriction import MAX_NODES, PaperModel
+from .anchoring import TableReader, anchor_around
 from .options import check_number
 
 
 def paper_model(reading: Reading) -> PaperModel:
     problem, cure = reading.problem, "Use the default method, which has no such limit."
-    nodes = len(problem.feeder.tree.children)
+    nodes = len(problem.network.tree.children)
+    if not is_radial(problem.network):
+        case, sources = reading.source.grid.case, reading.source.sources
+        names = [case.branch_name(reading.columns.net, k) for k in np.flatnonzero(problem.network.closes_loop)]
+        text = "the paper's method and Wang's region are for radial nets in which only a slack holds a voltage."
+        found = [f"{name} closes a loop, but {text} {cure}" for name in names]
+        found += [f"{name}: {text} {cure}" for name in sources.names(reading.columns, sources.held & ~sources.slack)]
+        raise UnsupportedNetError(
+            found or [f"A branch differs by direction or shifts the phase in parallel, but {text} {cure}"]
+        )
     if nodes > MAX_NODES:
         text = f"net.bus: the paper's dense matrices are built for up to {MAX_NODES} buses, and this net has {nodes}."
         raise UnsupportedNetError([f"{text} {cure}"])
@@ -35,16 +47,16 @@ def paper_model(reading: Reading) -> PaperModel:
 
 def run_paper(reading: Reading, budget: Budget, delta: float, epsilon: float) -> Run:
     model = paper_model(reading)
-    from .._solve.paper import Algorithm1  # cvxpy takes a second to import, and most calls never need it
+    from .._algorithms.paper import Algorithm1  # cvxpy takes a second to import, and most calls never need it
 
     method = Algorithm1(model, delta, epsilon)
-    start = feasible_start(reading.problem, reading.present)
+    start = feasible_start(reading.formulation, reading.present)
     if (deviation := method.deviation(start)) >= delta:
         raise OptionError(
             f"delta={delta:g} leaves no room: the start already lies {deviation:.4f} from the no-load voltage, angles "
             f"included. Use a delta above {np.ceil(deviation * 1e4) / 1e4:.4f}, or the default method."
         )
-    return descend(start, method, budget)
+    return method.run(start, budget)
 
 
 class WangRegion:
@@ -55,14 +67,15 @@ class WangRegion:
     """
 
     def __init__(self, reading: Reading, around: pd.DataFrame | None, delta: float) -> None:
-        self._reading, self._model, self.delta = reading, paper_model(reading), delta
-        self._anchor = anchor_around(reading, around)
+        self._tables, self._model, self.delta = TableReader(reading), paper_model(reading), delta
+        self._anchor = anchor_around(self._tables, around)
 
     def radius(self, setpoints: pd.DataFrame) -> float:
         """How far from the anchor's the solution can be. Infinite where the theorem says nothing."""
         model, anchor = self._model, self._anchor
-        load = model.load(setpoint_vector(self._reading, setpoints, "setpoints"))
-        return float(wang.radius(model.Z, model.normalised(anchor.V), model.load(anchor.u), load))
+        V, load = model.normalised(anchor.V), model.load(anchor.u)
+        meanings = self._tables.meanings(setpoints, "setpoints", anchor)
+        return max(np.inf if u is None else float(wang.radius(model.Z, V, load, model.load(u))) for u in meanings)
 
     def contains(self, setpoints: pd.DataFrame) -> bool:
         """Whether the radius is at most `delta`."""
@@ -72,6 +85,6 @@ class WangRegion:
 def wang_region(net: pp.pandapowerNet, *, delta: float = 0.1, around: pd.DataFrame | None = None) -> WangRegion:
     """The region of Wang, Bernstein, Le Boudec and Paolone (2018), around the same point as `restriction`."""
     check_number("delta", delta, below=1.0)
-    reading = read(net, with_costs=False)
-    reading.warn()
+    reading = read(net, Purpose(costs=False, holding="never"))
+    announce(net_findings(reading, chosen=""))
     return WangRegion(reading, around, delta)

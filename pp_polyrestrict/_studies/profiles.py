@@ -1,7 +1,6 @@
 """Many time steps."""
 
 import os
-import warnings
 from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
@@ -13,14 +12,17 @@ import pandapower as pp
 import pandas as pd
 from tqdm import tqdm
 
+from .._adapter.notes import Finding, announce, merged
 from .._adapter.read.profiles import Profiles, read_profiles
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
+from .._adapter.write.findings import series_findings, untracked_energy
 from .._adapter.write.setpoints import setpoint_index
-from .._errors import OptionError, PolyrestrictWarning
+from .._errors import OptionError
 from .._warning_filters import filters_kept
-from .envelopes import RULES, Rule, warn_of_gens
-from .options import check_choice, check_count
+from .envelopes import RULES, Rule, envelope_purpose
+from .options import check_choice, check_count, check_flags
+from .solving import Fairness, check_fairness, opf_purpose
 from .steps import Job, StepResult
 
 _Results = Generator[tuple[int, StepResult], None, None]  # by position among the steps
@@ -37,6 +39,7 @@ class ProfileResult:
         q_mvar: By (et, element). For envelopes it is the Q that was held, NaN where it follows P.
         p_mw, vm_pu: For the OPF: by (et, element), and by bus.
         min_p_mw, max_p_mw: For envelopes: by (et, element).
+        notes: The text of each warning of the call.
     """
 
     steps: pd.DataFrame = field(repr=False)
@@ -46,6 +49,7 @@ class ProfileResult:
     vm_pu: pd.DataFrame | None = field(default=None, repr=False)
     min_p_mw: pd.DataFrame | None = field(default=None, repr=False)
     max_p_mw: pd.DataFrame | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = ()
 
 
 def run_profiles(
@@ -60,13 +64,14 @@ def run_profiles(
     cross_check_every: int = 24,
     block_size: int = 96,
     progress: bool = True,
+    fairness: Fairness = None,
 ) -> ProfileResult:
     """Solve the OPF, or find the envelopes, for each time step. Every answer is proved feasible.
 
     A step with no answer is recorded and the run goes on. Ctrl-C returns the finished steps. The net is not changed.
 
     Args:
-        net: A radial net.
+        net: The net.
         profiles: For each (table, column), a DataFrame of time steps by element, as SimBench's `get_absolute_values`
             gives them. Powers, scaling, limits and the ext_grid's voltage may vary.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's, to spread the blocks over.
@@ -78,25 +83,32 @@ def run_profiles(
         block_size: Steps in a block. Within one, each step starts from the last. The results depend on the blocks,
             but not on the executor.
         progress: Show a progress bar.
+        fairness: As for `runopp`.
     """
     check_choice("study", study, ("opf", "envelopes"))
     check_choice("rule", rule, RULES)
     check_count("cross_check_every", cross_check_every)
     check_count("block_size", block_size, 1)
     _check_executor(executor)
-    reading = read(net, with_costs=study == "opf", enforce_sn_mva=enforce_sn_mva, hold_slacks=study != "opf")
+    check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress)
+    check_fairness(fairness)
+    if fairness is not None and study != "opf":
+        raise OptionError('fairness is for study="opf". Envelopes are shared out by their `rule`.')
+    reading = read(
+        net, opf_purpose(enforce_sn_mva, uncertainty) if study == "opf" else envelope_purpose(enforce_sn_mva)
+    )
     options, supplied = reading.source.options, reading.source.grid.bus_node >= 0
     series = read_profiles(reading.columns, profiles, options=options, supplied=supplied, holds_q=study == "envelopes")
-    if not {("bus", "min_vm_pu"), ("bus", "max_vm_pu")} & series.values.keys():
-        reading.warn()
     if uncertainty is not None:
         checked_uncertainty(reading, uncertainty)
-    if study == "envelopes":
-        warn_of_gens(reading)
-    job = Job(reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every)
+    chosen = "pq" if study == "opf" else "p" if rule != "proportional" else ""
+    notes = announce([*series_findings(reading, series, chosen), *untracked_energy(reading)])
+    job = Job(reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every, fairness)
     starts = range(0, len(series.steps), block_size)
     store, interrupted = _Store(reading, study, series.steps), False
-    results = _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor)
+    results = (
+        _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor, store.findings)
+    )
     with filters_kept, tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
         try:
             for position, result in results:
@@ -104,7 +116,7 @@ def run_profiles(
                 bar.update()
         except KeyboardInterrupt:
             interrupted = True
-    return store.result(interrupted)
+    return store.result(interrupted, notes)
 
 
 def _in_process(job: Job, series: Profiles, starts: range) -> _Results:
@@ -132,7 +144,7 @@ def _submit(executor: Executor, job: Job, block: Profiles, first: int) -> Future
         raise OptionError(f"The executor takes no work ({error}). Pass one that is still open.") from error
 
 
-def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> _Results:
+def _spread(job: Job, series: Profiles, starts: range, executor: Executor, findings: list[Finding]) -> _Results:
     waiting, running = list(reversed(starts)), dict[Future, int]()
     # Enough to keep a large cluster busy, without queueing a copy of the net for every block of a long run.
     most = max(256, 4 * (os.cpu_count() or 1))
@@ -146,8 +158,7 @@ def _spread(job: Job, series: Profiles, starts: range, executor: Executor) -> _R
                 yield from enumerate(future.result(), running[future])
                 del running[future]
     except BrokenExecutor:
-        text = "The executor lost a worker and cannot go on, so the remaining steps run in this process."
-        warnings.warn(text, PolyrestrictWarning, stacklevel=3)
+        findings.append(Finding("The executor lost a worker, so the remaining steps ran in this process."))
         for first in sorted([*waiting, *running.values()]):
             yield from _in_process(job, series, range(first, first + 1, starts.step))
     finally:
@@ -167,13 +178,16 @@ class _Store:
         self.steps = steps
         self.values = {name: np.full((len(steps), len(labels)), np.nan) for name, labels in self.labels.items()}
         self.rows: dict[int, tuple[str, str, float, bool]] = {}
+        self.findings: list[Finding] = []
 
     def add(self, position: int, result: StepResult) -> None:
         for name, values in result.values.items():
             self.values[name][position] = values
         self.rows[position] = (result.status, result.message, result.cost, result.cross_checked)
+        if result.findings:
+            self.findings[:] = merged([*self.findings, *result.findings])
 
-    def result(self, interrupted: bool) -> ProfileResult:
+    def result(self, interrupted: bool, notes: tuple[str, ...]) -> ProfileResult:
         done = sorted(self.rows)
         rows = done if len(done) < len(self.steps) else slice(None)
         index = self.steps[rows]
@@ -181,5 +195,5 @@ class _Store:
         steps = pd.DataFrame([self.rows[k] for k in done], index, ["status", "message", "cost", "cross_checked"])
         if failed := int((steps.status != "solved").sum()):
             text = f"{failed} of {len(steps)} time steps have no answer. The result's `steps` table says why."
-            warnings.warn(text, PolyrestrictWarning, stacklevel=3)
-        return ProfileResult(steps, interrupted, **tables)
+            self.findings.append(Finding(text))
+        return ProfileResult(steps, interrupted, **tables, notes=notes + announce(self.findings))

@@ -9,22 +9,19 @@ import pandapower as pp
 import pandas as pd
 import scipy.sparse as sp
 
-from .._adapter.read.reading import Reading, read
+from .._adapter.notes import announce
+from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
-from .._adapter.write.setpoints import (
-    entry_labels,
-    node_buses,
-    setpoint_table,
-    setpoint_vector,
-    table_entries,
-    table_with_state,
-)
+from .._adapter.write.findings import answer_findings, net_findings
+from .._adapter.write.setpoints import entry_labels, node_buses, setpoint_table, table_at, table_entries
+from .._algorithms.corners import Explorer
 from .._errors import OptionError
+from .._formulations.interface import Point
+from .._formulations.paper import restriction as paper
+from .._formulations.paper.polytope import published
+from .._formulations.polytope import Polytope
 from .._model.arrays import Array, scaled
-from .._restrictions import paper
-from .._restrictions.polytope import Polytope, moving_box, published
-from .._solve.corners import Explorer
-from .anchoring import anchor_around
+from .anchoring import TableReader, anchor_around
 from .failures import explained
 from .options import check_choice, check_count, check_number, check_paper_option
 from .paper import paper_model
@@ -46,12 +43,13 @@ class Region:
     """A polytope of set-points, each with an AC power flow solution within the limits. See `restriction`.
 
     It is the projection on the set-points of `A_ub y <= b_ub, A_eq y = b_eq`. `columns` labels y, which has no
-    further bounds. Later changes to the net do not reach it.
+    further bounds. Later changes to the net do not reach it. `notes` has the text of each warning.
     """
 
-    def __init__(self, reading: Reading, polytope: Polytope, matrices: _Matrices | None = None) -> None:
-        self._reading, self._polytope, self._given = reading, polytope, matrices
+    def __init__(self, tables: TableReader, polytope: Polytope, matrices: _Matrices | None = None) -> None:
+        self._tables, self._reading, self._polytope, self._given = tables, tables.reading, polytope, matrices
         self._explorer = Explorer(polytope)
+        self.notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Region of {len(self._reading.problem.units.free)} free set-points>"
@@ -59,11 +57,15 @@ class Region:
     @property
     def anchor(self) -> pd.DataFrame:
         """The set-points that the region is built around."""
-        return setpoint_table(self._reading, self._polytope.anchor.u, self._polytope.anchor.x)
+        return setpoint_table(self._reading, self._polytope.anchor.y)
 
     def contains(self, setpoints: pd.DataFrame) -> bool:
-        """Whether the set-points lie in the region. True is a proof that they are feasible; False proves nothing."""
-        return self._polytope.holds(setpoint_vector(self._reading, setpoints, "setpoints"))
+        """Whether the set-points lie in the region. True is a proof that they are feasible; False proves nothing.
+
+        A gen may be given by its `q_mvar` or by its `vm_pu`. If it has both, both must lie in the region.
+        """
+        meanings = self._tables.meanings(setpoints, "setpoints", self._polytope.anchor)
+        return all(u is not None and self._polytope.holds(u) for u in meanings)
 
     def maximize(self, weights: pd.DataFrame) -> pd.DataFrame:
         """The set-points in the region with the largest weighted sum. Rows and columns left out have no weight."""
@@ -72,7 +74,7 @@ class Region:
         if np.isinf(entries).any():
             raise OptionError("weights must be finite.")
         per_u = np.concatenate(
-            [np.full(2 * len(problem.units), problem.feeder.base_mva), problem.units.slack_v(anchor.u) ** -0.5 / 2]
+            [np.full(2 * len(problem.units), problem.network.base_mva), problem.units.held_v(anchor.u) ** -0.5 / 2]
         )
         with explained(self._reading):
             return self._table(self._explorer.maximise(np.nan_to_num(entries) * per_u))
@@ -118,7 +120,7 @@ class Region:
         return self._matrices.columns
 
     def _table(self, u: Array) -> pd.DataFrame:
-        return table_with_state(self._reading, u)
+        return table_at(self._reading, u, self._polytope.anchor)
 
     @cached_property
     def _matrices(self) -> _Matrices:
@@ -130,7 +132,8 @@ def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:
     problem, u = reading.problem, polytope.anchor.u
     units, free = problem.units, problem.units.free
     shown = np.concatenate([np.arange(2 * len(units)), 2 * len(units) + np.flatnonzero(reading.voltage.controllable)])
-    per_column = np.where(shown < 2 * len(units), 1 / problem.feeder.base_mva, 1.0)
+    shown = shown[[name != "" for _, _, name in entry_labels(reading, shown)]]
+    per_column = np.where(shown < 2 * len(units), 1 / problem.network.base_mva, 1.0)
     to_u = scaled(sp.identity(len(u), format="csr")[:, shown], columns=per_column)
     to_y = scaled(to_u[free], 1 / problem.unit_scale[free])
     at_anchor = u[shown] / per_column
@@ -141,7 +144,7 @@ def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:
 
     A_eq, b_eq = substituted(polytope.A_eq, polytope.b_eq)
     # A set-point with no choice keeps its value, or follows its p.
-    held = problem.feeder.base_mva * (to_u - polytope.basis @ to_y)[np.setdiff1d(shown, free)]
+    held = problem.network.base_mva * (to_u - polytope.basis @ to_y)[np.setdiff1d(shown, free)]
     A_eq = sp.vstack(
         [sp.hstack([held, sp.csr_matrix((held.shape[0], A_eq.shape[1] - len(shown)))]), A_eq], format="csr"
     )
@@ -168,7 +171,7 @@ def restriction(
     """A polytope of set-points in which every point has an AC power flow solution within the limits.
 
     Args:
-        net: A radial net. It is not changed.
+        net: It is not changed.
         around: The set-point table to build it around. If not given, the net's present set-points, or the nearest
             feasible ones if those break a limit. That point is cross-checked against `pp.runpp`.
         method: "paper" gives the polytope of the paper's theorem. Its matrices are the theorem's, on the consumption
@@ -182,15 +185,30 @@ def restriction(
     """
     check_choice("method", method, ("moving_box", "paper"))
     check_paper_option("delta", delta, method)
-    reading = read(net, with_costs=False, enforce_sn_mva=enforce_sn_mva)
-    reading.warn()
+    reading = read(net, Purpose(costs=False, enforce_sn_mva=enforce_sn_mva, holding="never"))
+    notes, tables = announce(net_findings(reading)), TableReader(reading)
     model = paper_model(reading) if method == "paper" else None
-    anchor = anchor_around(reading, around)
-    cross_check(reading, anchor.u, anchor.V)
-    if model is None:
-        return Region(reading, moving_box(anchor))
-    A_ub, b_ub = paper.polytope(model.ABC, model.normalised(anchor.V), model.load(anchor.u), delta or 0.1)
-    places = node_buses(reading, model.nodes)
+    anchor = anchor_around(tables, around)
+    findings = cross_check(reading, anchor).findings
+    region = Region(tables, anchor.polytope()) if model is None else _published(tables, anchor, model, delta or 0.1)
+    region.notes = notes + announce([*findings, *answer_findings(reading, _extremes(region))])
+    return region
+
+
+def _extremes(region: Region) -> Array:
+    """The quantities at the anchor, and as far as the region goes towards the most import and the most export."""
+    anchor, reading = region._polytope.anchor, region._reading
+    units, points = anchor.problem.units, [anchor]
+    if len(reading.unrated) or "storage" in reading.source.layout.et:
+        drawing = np.concatenate([units.sign, units.sign, 0 * units.held_v(anchor.u)]) * 4 * anchor.problem.unit_scale
+        found = (region._explorer.towards(anchor.u, units.project(anchor.u + way * drawing))[1] for way in (1, -1))
+        points += [point for u in found if u is not None and (point := anchor.formulation.power_flow(u, anchor))]
+    return np.array([point.y for point in points]).T
+
+
+def _published(tables: TableReader, anchor: Point, model: paper.PaperModel, delta: float) -> Region:
+    A_ub, b_ub = paper.polytope(model.ABC, model.normalised(anchor.V), model.load(anchor.u), delta)
+    places = node_buses(tables.reading, model.nodes)
     columns = _column_index([(*place, name) for name in ("pc", "qc", "pg", "qg") for place in places])
     matrices = _Matrices(A_ub, b_ub, np.zeros((0, len(columns))), np.zeros(0), columns)
-    return Region(reading, published(anchor, model, A_ub, b_ub), matrices)
+    return Region(tables, published(anchor, model, A_ub, b_ub), matrices)

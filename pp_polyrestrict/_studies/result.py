@@ -6,11 +6,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from .._adapter.read.limits import held_voltage_limits
 from .._adapter.read.reading import Reading
 from .._adapter.write.crosscheck import Validation
+from .._adapter.write.limits import limit_table
 from .._adapter.write.results import apply_setpoints
-from .._adapter.write.setpoints import limit_table
-from .._solve.loop import Run, StopReason
+from .._algorithms.run import Run, StopReason
+from .._algorithms.sensitivity import lagrangian
 
 _BINDING = 1e-5  # in the units of the limit rows
 
@@ -32,6 +34,7 @@ class OPFResult:
         validation: The cross-check against `pp.runpp`.
         lower_bound: With `bound=True`, a cost that no feasible point is below.
         gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
+        notes: The text of each warning of the call.
     """
 
     cost: float
@@ -44,6 +47,7 @@ class OPFResult:
     validation: Validation = field(repr=False)
     lower_bound: float | None = None
     gap: float | None = None
+    notes: tuple[str, ...] = ()
 
     def apply(self, net: pp.pandapowerNet) -> None:
         """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
@@ -54,6 +58,15 @@ class OPFResult:
 
 
 def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
-    excess = run.answer.excess
-    prices = np.full(len(excess), np.nan) if run.prices is None else run.prices.rows
-    return limit_table(reading, np.flatnonzero(excess > -_BINDING), excess, prices)
+    answer, problem = run.answer, reading.problem
+    prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
+    table = limit_table(problem.limits, np.flatnonzero(answer.excess > -_BINDING), answer.excess, prices)
+    if not reading.voltage.controllable.any():
+        return table
+    held = held_voltage_limits(reading.voltage, problem.quantities)
+    excess, prices = held.excess(answer.y), np.full(len(held), np.nan)
+    if run.prices is not None:  # the price of a bound is what is left of the gradient
+        gradient = answer.gradient(lagrangian(answer, run.prices))[held.C.indices - problem.quantities.measured]
+        prices = np.maximum(-gradient / held.C.data, 0.0)
+    tables = [table, limit_table(held, np.flatnonzero(excess > -_BINDING), excess, prices)]
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

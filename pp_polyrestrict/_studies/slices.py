@@ -7,7 +7,6 @@ import numpy as np
 from .._adapter.write.setpoints import entry_labels
 from .._errors import OptionError
 from .._model.arrays import Array
-from .._model.powerflow import sweep
 from .options import check_count
 from .region import Region
 
@@ -30,7 +29,7 @@ def slice_of(region: Region, x: Axis, y: Axis, resolution: int) -> Slice:
     check_count("resolution", resolution, 2)
     reading, polytope = region._reading, region._polytope
     problem, u = reading.problem, polytope.anchor.u
-    units, base = problem.units, problem.feeder.base_mva
+    units, base = problem.units, problem.network.base_mva
     free = units.free[units.free < 2 * len(units)]
     known = dict(zip(entry_labels(reading, free), free, strict=True))
     labels = [(axis[0], axis[1], axis[2] if len(axis) > 2 else "p_mw") for axis in (x, y)]
@@ -62,9 +61,8 @@ def slice_of(region: Region, x: Axis, y: Axis, resolution: int) -> Slice:
     excess = np.empty((resolution, resolution))
     for row, value in enumerate(grid_y):
         change = directions @ np.array([grid_x, np.full(resolution, value)])
-        extra = (problem.B @ change).reshape(4, -1, resolution)
-        state = sweep(problem, u, extra[0] + 1j * extra[1])[1]
-        beyond = np.vstack([problem.limits.C @ state - problem.limits.bound[:, None], 0 * state[:1] - 1])
+        quantities = polytope.anchor.formulation.power_flows(u[:, None] + change, None, polytope.anchor)[1]
+        beyond = np.vstack([problem.limits.excess(quantities), 0 * quantities[:1] - 1])
         overload = np.abs(units.power(u[:, None] + change)) / units.rating[:, None] - 1
         excess[row] = np.nan_to_num(np.vstack([beyond, overload]).max(axis=0), nan=1.0)
     at = u[entries]

@@ -5,16 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._adapter.notes import Finding
 from .._adapter.read.profiles import Profiles
 from .._adapter.read.reading import Reading, Source
 from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
 from .._adapter.write.crosscheck import bus_voltages, cross_check
+from .._adapter.write.findings import answer_findings
 from .._adapter.write.setpoints import setpoint_columns
+from .._algorithms.run import Budget
+from .._algorithms.start import feasible_start, warm_start
 from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array
-from .._solve.driver import feasible_start, optimise, warm_start
 from .envelopes import envelope_table
 from .failures import explained
+from .solving import Fairness, solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class StepResult:
     cost: float = np.nan
     cross_checked: bool = False
     values: dict[str, Array] = field(default_factory=dict)  # by the name of the result's table
+    findings: list[Finding] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,7 @@ class Job:
     rule: str | None  # of the envelopes, or None for the OPF
     uncertainty: Uncertainty
     cross_check_every: int
+    fairness: Fairness
 
     def run(self, block: Profiles, first: int) -> list[StepResult]:
         return list(self.steps(block, first))
@@ -60,16 +66,18 @@ class Job:
             yield result
 
     def _opf(self, reading: Reading, last: Array | None, checked: bool) -> tuple[StepResult, Array]:
-        start = warm_start(reading.problem, reading.present, reading.present if last is None else last)
-        run = optimise(start or feasible_start(reading.problem, reading.present), explore=last is None or start is None)
-        answer = run.answer
-        if checked:
-            cross_check(reading, answer.u, answer.V)
-        table = setpoint_columns(reading, answer.u, answer.x)
+        start = warm_start(reading.formulation, reading.present, reading.present if last is None else last)
+        widely, start = last is None or start is None, start or feasible_start(reading.formulation, reading.present)
+        run = solve(reading, start, Budget(), self.fairness, widely=widely)
+        answer, table = run.answer, setpoint_columns(reading, run.answer.y)
+        findings = [
+            *answer_findings(reading, answer.y, energy=False),
+            *(cross_check(reading, answer).findings if checked else ()),
+        ]
         values = {"p_mw": table["p_mw"], "q_mvar": table["q_mvar"], "vm_pu": np.abs(bus_voltages(reading, answer.V))}
-        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values), answer.u
+        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), answer.u
 
     def _envelopes(self, reading: Reading, checked: bool) -> StepResult:
-        table = envelope_table(reading, str(self.rule), checked)
+        table, findings = envelope_table(reading, str(self.rule), checked)
         values = {name: table[name].to_numpy() for name in ("min_p_mw", "max_p_mw", "q_mvar")}
-        return StepResult("solved", cross_checked=checked, values=values)
+        return StepResult("solved", cross_checked=checked, values=values, findings=findings)

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from .._adapter.read.geometry import bus_links, bus_positions, distance_km
-from .._adapter.read.reading import read
+from .._adapter.read.reading import Purpose, read
 from .._errors import OptionError
 from ._axes import BLUE, RED, axes, legend_above
 
@@ -23,7 +23,7 @@ def voltage_profile(
     vm = net.res_bus.vm_pu.reindex(net.bus.index).to_numpy(float)
     if np.isnan(vm).all():
         raise OptionError("The net has no results to draw. Run pr.runopp or pp.runpp first.")
-    reading, ax = read(net, with_costs=False), axes(ax)
+    reading, ax = read(net, Purpose(costs=False, holding="always")), axes(ax)
     node, links = reading.source.grid.bus_node, bus_links(reading)
     km = np.append(distance_km(reading), np.nan)[node]
     if "limits" not in ax.get_legend_handles_labels()[1]:
@@ -41,7 +41,7 @@ def voltage_profile(
 
 def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The result of `pr.hosting_capacity` on the net's map, or on a drawing of its tree if it has no coordinates."""
-    reading, ax = read(net, with_costs=False), axes(ax, (7.5, 6.0))
+    reading, ax = read(net, Purpose(costs=False, holding="always")), axes(ax, (7.5, 6.0))
     xy, is_map = bus_positions(reading)
     ax.add_collection(LineCollection(list(xy[bus_links(reading)]), colors="#999999", linewidths=0.8, zorder=1))
     capacity = capacity.reindex(reading.columns.index("bus"))
@@ -67,7 +67,7 @@ def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes 
                 zorder=2,
             )
             ax.plot([], [], marker, color="#555555", label=label)
-    at_slack = np.isin(reading.source.grid.bus_node, reading.problem.feeder.tree.roots)
+    at_slack = np.isin(reading.source.grid.bus_node, reading.problem.network.tree.roots)
     ax.plot(*xy[at_slack].T, "^", color=RED, fillstyle="none", markersize=13, label="slack")
     bar = ax.figure.colorbar(dots, ax=ax, label="hosting capacity (MW)", shrink=0.8)
     if isinstance(norm, LogNorm):

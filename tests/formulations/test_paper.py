@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._restrictions.paper import matrices, polytope, split
+from pp_polyrestrict._formulations.paper.restriction import matrices, polytope, split
 
 from ..support import feeders
 from ..support.judge import confirmed, cost, replay, run_pf

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+from pp_polyrestrict._solve import program
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._solve import program
 
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, cost, losses, replay, run_pf, violations

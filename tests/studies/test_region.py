@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._restrictions.box import Anchor, Box
+from pp_polyrestrict._formulations.branch_flow.box import Anchor, Box
 
 from ..support import feeders, pitfalls
 from ..support.judge import confirmed, replay, violations

@@ -13,11 +13,7 @@ from .cells import REFUSED
 from .keywords import MODEL_OPTIONS, option_fault
 from .schema import SWITCHED, TABLES, UNIT_TABLES
 
-_TIDIED_BUT_REFUSED = ("xward", "dcline")
-_HOLDS_VOLTAGE = "it holds a bus at a fixed voltage, which only a slack may do"
 _NOT_MODELLED = {
-    "xward": f"{_HOLDS_VOLTAGE}. Replace it by a ward",
-    "dcline": f"{_HOLDS_VOLTAGE}. Replace it by a load and an sgen",
     "svc": "FACTS devices are not modelled. Replace it by a shunt or a controllable sgen",
     "ssc": "FACTS devices are not modelled. Replace it by a controllable sgen",
     "tcsc": "FACTS devices are not modelled. Replace it by an impedance",
@@ -96,11 +92,10 @@ def _switches(net: pp.pandapowerNet) -> Iterator[str]:
 
 
 def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
-    tables = [(name, frame, REFUSED) for name, frame in private.other_elements(net)]
-    for name, frame, in_service in (*tables, *((name, net[name], "in_service") for name in _TIDIED_BUT_REFUSED)):
+    for name, frame in private.other_elements(net):
         if len(frame.index):
             why = _NOT_MODELLED.get(name, "this kind of element is not modelled. Remove it")
-            yield from name_rows(name, frame, frame[in_service].values, f"{why}, or take it out of service.")
+            yield from name_rows(name, frame, frame[REFUSED].values, f"{why}, or take it out of service.")
     options = net.get("user_pf_options") or {}
     clips_q = bool(options.get("enforce_q_lims"))
     for name in UNIT_TABLES:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 UNIT_TABLES = ("load", "sgen", "storage", "gen")
+PHASE_TABLES = ("asymmetric_load", "asymmetric_sgen")
 POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 VOLTAGE_LIMITS = ("min_vm_pu", "max_vm_pu")
 PHASE_POWERS = (*(f"p_{phase}_mw" for phase in "abc"), *(f"q_{phase}_mvar" for phase in "abc"))
@@ -77,7 +78,7 @@ TABLES = {
         ("p_mw",),
         ("vm_from_pu", "vm_to_pu"),
         ("loss_percent", "loss_mw"),
-        ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar"),
+        ("min_p_mw", "max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar"),
     ),
     "shunt": Table(
         ("bus",),

@@ -9,10 +9,13 @@ import pandas as pd
 
 from ..._model.arrays import Array
 
+_LIMITS = ("min_", "max_", "cos_phi_fixed")
+
 
 class Columns:
-    def __init__(self, net: pp.pandapowerNet) -> None:
-        self.net = net
+    def __init__(self, net: pp.pandapowerNet, limits: bool = True) -> None:
+        """Without `limits`, every limit reads as empty."""
+        self.net, self.limits = net, limits
         self.replaced: Mapping[tuple[str, str], Array] = {}
         self._read: dict[tuple[str, str], Array | None] = {}
 
@@ -21,7 +24,8 @@ class Columns:
         if key in self.replaced:
             return self.replaced[key]
         if key not in self._read:
-            self._read[key] = self.net[table][column].to_numpy() if column in self.net[table] else None
+            shown = column in self.net[table] and (self.limits or not column.startswith(_LIMITS))
+            self._read[key] = self.net[table][column].to_numpy() if shown else None
         values = self._read[key]
         return np.full(len(self.index(table)), default) if values is None else values
 
@@ -34,7 +38,7 @@ class Columns:
         return np.where(np.isfinite(values), values, -np.inf if column.startswith("min") else np.inf)
 
     def replacing(self, replaced: Mapping[tuple[str, str], Array]) -> "Columns":
-        other = Columns(self.net)
+        other = Columns(self.net, self.limits)
         other.replaced, other._read = replaced, self._read
         return other
 

@@ -12,7 +12,7 @@ from ..._model.arrays import Array
 from ..check.schema import POLY_COLUMNS, POWER_LIMITS, UNIT_TABLES
 from .columns import Columns
 
-_PRICED = (*UNIT_TABLES, "ext_grid")
+_PRICED = (*UNIT_TABLES, "ext_grid", "dcline")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,8 @@ class PriceList:
         power = np.zeros(len(self.et))
         for et in np.unique(self.et):
             rows = self.et == et
-            results = np.array([net[f"res_{et}"][column].to_numpy() for column in ("p_mw", "q_mvar")])
+            names = ("p_from_mw", "q_from_mvar") if et == "dcline" else ("p_mw", "q_mvar")
+            results = np.array([net[f"res_{et}"][column].to_numpy() for column in names])
             power[rows] = results[self.part[rows], self.position[rows]]
         return float(self.value(np.nan_to_num(power)).sum())
 
@@ -67,16 +68,16 @@ def _locate(net: pp.pandapowerNet, table: str, faults: list[str]) -> tuple[Array
     frame = net[table]
     ets, elements = frame.et.to_numpy(), frame.element.to_numpy()
     position, counts = np.full(len(frame), -1), np.zeros(len(frame), bool)
-    for et in dict.fromkeys(ets.astype(str)):
+    for et in dict.fromkeys(ets.astype(str).tolist()):
         rows = np.flatnonzero(ets.astype(str) == et)
-        if et not in (*_PRICED, "dcline"):
+        if et not in _PRICED:
             faults += [f"{table} {frame.index[k]}: et is {et!r}. Use one of {', '.join(_PRICED)}." for k in rows]
         elif net[et].index.is_unique:
             position[rows] = net[et].index.get_indexer(elements[rows])
             for k in rows[position[rows] < 0]:
                 faults.append(f"{table} {frame.index[k]}: there is no {et} {elements[k]}. Correct the row, or drop it.")
             rows = rows[position[rows] >= 0]
-            counts[rows] = net[et].in_service.to_numpy()[position[rows]] if et != "dcline" else False
+            counts[rows] = net[et].in_service.to_numpy()[position[rows]]
     return position, counts
 
 
@@ -116,7 +117,7 @@ def unbounded_faults(prices: PriceList, columns: Columns, enforce_sn_mva: bool) 
     """Two elements at one bus that can trade any amount of power, at a profit. No limit of the net would stop them."""
     for part in (0, 1):
         best: dict[tuple[int, int], tuple[float, str]] = {}
-        for table in _PRICED:
+        for table in (*UNIT_TABLES, "ext_grid"):
             movable = columns(table, "in_service") & (table == "ext_grid" or columns(table, "controllable"))
             if table != "ext_grid":
                 movable &= np.isnan(columns(table, "cos_phi_fixed")) & ~(

@@ -58,7 +58,7 @@ class IdleProfiles:
             own = [power for power in ("p_mw", "q_mvar", *PHASE_POWERS) if power in TABLES[table].required]
             powers = own if column == "scaling" else [column]
             chosen = np.array([self._chosen(table, power) for power in powers])
-            yield _CHOSEN, chosen.all(axis=0)
+            yield _CHOSEN, np.logical_and.reduce(chosen)
             if column == "scaling":
                 zero = np.array([self._zero(table, power) for power in powers])
                 yield _ZERO, (zero | chosen).all(axis=0)

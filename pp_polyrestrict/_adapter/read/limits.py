@@ -4,17 +4,25 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._model.arrays import Array, Sparse, scaled, sparse
-from ..._model.limits import EQUALITY_BAND_MW, TOLERANCE, Limits
-from ..check.schema import POWER_LIMITS, VOLTAGE_LIMITS
+from ..._model.arrays import Array, Sparse, picking, scaled, sparse, stacked
+from ..._model.limits import TOLERANCE, Limits
+from ..._model.quantities import Quantities
+from ..check.schema import VOLTAGE_LIMITS
 from .columns import Columns
 from .network import Grid
+from .powers import Powers
+from .sources import Sources
 
 ASSUMED_VM_PU = (0.9, 1.1)
-_SLACK_VM_PU = (0.5, 1.5)  # for a controllable slack whose own bus has no limits
-_BRANCH_TABLES = ("line", "trafo", "trafo3w")
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+_HELD_VM_PU = (0.5, 1.5)  # for a voltage that is chosen at a bus with no limits
+# A minimum that equals its maximum is met to within these.
+_EQUALITY_BAND_MW, _EQUALITY_BAND_PU = 5e-7, 5e-8
+_NARROW_PU = 1e-3
+_RATING_SIDES = 64
+
+Block = dict[str, Any]
 
 
 def limit_faults(columns: Columns) -> Iterator[str]:
@@ -23,7 +31,7 @@ def limit_faults(columns: Columns) -> Iterator[str]:
         used = columns(table, "in_service")
         yield from columns.faults(table, used & (low > high), "min_vm_pu is above max_vm_pu. Correct one of them.")
         yield from columns.faults(table, used & (high <= 0), "max_vm_pu is not above 0. Leave it empty for no limit.")
-    for table in _BRANCH_TABLES:
+    for table in BRANCH_TABLES:
         used, limit = columns(table, "in_service"), columns.limit(table, "max_loading_percent")
         text = "max_loading_percent is not above 0, so no current could flow. Leave it empty for no limit."
         yield from columns.faults(table, used & (limit <= 0), text)
@@ -35,17 +43,17 @@ def limit_faults(columns: Columns) -> Iterator[str]:
 class VoltageLimits:
     """The tightest limits at each node, and the element that sets each. Row 0 is the minimum, row 1 the maximum."""
 
-    def __init__(self, grid: Grid, columns: Columns) -> None:
-        size, self.grid = len(grid.feeder), grid
+    def __init__(self, grid: Grid, columns: Columns, sources: Sources, hold_voltages: bool) -> None:
+        size, self.held_node = len(grid.network), grid.network.port_bus[grid.network.held]
         node = np.concatenate([grid.bus_node, grid.element_node["gen"]])
         et = np.repeat(["bus", "gen"], [len(grid.bus_node), len(grid.element_node["gen"])])
         label = np.concatenate([columns.index("bus"), columns.index("gen")])
         given = np.array(
             [np.concatenate([columns.limit(t, column) for t in ("bus", "gen")]) for column in VOLTAGE_LIMITS]
         )
-        self.controllable = np.array([columns(s.et, "controllable")[s.position] for s in grid.slacks])
-        self.set_vm = np.array([columns(s.et, "vm_pu")[s.position] for s in grid.slacks], float)
-        movable = (node >= 0) & ~np.isin(node, grid.feeder.tree.roots[~self.controllable])
+        self.set_vm, self.controllable = sources.voltages(columns)
+        self.controllable &= not hold_voltages
+        movable = (node >= 0) & ~np.isin(node, self.held_node[~self.controllable])
         self.assumed = bool(movable.any()) and not np.isfinite(given[:, movable]).any()
         if self.assumed:
             given[:, movable & (et == "bus")] = np.array(ASSUMED_VM_PU)[:, None]
@@ -67,58 +75,89 @@ class VoltageLimits:
                 "same voltage. Correct one of them."
             )
 
-    def refusals(self) -> Iterator[str]:
-        for node in np.flatnonzero((self.vm[0] == self.vm[1]) & (self.grid.feeder.tree.parent >= 0)):
-            yield (
-                f"{self._name(0, node)}: min_vm_pu equals max_vm_pu, and only a slack may be held at a fixed voltage. "
-                "Leave a range between them."
-            )
-
-    def slack_vm(self) -> Array:
-        """The lowest, highest and present voltage of each slack."""
-        low, high = self.vm[:, self.grid.feeder.tree.roots]
-        low = np.where(low > 0, low, np.minimum(_SLACK_VM_PU[0], high))
-        high = np.where(np.isfinite(high), high, np.maximum(_SLACK_VM_PU[1], low))
+    def held_vm(self) -> Array:
+        """The lowest, highest and present value of each held voltage."""
+        low, high = self.vm[:, self.held_node]
+        low = np.where(low > 0, low, np.minimum(_HELD_VM_PU[0], high))
+        high = np.where(np.isfinite(high), high, np.maximum(_HELD_VM_PU[1], low))
         return np.where(self.controllable, np.array([low, high, self.set_vm]), self.set_vm)
 
 
-def read_limits(grid: Grid, columns: Columns, voltage: VoltageLimits, size_mw: float) -> Limits:
+def read_limits(powers: Powers, voltage: VoltageLimits, size_mw: float, enforce_sn_mva: bool) -> Limits:
     """`size_mw` is a typical power in the net."""
-    blocks = [*_voltage_rows(grid, voltage), *_loading_rows(grid, columns), *_exchange_rows(grid, columns, size_mw)]
-    matrix = sp.vstack([block.pop("C") for block in blocks], format="csr")
-    fields = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    return Limits(matrix, **fields)
+    grid, columns, at = powers.grid, powers.columns, powers.at
+    blocks = [*_voltage_rows(voltage, at), _loading_rows(grid, columns, at), *_exchange_rows(powers, min(size_mw, 1.0))]
+    return _joined([*blocks, *(_rating_rows(powers) if enforce_sn_mva else ())], at)
 
 
-def _block(C: Sparse, value: Any, gain: Any, limit: Array, **labels: Any) -> dict[str, Any]:
-    """The rows C x <= value, divided by `gain`. A negative gain makes them lower limits."""
-    fields = {"bound": value / gain, "gain": gain, "limit": limit, "squared": True, "half_width": np.inf, **labels}
-    rows = {name: np.broadcast_to(entry, len(limit)) for name, entry in fields.items()}
+def unrated_limits(grid: Grid, columns: Columns, at: Quantities) -> Limits:
+    """Rows at 100 % for the branches that have a rating, but no limit."""
+    return _joined([_loading_rows(grid, columns, at, unrated=True)], at)
+
+
+def held_voltage_limits(voltage: VoltageLimits, at: Quantities) -> Limits:
+    """The limits of the voltages that are chosen. They bound a set-point, so the problem needs no rows for them."""
+    blocks, entries = [], at.u[len(at.u) - len(voltage.held_node) :]
+    for side in (0, 1):
+        limit = voltage.vm[side, voltage.held_node]
+        used = voltage.controllable & (limit > 0) & np.isfinite(limit)
+        blocks.append(_voltage_block(voltage, at, entries[used], voltage.held_node[used], np.full(used.sum(), side)))
+    return _joined(blocks, at)
+
+
+def _joined(blocks: list[Block], at: Quantities) -> Limits:
+    fields = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0] if name != "C"}
+    return Limits(stacked([block["C"] for block in blocks], at.size), **fields)
+
+
+def _block(C: Sparse, value: Any, gain: Any, limit: Array, **labels: Any) -> Block:
+    """The rows C y <= value, divided by `gain`. A negative gain makes them lower limits."""
+    fields = {"bound": value / gain, "gain": gain, "limit": limit, "offset": 0.0, "squared": True, "half_width": np.inf}
+    rows = {name: np.full(len(limit), entry) for name, entry in {**fields, "phase": "", **labels}.items()}
     return {"C": scaled(C, 1 / rows["gain"]), **rows}
 
 
-def _voltage_rows(grid: Grid, voltage: VoltageLimits) -> Iterator[dict[str, Any]]:
-    size, roots = len(grid.feeder), grid.feeder.tree.roots
-    for side, sign in enumerate((-1, 1)):
-        used = (voltage.vm[side] > 0) & np.isfinite(voltage.vm[side])
-        # A free slack has these limits on its set-point. A fixed one needs a row only to report that it breaks them.
-        used[roots] &= ~voltage.controllable & (sign * (voltage.set_vm - voltage.vm[side, roots]) > TOLERANCE)
-        node = np.flatnonzero(used)
-        limit = voltage.vm[side, node]
-        C = sparse(
-            [(np.arange(len(node)), 2 * size + node, np.abs(grid.feeder.ratio[node]) ** 2)], (len(node), 4 * size)
-        )
-        labels = {"et": voltage.et[side, node], "element": voltage.element[side, node], "column": VOLTAGE_LIMITS[side]}
-        yield _block(C, limit**2, sign * 2 * limit, limit, node=node, **labels)
+def _voltage_block(
+    voltage: VoltageLimits, at: Quantities, entries: Array, node: Array, side: Array, extra: Any = 0.0, **shape: Any
+) -> Block:
+    limit, sign = voltage.vm[side, node], 2 * side - 1
+    labels = {
+        "et": voltage.et[side, node],
+        "element": voltage.element[side, node],
+        "column": np.array(VOLTAGE_LIMITS)[side],
+    }
+    return _block(
+        picking(entries, at.size), (limit + sign * extra) ** 2, sign * 2 * limit, limit, node=node, **labels, **shape
+    )
 
 
-def _rated_mva(columns: Columns, table: str, end: int, rows: Array, winding: Array) -> Array:
+def _voltage_rows(voltage: VoltageLimits, at: Quantities) -> Iterator[Block]:
+    used, held = (voltage.vm > 0) & np.isfinite(voltage.vm), voltage.held_node
+    half_width = (voltage.vm[1] - voltage.vm[0]) / 2
+    narrow = used.all(axis=0) & (half_width < _NARROW_PU)
+    narrow[held] = False
+    # A chosen voltage has these limits on its set-point. A fixed one needs a row only to report that it breaks them.
+    used[:, held] &= ~voltage.controllable & (
+        np.array([[-1], [1]]) * (voltage.set_vm - voltage.vm[:, held]) > TOLERANCE
+    )
+    side, node = np.nonzero(used & ~narrow)
+    yield _voltage_block(voltage, at, at.v[node], node, side)
+    if narrow.any():
+        node, side = np.nonzero((used & narrow).T)
+        band = np.maximum(half_width[node], _EQUALITY_BAND_PU)
+        yield _voltage_block(voltage, at, at.v[node], node, side, band - half_width[node], half_width=band)
+
+
+def _rated_per_kv(columns: Columns, table: str, end: int, rows: Array, winding: Array) -> Array:
     """The rated current times sqrt(3), which is the rated power per kV."""
     if table == "trafo3w":
         per_kv = np.array(
             [columns(table, f"sn_{side}_mva") / columns(table, f"vn_{side}_kv") for side in ("hv", "mv", "lv")]
         )
         return np.where((winding == 0) == (end == 0), per_kv[winding, rows], np.inf)  # the star point has no limit
+    if table == "impedance":
+        buses = columns.index("bus").get_indexer(columns(table, ("from_bus", "to_bus")[end]))
+        return (columns(table, "sn_mva") / columns("bus", "vn_kv")[buses])[rows]
     if table == "line":
         per_kv = np.sqrt(3) * columns.limit(table, "max_i_ka")
     else:
@@ -126,34 +165,58 @@ def _rated_mva(columns: Columns, table: str, end: int, rows: Array, winding: Arr
     return (per_kv * columns(table, "df") * columns(table, "parallel"))[rows]
 
 
-def _loading_rows(grid: Grid, columns: Columns) -> Iterator[dict[str, Any]]:
-    case, count = grid.case, len(grid.branch_node)
+def _loading_rows(grid: Grid, columns: Columns, at: Quantities, unrated: bool = False) -> Block:
+    case, count = grid.case, len(grid.case.tap)
     rated, limit, element = np.full((2, count), np.inf), np.full(count, np.inf), np.zeros(count, np.int64)
-    for table in _BRANCH_TABLES:
+    for table in BRANCH_TABLES:
         branches = np.flatnonzero(case.branch_et == table)
         if len(branches):
             rows = case.branch_position[branches]
             limit[branches] = columns.limit(table, "max_loading_percent")[rows]
             element[branches] = columns.index(table).to_numpy()[rows]
-            rated[:, branches] = [_rated_mva(columns, table, end, rows, case.winding[branches]) for end in (0, 1)]
-    rated = (rated * case.base_kv[case.ends] / grid.feeder.base_mva).ravel()
-    used = np.flatnonzero(np.isfinite(rated * np.tile(limit, 2)))
-    k = used % max(count, 1)
-    C = scaled(grid.end_current[used], (100 / rated[used]) ** 2)
+            rated[:, branches] = [_rated_per_kv(columns, table, end, rows, case.winding[branches]) for end in (0, 1)]
+    if unrated:
+        limit = np.where(np.isfinite(limit), np.inf, 100.0)
+    rated = (rated * case.base_kv[case.ends] / grid.network.base_mva).ravel()
+    used = np.flatnonzero(np.isfinite(rated) & (rated > 0) & np.isfinite(np.tile(limit, 2)))
+    k, C = used % max(count, 1), picking(at.l[used], at.size, (100 / rated[used]) ** 2)
     labels = {"et": case.branch_et[k], "element": element[k], "column": "max_loading_percent"}
-    yield _block(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=grid.branch_node[k], **labels)
+    return _block(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=grid.network.current_bus[used], **labels)
 
 
-def _exchange_rows(grid: Grid, columns: Columns, size_mw: float) -> Iterator[dict[str, Any]]:
-    size, unit = len(grid.feeder), min(size_mw, 1.0)
-    for slack in grid.slacks:
-        for part, names in enumerate((POWER_LIMITS[:2], POWER_LIMITS[2:])):
-            ends = [columns.limit(slack.et, name)[slack.position] for name in names]
-            half_width = max((ends[1] - ends[0]) / 2, EQUALITY_BAND_MW)
-            extra = half_width - (ends[1] - ends[0]) / 2 if np.isfinite(half_width) else 0.0
-            for name, limit, sign in zip(names, ends, (-1, 1), strict=True):
-                if np.isfinite(limit):
-                    C = sparse([(0, part * size + slack.node, grid.feeder.base_mva)], (1, 4 * size))
-                    labels = {"et": slack.et, "element": columns.index(slack.et)[slack.position], "column": name}
-                    shape = {"node": slack.node, "squared": False, "half_width": half_width / unit}
-                    yield _block(C, limit + sign * extra, sign * unit, np.array([limit]), **shape, **labels)
+def _source_labels(powers: Powers, which: Array) -> dict[str, Any]:
+    sources = powers.sources
+    return {"et": sources.et[which], "element": sources.labels(powers.columns)[which], "node": sources.node[which]}
+
+
+def _exchange_rows(powers: Powers, unit_mw: float) -> Iterator[Block]:
+    """The limits on a slack's P, and on the Q of each source that holds its voltage."""
+    sources, columns = powers.sources, powers.columns
+    for part, (name, among) in enumerate((("p{}_mw", sources.slack), ("q{}_mvar", sources.held))):
+        ends = np.array([sources.column(columns, f"{side}_{name}") for side in ("min", "max")])
+        ends = np.where(np.isfinite(ends), ends, [[-np.inf], [np.inf]])
+        which, side = np.nonzero((np.isfinite(ends) & among).T)
+        if not len(which):
+            continue
+        (entry, coefficient, offset), limit, sign = powers.fed_in(which, part), ends[side, which], 2 * side - 1
+        half_width = (ends[1] - ends[0])[which] / 2
+        extra = np.maximum(_EQUALITY_BAND_MW - half_width, 0.0)
+        column = [f"{('min', 'max')[k]}_{name.format(end)}" for k, end in zip(side, sources.end[which], strict=True)]
+        shape = {"squared": False, "half_width": (half_width + extra) / unit_mw, "offset": offset, "column": column}
+        C, value = picking(entry, powers.at.size, coefficient), limit + sign * extra - offset
+        yield _block(C, value, sign * unit_mw, limit, **shape, **_source_labels(powers, which))
+
+
+def _rating_rows(powers: Powers) -> Iterator[Block]:
+    """The Q of a gen that holds its voltage is no set-point, so its `sn_mva` is a polygon of rows inside the circle."""
+    sources, unit = powers.sources, powers.layout.unit_of(powers.sources)
+    rating = sources.column(powers.columns, "sn_mva")
+    which = np.repeat(np.flatnonzero(sources.held & (unit >= 0) & np.isfinite(rating)), _RATING_SIDES)
+    if len(which):
+        row, (entry, coefficient, offset) = np.arange(len(which)), powers.fed_in(which, 1)
+        normal = np.exp(2j * np.pi * (row + 0.5) / _RATING_SIDES) / np.cos(np.pi / _RATING_SIDES)
+        on_p = (row, powers.at.u[unit[which]], normal.real * powers.grid.network.base_mva)
+        C = sparse([on_p, (row, entry, normal.imag * coefficient)], (len(row), powers.at.size))
+        limit, offset = rating[which], normal.imag * offset
+        shape = {"squared": False, "offset": offset, "column": "sn_mva"}
+        yield _block(C, limit - offset, limit, limit, **shape, **_source_labels(powers, which))

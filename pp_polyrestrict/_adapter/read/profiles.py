@@ -1,7 +1,6 @@
 """Time series for the net's columns."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import OptionError, PolyrestrictWarning, ProfileError
+from ..._errors import OptionError, ProfileError
 from ..._model.arrays import Array
 from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, VOLTAGE_LIMITS
 from ..check.values import is_whole, number, numbers, plain_name, shown
@@ -86,10 +85,7 @@ def read_profiles(
         raise ProfileError(faults or ["they are all empty."])
     supplied = columns("bus", "in_service") if supplied is None else supplied
     notes = IdleProfiles(columns, {key: rows for key, (rows, _) in values.items()}, options or {}, supplied, holds_q)
-    series = Profiles(steps, values, notes.texts())
-    for text in series.notes:
-        warnings.warn(text, PolyrestrictWarning, stacklevel=3)
-    return series
+    return Profiles(steps, values, notes.texts())
 
 
 def _read(columns: Columns, key: Key, frame: pd.DataFrame, steps: pd.Index) -> tuple[Array, Array]:

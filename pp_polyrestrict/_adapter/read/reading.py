@@ -1,45 +1,84 @@
-"""Net to problem."""
+"""Net to problem. This is the one place where a study reads the user's net."""
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 
-from ..._errors import InvalidNetError, OptionError, PolyrestrictWarning, UnsupportedNetError
+from ..._errors import InvalidNetError, OptionError, UnsupportedNetError
+from ..._formulations.choice import formulation_for
+from ..._formulations.interface import Formulation
 from ..._model.arrays import Array
 from ..._model.cost import Cost
+from ..._model.limits import Limits
 from ..._model.problem import Problem
+from ..._model.quantities import Quantities
 from .. import private
-from ..check.cells import scratch_copy, working_copy
+from ..check.cells import flag, scratch_copy, working_copy
 from ..check.faults import invalid, model_options, unsupported
+from ..check.schema import TABLES
 from .columns import Columns
 from .cost_rows import PriceList, read_prices, unbounded_faults
 from .demand import node_shares, read_demand
-from .limits import ASSUMED_VM_PU, VoltageLimits, limit_faults, read_limits
+from .limits import VoltageLimits, limit_faults, read_limits, unrated_limits
 from .network import Grid, build_grid
 from .objective import read_cost
+from .powers import Powers
+from .sources import Holding, Sources, find_sources
 from .units import Layout, read_units, unit_faults
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a study needs of a net."""
+
+    costs: bool = True
+    limits: bool = True
+    enforce_sn_mva: bool = False
+    holding: Holding = "where_useful"
+    fixed_voltages: bool = False  # keep each controllable slack and gen at its present voltage
+    three_phase: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     """What is read from a net once, whatever its profiles do later."""
 
-    columns: Columns
+    purpose: Purpose
+    columns: Columns  # of the tidy net
+    as_given: pp.pandapowerNet  # the same with the user's own tables, which must not be written to
+    controllers: tuple[str, ...]  # those in service
     options: dict[str, Any]
     grid: Grid
+    sources: Sources
     layout: Layout
     prices: PriceList | None  # None for the studies that have no use for costs
     shares: Array
-    enforce_sn_mva: bool
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        return Quantities.of(self.grid.network, len(self.layout))
+
+    @cached_property
+    def formulate(self) -> Callable[[Problem], Formulation]:
+        return formulation_for(self.grid.network)
+
+    @cached_property
+    def source_unit(self) -> Array:
+        return self.layout.unit_of(self.sources)
+
+    @cached_property
+    def holding_units(self) -> Array:
+        """The units that hold a voltage."""
+        return self.source_unit[self.sources.held & (self.source_unit >= 0)]
 
     def at(self, replaced: Mapping[tuple[str, str], Array]) -> "Reading":
         """The problem with some columns replaced."""
         columns = self.columns.replacing(replaced)
-        if faults := [*unit_faults(columns, self.enforce_sn_mva), *limit_faults(columns)]:
+        if faults := [*unit_faults(columns, self.purpose.enforce_sn_mva), *limit_faults(columns)]:
             raise InvalidNetError(faults)
         return _assemble(self, columns, [])
 
@@ -53,43 +92,21 @@ class Reading:
     problem: Problem
     present: Array  # the set-points in the tables, which may lie beyond the units' limits
     voltage: VoltageLimits
+    powers: Powers
 
-    def unsupplied(self) -> dict[str, float]:
-        """The active power in MW of each consumer in service that no slack reaches."""
-        columns, found = self.columns, {}
-        dead = columns.index("bus")[self.source.grid.bus_node < 0]
-        for table in ("load", "motor", "asymmetric_load", "ward") if len(dead) else ():
-            if table == "motor":
-                power = (
-                    columns(table, "pn_mech_mw")
-                    * columns(table, "loading_percent")
-                    / columns(table, "efficiency_percent")
-                )
-            else:
-                names = {"load": ["p_mw"], "ward": ["ps_mw", "pz_mw"]}.get(table, ["p_a_mw", "p_b_mw", "p_c_mw"])
-                power = np.sum([columns(table, name) for name in names], axis=0)
-            power = power * columns(table, "scaling", 1.0)
-            for row in np.flatnonzero(np.isin(columns(table, "bus"), dead) & columns(table, "in_service")):
-                found[f"{table} {columns.index(table)[row]}"] = float(power[row])
-        return found
+    @cached_property
+    def formulation(self) -> Formulation:
+        return self.source.formulate(self.problem)
 
-    def warn(self) -> None:
-        """Tell the caller of a public function what was assumed or left out."""
-        if self.voltage.assumed:
-            text = "The net has no voltage limits, so {} to {} pu was assumed. Set net.bus.min_vm_pu and max_vm_pu."
-            warnings.warn(text.format(*ASSUMED_VM_PU), PolyrestrictWarning, stacklevel=3)
-        if unsupplied := self.unsupplied():
-            names = ", ".join(list(unsupplied)[:10]) + (", ..." if len(unsupplied) > 10 else "")
-            text = f"{sum(unsupplied.values()):.6g} MW of load is unsupplied, as no slack reaches it: {names}."
-            warnings.warn(text, PolyrestrictWarning, stacklevel=3)
+    @cached_property
+    def unrated(self) -> Limits:
+        return unrated_limits(self.source.grid, self.columns, self.problem.quantities)
 
 
-def read(
-    net: pp.pandapowerNet, *, with_costs: bool = True, enforce_sn_mva: bool = False, hold_slacks: bool = False
-) -> Reading:
+def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | None = None) -> Reading:
     """Read a net without changing it, or raise an error that lists every fault.
 
-    `hold_slacks` keeps a controllable slack at its present voltage.
+    `options` are those of the power flow, and come before the net's own `user_pf_options`.
     """
     if not isinstance(net, pp.pandapowerNet):
         raise OptionError(f"Expected a pandapower net, not {type(net).__name__}. Load a file with pp.from_json first.")
@@ -97,52 +114,70 @@ def read(
     work = working_copy(net, faults)
     if any("is not a table" in fault for fault in faults):
         raise InvalidNetError(faults)
-    if hold_slacks:
-        work.ext_grid["controllable"] = False
-        work.gen["controllable"] &= ~work.gen.slack
-    columns = Columns(work)
-    faults += [*invalid(work), *unit_faults(columns, enforce_sn_mva), *limit_faults(columns)]
-    prices = read_prices(work, faults) if with_costs else None
+    work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **(options or {})}
+    columns = Columns(work, limits=purpose.limits)
+    faults += [*invalid(work), *unit_faults(columns, purpose.enforce_sn_mva), *limit_faults(columns)]
+    prices = read_prices(work, faults) if purpose.costs else None
     if prices is not None and prices.given:
-        faults += unbounded_faults(prices, columns, enforce_sn_mva)
+        faults += unbounded_faults(prices, columns, purpose.enforce_sn_mva)
     if faults:
         raise InvalidNetError(faults)
-    refusals = list(unsupported(work))
-    options = private.known_options(model_options(work))
+    refusals, options = list(unsupported(work)), private.known_options(model_options(work))
     work["user_pf_options"] = {}
-    grid = build_grid(work, options, refusals)
-    shares = node_shares(grid, columns, options, refusals)
-    source = Source(columns, options, grid, Layout.of(columns), prices, shares, enforce_sn_mva)
-    if (source.layout.et == "gen").any():
-        work.gen["q_mvar"] = _present_gen_q(work, options)
+    grid, sources = find_sources(build_grid(work, options, refusals), columns, purpose.holding)
+    if not sources.held.all():
+        _add_present_q(work, options)
+    shares, layout = node_shares(grid, columns, options, refusals), Layout.of(grid, columns)
+    source = Source(
+        purpose, columns, _as_given(net, work), _controllers(net), options, grid, sources, layout, prices, shares
+    )
     return _assemble(source, columns, refusals)
 
 
-def _present_gen_q(work: pp.pandapowerNet, options: dict[str, Any]) -> Array:
+def _as_given(net: pp.pandapowerNet, work: pp.pandapowerNet) -> pp.pandapowerNet:
+    given = scratch_copy(work)
+    given.update({name: net[name] for name in TABLES})
+    return given
+
+
+def _controllers(net: pp.pandapowerNet) -> tuple[str, ...]:
+    table = net.get("controller")
+    if table is None or not len(table):
+        return ()
+    rows = zip(table.index, table["object"], table["in_service"], strict=True)
+    return tuple(f"controller {label} ({type(kind).__name__})" for label, kind, used in rows if flag(used) != 0)
+
+
+def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
     """A gen's table gives a voltage, not a reactive power. Ask pandapower which power that takes, if any does."""
     solved = scratch_copy(work)
     try:
         private.runpp(solved, **options, numba=False, max_iteration=30, tolerance_mva=1e-9)
     except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):
-        return np.zeros(len(work.gen))
-    return np.nan_to_num(solved.res_gen.q_mvar.to_numpy())
+        return
+    for table, names in (("gen", ["q_mvar"]), ("dcline", ["q_from_mvar", "q_to_mvar"])):
+        found = {name: np.nan_to_num(solved[f"res_{table}"][name].to_numpy(float)) for name in names}
+        work[table] = work[table].assign(**found) if len(work[table]) else work[table]
 
 
 def _assemble(source: Source, columns: Columns, refusals: list[str]) -> Reading:
-    grid, base = source.grid, source.grid.feeder.base_mva
-    voltage = VoltageLimits(grid, columns)
-    if faults := list(voltage.faults()):
+    grid, purpose, at = source.grid, source.purpose, source.quantities
+    voltage = VoltageLimits(grid, columns, source.sources, purpose.fixed_voltages)
+    if faults := [*voltage.faults(), *source.sources.faults(columns)]:
         raise InvalidNetError(faults)
-    refusals += voltage.refusals()
-    units, present = read_units(grid, columns, source.layout, voltage.slack_vm(), source.enforce_sn_mva)
+    held_vm = voltage.held_vm()
+    units, present = read_units(grid, columns, source.layout, source.holding_units, held_vm, purpose.enforce_sn_mva)
     demand = read_demand(grid, columns, source.options, source.shares)
-    if source.prices is None:
-        cost = Cost.linear_in_state(np.zeros(4 * len(grid.feeder)), len(present))
-    else:
-        cost = read_cost(source.prices, grid, columns, source.layout, units, source.options, refusals)
+    powers = Powers(grid, columns, source.options, source.layout, source.sources, at)
+    cost = Cost.linear(np.zeros(at.size))
+    if source.prices is not None and source.prices.given:
+        cost = read_cost(source.prices, powers, units, refusals)
     if refusals:
         raise UnsupportedNetError(refusals)
     ends = np.abs(np.concatenate([units.lower[: len(units)], units.upper[: len(units)]]))
-    size_mw = base * (np.abs(demand.power).sum() + ends[np.isfinite(ends)].sum())
-    limits = read_limits(grid, columns, voltage, max(size_mw, 1e-2))
-    return Reading(source, columns, Problem(grid.feeder, demand, units, limits, cost), present, voltage)
+    size_mw = grid.network.base_mva * (np.abs(demand.power).sum() + ends[np.isfinite(ends)].sum())
+    limits = read_limits(powers, voltage, max(size_mw, 1e-2), purpose.enforce_sn_mva)
+    problem = Problem(grid.network, at, demand, units, limits, cost)
+    if source.prices is not None and not source.prices.given:  # pp.runopp's objective
+        problem = replace(problem, cost=Cost.linear(problem.infeed()))
+    return Reading(source, columns, problem, present, voltage, powers)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from ..._errors import OptionError, UnsupportedNetError
 from ..._model.arrays import Array
-from ..._model.problem import Swing
-from ..check.schema import POWER_LIMITS
+from ..._model.problem import UncertainDemand
+from ..check.schema import POWER_LIMITS, UNIT_TABLES
 from .demand import SIGN, fixed_power
 from .reading import Reading
+from .units import is_unit
 
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 
@@ -25,21 +26,19 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
         return reading
     problem, columns, grid = reading.problem, reading.columns, reading.source.grid
     table = checked_uncertainty(reading, uncertainty)
-    ends = np.zeros((2, 4, len(problem.feeder)))  # the least and the most extra demand on each equation
+    ends = np.zeros((2, 2, len(problem.network)))  # the least and the most extra P and Q at each node
     for et in _TABLES:
-        node = np.where(
-            columns(et, "in_service"), grid.bus_node[columns.index("bus").get_indexer(columns(et, "bus"))], -1
-        )
-        rows = (node >= 0) & ~columns(et, "controllable", False)
+        node = grid.element_node[et]
+        rows = (node >= 0) & ~(is_unit(columns, et) if et in UNIT_TABLES else np.False_)
         if rows.any():
-            change = np.sort(SIGN[et.removeprefix("asymmetric_")] * _change(reading, et, table), axis=0)
+            change = np.sort(SIGN[et] * _change(reading, et, table), axis=0)
             for end, part in np.ndindex(2, 2):
-                np.add.at(ends[end, part], node[rows], change[end, part, rows] / problem.feeder.base_mva)
+                np.add.at(ends[end, part], node[rows], change[end, part, rows] / problem.network.base_mva)
     if not ends.any():
         return reading
-    ends[:, :2] *= _voltage_factor(reading, np.abs(ends).sum(axis=(0, 1)) > 0)
-    low, high = ends.reshape(2, -1)
-    return replace(reading, problem=replace(problem, swing=Swing((low + high) / 2, (high - low) / 2)))
+    ends *= _voltage_factor(reading, np.abs(ends).sum(axis=(0, 1)) > 0)
+    low, high = ends[:, 0] + 1j * ends[:, 1]
+    return replace(reading, problem=replace(problem, uncertain=UncertainDemand((low + high) / 2, (high - low) / 2)))
 
 
 def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:
@@ -74,12 +73,8 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
 def _change(reading: Reading, et: str, table: float | pd.DataFrame) -> Array:
     """How far each row's power may lie from its nominal one, as [low, high] by [P, Q]."""
     columns = reading.columns
-    if et.startswith("asymmetric"):
-        nominal = np.array([sum(columns(et, name.format(k)) for k in "abc") for name in ("p_{}_mw", "q_{}_mvar")])
-        nominal = nominal * columns(et, "scaling")
-    else:
-        power = fixed_power(columns, et, reading.source.options)
-        nominal = np.array([power.real, power.imag])
+    power = fixed_power(columns, et, reading.source.options)
+    nominal = np.array([power.real, power.imag])
     if isinstance(table, float):
         return np.array([-1, 1])[:, None, None] * np.abs(nominal) * (0.0 if et == "storage" else table)
     cells = table[table.index.get_level_values(0) == et].droplevel(0).reindex(columns.index(et)).to_numpy().T

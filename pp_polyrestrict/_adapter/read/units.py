@@ -8,45 +8,105 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._model.arrays import Array
+from ..._model.arrays import Array, sparse
 from ..._model.units import Units
 from ..check.schema import POWER_LIMITS, UNIT_TABLES
 from .columns import Columns
+from .dclines import end_powers, p_range
 from .network import Grid
+from .sources import Sources
 
 
 def is_unit(columns: Columns, table: str) -> Array:
     """The rows whose power is chosen. A slack's power is not: it is whatever balances its feeder."""
+    if table == "dcline":
+        return columns(table, "in_service").astype(bool)
     chosen = columns(table, "controllable") & columns(table, "in_service")
     return chosen & ~columns(table, "slack") if table == "gen" else chosen
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Which table rows the units are."""
+class Group:
+    """The units that share a table and a pair of its columns."""
 
-    positions: dict[str, Array]
-    labels: dict[str, Array]
+    et: str
+    rows: Array
+    node: Array
+    p_name: str = "p_mw"  # empty where the unit has no P of its own
+    q_name: str = "q_mvar"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which table rows the units are. The arrays have one entry for each unit."""
+
+    groups: list[Group]
+    label: Array
 
     @classmethod
-    def of(cls, columns: Columns) -> "Layout":
-        positions = {table: np.flatnonzero(is_unit(columns, table)) for table in UNIT_TABLES}
-        return cls(positions, {table: columns.index(table).to_numpy()[rows] for table, rows in positions.items()})
+    def of(cls, grid: Grid, columns: Columns) -> "Layout":
+        rows = {table: np.flatnonzero(is_unit(columns, table)) for table in (*UNIT_TABLES, "dcline")}
+        groups = [Group(table, rows[table], grid.element_node[table][rows[table]]) for table in UNIT_TABLES]
+        start, end = grid.element_node["dcline"][:, rows["dcline"]]
+        groups += [
+            Group("dcline", rows["dcline"], start, q_name="q_from_mvar"),
+            Group("dcline", rows["dcline"], end, "", "q_to_mvar"),
+        ]
+        return cls(groups, np.concatenate([columns.index(group.et).to_numpy(np.int64)[group.rows] for group in groups]))
 
     def __len__(self) -> int:
-        return sum(map(len, self.positions.values()))
+        return len(self.label)
+
+    def _repeated(self, name: str) -> Array:
+        return np.repeat([getattr(group, name) for group in self.groups], [len(group.rows) for group in self.groups])
 
     @cached_property
     def et(self) -> Array:
-        return np.repeat(list(self.positions), [len(rows) for rows in self.positions.values()])
+        return self._repeated("et")
+
+    @cached_property
+    def p_name(self) -> Array:
+        return self._repeated("p_name")
+
+    @cached_property
+    def q_name(self) -> Array:
+        return self._repeated("q_name")
+
+    @cached_property
+    def position(self) -> Array:
+        return np.concatenate([group.rows for group in self.groups])
+
+    @cached_property
+    def node(self) -> Array:
+        return np.concatenate([group.node for group in self.groups])
+
+    @cached_property
+    def row(self) -> Array:
+        """Each unit's element, as a position in `index`."""
+        first: dict[tuple[str, int], int] = {}
+        keys = zip(self.et.tolist(), self.label.tolist(), strict=True)
+        return np.array([first.setdefault(key, len(first)) for key in keys], int)
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        return element_index(self.et, np.concatenate(list(self.labels.values())))
+        first = np.unique(self.row, return_index=True)[1]
+        return element_index(self.et[first], self.label[first])
 
-    def gather(self, values: dict[str, Array]) -> Array:
-        """From an array for each whole table to one entry for each unit."""
-        return np.concatenate([values[table][rows] for table, rows in self.positions.items()])
+    def names(self, units: Array) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(f"{et} {label}" for et, label in zip(self.et[units], self.label[units], strict=True))
+        )
+
+    def unit_of(self, sources: Sources) -> Array:
+        """For each source, its unit, or -1 if it is none."""
+        found, first = np.full(len(sources.node), -1), 0
+        for group in self.groups:
+            if len(group.rows) and group.et in ("gen", "dcline"):
+                own = (sources.et == group.et) & (np.char.add("q", sources.end) == group.q_name.removesuffix("_mvar"))
+                own &= np.isin(sources.position, group.rows)
+                found[own] = first + np.searchsorted(group.rows, sources.position[own])
+            first += len(group.rows)
+        return found
 
 
 def element_index(et: Any, element: Any) -> pd.MultiIndex:
@@ -84,6 +144,12 @@ def unit_ranges(columns: Columns, table: str, enforce_sn_mva: bool) -> tuple[Arr
 
 
 def unit_faults(columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:
+    if (used := is_unit(columns, "dcline")).any():
+        crossed = np.greater(*p_range(columns))
+        yield from columns.faults("dcline", used & crossed, "max_p_mw is below 0 or min_p_mw. Correct it.")
+        for low, high in ((f"min_q_{end}_mvar", f"max_q_{end}_mvar") for end in ("from", "to")):
+            crossed = columns.limit("dcline", low) > columns.limit("dcline", high)
+            yield from columns.faults("dcline", used & crossed, f"{low} is above {high}. Correct one of them.")
     for table in (*UNIT_TABLES, "ext_grid"):
         used = columns(table, "in_service")
         if table in ("load", "sgen", "storage"):
@@ -107,23 +173,38 @@ def unit_faults(columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:
         yield from columns.faults(table, used & ~crossed & ~wrong & empty, text)
 
 
+def _table_values(columns: Columns, group: Group, enforce_sn_mva: bool) -> Array:
+    """For every row of the table: lowest P and Q, highest P and Q, present P and Q, the rating and tan phi."""
+    if group.et == "dcline":  # its Q is drawn, as in res_dcline, but its limits are on what is fed in
+        (low, high), p_mw = p_range(columns), columns("dcline", "p_mw")
+        low, high, p_mw = (low, high, p_mw) if group.p_name else np.zeros((3, len(p_mw)))
+        q_low, q_high = (-columns.limit("dcline", f"{side}_{group.q_name}") for side in ("max", "min"))
+        q_mvar = columns("dcline", group.q_name, 0.0)
+        return np.array([low, q_low, high, q_high, p_mw, q_mvar, np.full(len(low), np.inf), np.full(len(low), np.nan)])
+    lower, upper, tan_phi, rating = unit_ranges(columns, group.et, enforce_sn_mva)
+    scaling = columns(group.et, "scaling")
+    q_mvar = columns("gen", "q_mvar", 0.0) if group.et == "gen" else columns(group.et, "q_mvar") * scaling
+    return np.vstack([lower, upper, columns(group.et, "p_mw") * scaling, q_mvar, rating, tan_phi])
+
+
 def read_units(
-    grid: Grid, columns: Columns, layout: Layout, slack_vm: Array, enforce_sn_mva: bool
+    grid: Grid, columns: Columns, layout: Layout, holding: Array, held_vm: Array, enforce_sn_mva: bool
 ) -> tuple[Units, Array]:
-    """The units, and their present set-points. `slack_vm` has the rows lowest, highest and present."""
-    base = grid.feeder.base_mva
-    parts = [np.zeros((8, 0))]
-    for table, rows in layout.positions.items():
-        if len(rows):
-            lower, upper, tan_phi, rating = unit_ranges(columns, table, enforce_sn_mva)
-            scaling = columns(table, "scaling")
-            present = [
-                columns(table, "p_mw") * scaling,
-                columns(table, "q_mvar") * (1.0 if table == "gen" else scaling),
-            ]
-            parts.append(np.vstack([lower, upper, present, rating, tan_phi * base])[:, rows] / base)
-    values, node = np.hstack(parts), layout.gather(grid.element_node)
+    """The units, and their present set-points.
+
+    Those in `holding` hold a voltage, so their Q is no set-point. `held_vm` has the rows lowest, highest and present.
+    """
+    groups, count, node = [group for group in layout.groups if len(group.rows)], len(layout), layout.node
+    values = np.hstack([np.zeros((8, 0)), *(_table_values(columns, g, enforce_sn_mva)[:, g.rows] for g in groups)])
+    values[:7] /= grid.network.base_mva
     values[:6, node < 0] = 0.0
-    lower, upper, u = (np.concatenate([values[2 * k], values[2 * k + 1], slack_vm[k] ** 2]) for k in range(3))
-    sign = np.where(np.isin(layout.et, ("sgen", "gen")), -1.0, 1.0) * (node >= 0)
-    return Units(np.maximum(node, 0), sign, lower, upper, values[7], values[6]), u
+    values[1:6:2, holding], values[6, holding] = 0.0, np.inf
+    lower, upper, u = (np.concatenate([values[2 * k], values[2 * k + 1], held_vm[k] ** 2]) for k in range(3))
+    sign, live = np.where(np.isin(layout.et, ("sgen", "gen")), -1.0, 1.0) * (node >= 0), np.flatnonzero(node >= 0)
+    column, per_p = np.arange(count), sign.copy()
+    if len(ends := np.flatnonzero(layout.et == "dcline").reshape(2, -1)[0]):
+        both = np.append(ends, ends + len(ends))
+        column[both], per_p[both] = np.tile(ends, 2), end_powers(columns)[0][:, layout.position[ends]].ravel()
+    entries = [(node[live], column[live], per_p[live]), (node[live], count + live, 1j * sign[live])]
+    demand = sparse(entries, (len(grid.network.port_bus), len(u)))
+    return Units(np.maximum(node, 0), sign, demand, lower, upper, values[7], values[6]), u

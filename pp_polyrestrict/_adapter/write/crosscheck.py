@@ -1,4 +1,8 @@
-"""Replay set-points in pandapower's Newton-Raphson solver, from a cold start."""
+"""Hold an answer against pandapower's Newton-Raphson solver, from a cold start.
+
+What is promised is that `result.apply(net)` and a plain `pp.runpp(net)` give the answer, so that is tried first, on the
+user's own tables. Where only a tidy copy of them, or only one with sgens in place of gens, gives it, a note says so.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,13 +13,25 @@ import pandapower as pp
 import pandas as pd
 
 from ..._errors import CrossCheckError
+from ..._formulations.interface import Point
 from ..._model.arrays import Array
 from .. import private
 from ..check.cells import scratch_copy
-from ..check.schema import POWER_LIMITS
+from ..notes import Finding
 from ..read.reading import Reading
+from .replay import at_setpoints, restore_sources, with_stand_ins
+from .setpoints import setpoint_table
 
 AGREEMENT_PU = 1e-6
+
+_MISREAD = (
+    "A plain pp.runpp reads some cells of this net otherwise than they are meant, such as a flag written as text, and "
+    "will not give this answer. Write the flags as True or False, and the numbers as numbers."
+)
+_OTHER_Q = (
+    "The answer needs the given reactive power of {names}. After apply, pp.runpp holds the voltage instead, and finds "
+    "another reactive power. Replace each by a controllable sgen, or give it a range of Q and a bus of its own."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,113 +48,103 @@ class Validation:
     max_difference_pu: float
 
 
+@dataclass(frozen=True, eq=False)
+class Checked:
+    validation: Validation
+    solved: pp.pandapowerNet  # a copy of the net, with the results of pp.runpp
+    findings: list[Finding]
+
+
 def bus_voltages(reading: Reading, V: Array) -> Array:
-    """The true complex voltage at each row of net.bus."""
-    return np.append(V * reading.problem.feeder.ratio, np.nan)[reading.source.grid.bus_node]
+    """The complex voltage at each row of net.bus."""
+    return np.append(V, np.nan)[reading.source.grid.bus_node]
 
 
-def cross_check(
-    reading: Reading, u: Array, V: Array, extra: tuple[int, complex] | None = None
-) -> tuple[Validation, pp.pandapowerNet]:
-    """Hold the referred voltages V against `pp.runpp` at the set-points u. Returns the solved copy too.
+def cross_check(reading: Reading, point: Point, extra: tuple[int, complex] | None = None) -> Checked:
+    """Hold a power flow against `pp.runpp`. `extra` is a bus and a further demand there, in per unit."""
+    source, table = reading.source, setpoint_table(reading, point.y)
+    given_q = source.sources.names(reading.columns, ~source.sources.held)
+    try:
+        own = _compare(reading, point, at_setpoints(reading, source.as_given, table, extra))
+    except Exception:  # pandapower raises whatever an untidy cell leads it to, which the user will see for themselves
+        own = None
+    if isinstance(own, Checked):
+        return own
+    tidy = at_setpoints(reading, reading.columns.net, table, extra)
+    if isinstance(found := _compare(reading, point, tidy), Checked):
+        return found if own is None else Checked(found.validation, found.solved, [Finding(_MISREAD)])
+    if given_q and isinstance(
+        found := _compare(reading, point, with_stand_ins(reading, tidy, point.y), False), Checked
+    ):
+        restore_sources(reading, found.solved)
+        return Checked(found.validation, found.solved, [Finding(_OTHER_Q, given_q)])
+    raise CrossCheckError(
+        f"The cross-check failed: {found}, so there is no result. This can happen close to voltage collapse, where "
+        "tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please report it."
+    )
 
-    `extra` is a bus and a further demand there, in per unit.
-    """
-    replay = _at_setpoints(reading, u)
-    if extra is not None:
-        power = extra[1] * reading.problem.feeder.base_mva
-        replay["storage"] = replay.storage.copy()
-        pp.create_storage(replay, extra[0], p_mw=power.real, q_mvar=power.imag, max_e_mwh=1.0)
-    ours, failure = bus_voltages(reading, V), "pp.runpp does not converge from a cold start"
-    for net, start in _cold_starts(reading, replay, u):
+
+def _compare(reading: Reading, point: Point, replay: pp.pandapowerNet, with_q: bool = True) -> Checked | str:
+    """The agreement, or what stands in its way."""
+    ours, failure = bus_voltages(reading, point.V), "pp.runpp does not converge from a cold start"
+    for net, start in _cold_starts(reading, replay, point):
         if not _solve(reading, net, start):
             continue
         vm, va = net.res_bus.vm_pu.to_numpy(), net.res_bus.va_degree.to_numpy()
         difference = np.abs(vm * np.exp(1j * np.deg2rad(va)) - ours)
         worst = np.where(np.isnan(vm) & np.isnan(ours), 0.0, np.where(np.isnan(difference), np.inf, difference))
-        if worst.max() <= AGREEMENT_PU:
-            _restore_gens(reading, net)
+        if worst.max() > AGREEMENT_PU:
+            failure = f"pp.runpp differs by {worst.max():.3g} pu at bus {net.bus.index[worst.argmax()]}"
+        elif with_q and not _same_q(reading, point, net):
+            return "pp.runpp splits the reactive power in another way"
+        else:
             columns = {
                 "vm_pu": np.abs(ours),
                 "va_degree": np.angle(ours, deg=True),
                 "runpp_vm_pu": vm,
                 "runpp_va_degree": va,
             }
-            return Validation(
-                pd.DataFrame({**columns, "difference_pu": difference}, net.bus.index), float(worst.max())
-            ), net
-        failure = f"pp.runpp differs by {worst.max():.3g} pu at bus {net.bus.index[worst.argmax()]}"
-    raise CrossCheckError(
-        f"The cross-check failed: {failure}, so there is no result. This can happen close to voltage collapse, where "
-        "tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please report it."
-    )
+            voltages = pd.DataFrame({**columns, "difference_pu": difference}, reading.columns.index("bus"))
+            return Checked(Validation(voltages, float(worst.max())), net, [])
+    return failure
 
 
-def _at_setpoints(reading: Reading, u: Array) -> pp.pandapowerNet:
-    """A copy of the net with the set-points in its tables. Each gen gives way to an sgen with its P and Q."""
-    columns, layout, units = reading.columns, reading.source.layout, reading.problem.units
-    net, power = scratch_copy(columns.net), units.power(u) * reading.problem.feeder.base_mva
-    changes = dict(columns.replaced)
-
-    def put(table: str, column: str, rows: Any, values: Any) -> None:
-        changes[table, column] = np.array(changes.get((table, column), columns(table, column)), float)
-        changes[table, column][rows] = values
-
-    for table, rows in layout.positions.items():
-        if len(rows):
-            own = power[layout.et == table]
-            for column, values in (("p_mw", own.real), ("q_mvar", own.imag), ("scaling", 1.0)):
-                put(table, column, rows, values)
-            if reading.source.options.get("enforce_p_lims") or reading.source.options.get("enforce_q_lims"):
-                for column in POWER_LIMITS:
-                    put(table, column, rows, np.nan)
-    for slack, v in zip(reading.source.grid.slacks, units.slack_v(u), strict=True):
-        put(slack.et, "vm_pu", slack.position, np.sqrt(v))
-    for table in {table for table, _ in changes}:
-        net[table] = net[table].copy()
-    for (table, column), values in changes.items():
-        net[table][column] = values
-    gens = layout.positions["gen"]
-    if len(gens):
-        stand_ins = net.gen.iloc[gens][["bus", "p_mw", "q_mvar", "scaling", "in_service"]]
-        stand_ins.index = max(net.sgen.index, default=-1) + 1 + np.arange(len(gens))
-        stand_ins = stand_ins.assign(reactive_capability_curve=False)
-        net["sgen"] = pd.concat([net.sgen, stand_ins]) if len(net.sgen) else stand_ins
-        net.gen["in_service"] &= net.gen.slack
-    return net
-
-
-def _restore_gens(reading: Reading, net: pp.pandapowerNet) -> None:
-    gens = reading.source.layout.positions["gen"]
-    if len(gens):
-        labels, voltage = net.gen.index[gens], ["vm_pu", "va_degree"]
-        net.res_gen.loc[labels, ["p_mw", "q_mvar"]] = net.res_sgen[["p_mw", "q_mvar"]].to_numpy()[-len(gens) :]
-        net.res_gen.loc[labels, voltage] = net.res_bus.loc[net.gen.bus.iloc[gens], voltage].fillna(0.0).to_numpy()
-        net["res_sgen"] = net.res_sgen.iloc[: -len(gens)].copy()
+def _same_q(reading: Reading, point: Point, solved: pp.pandapowerNet) -> bool:
+    """Whether the sources that were given their Q get it back from the voltage that they hold in `pp.runpp`."""
+    sources, problem = reading.source.sources, reading.problem
+    given = np.flatnonzero(~sources.held)
+    ours = problem.units.power(point.u).imag[reading.source.source_unit[given]] * problem.network.base_mva
+    theirs = [solved[f"res_{sources.et[k]}"][f"q{sources.end[k]}_mvar"].iat[sources.position[k]] for k in given]
+    return bool(np.allclose(theirs, ours, rtol=1e-7, atol=1e-6))
 
 
 def _cold_starts(
-    reading: Reading, net: pp.pandapowerNet, u: Array
+    reading: Reading, net: pp.pandapowerNet, point: Point
 ) -> Iterator[tuple[pp.pandapowerNet, dict[str, Any]]]:
-    feeder, node = reading.problem.feeder, reading.source.grid.bus_node
-    flat = float(np.sqrt(reading.problem.units.slack_v(u)).mean())
-    yield net, {"init_vm_pu": flat, "init_va_degree": np.angle(feeder.ratio[node], deg=True).tolist()}
+    network, node = reading.problem.network, reading.source.grid.bus_node
+    flat = float(np.sqrt(reading.problem.units.held_v(point.u)).mean())
+    shifts = {"init_vm_pu": flat, "init_va_degree": np.angle(network.ratio[node], deg=True).tolist()}
+    small_angles = np.abs(np.angle(point.V / network.ratio)).max() < 0.3
+    if small_angles:
+        yield net, shifts
     # That list cannot reach the open end of a branch. pandapower's DC start does, but it divides by each reactance.
-    net = scratch_copy(net)
+    reactive = scratch_copy(net)
     for table, names in (("line", ["x_ohm_per_km"]), ("impedance", ["xft_pu", "xtf_pu"])):
-        net[table] = net[table].assign(**{name: net[table][name].replace(0.0, 1e-11) for name in names})
-    yield net, {"init_vm_pu": flat, "init_va_degree": "dc"}
+        reactive[table] = net[table].assign(**{name: net[table][name].replace(0.0, 1e-11) for name in names})
+    yield reactive, {"init_vm_pu": flat, "init_va_degree": "dc"}
+    if not small_angles:
+        yield net, shifts
 
 
 def _solve(reading: Reading, net: pp.pandapowerNet, start: dict[str, Any]) -> bool:
     problem = reading.problem
     # The tolerance is really in per unit, and rounding puts a floor under the mismatch.
     rounding = 1e-14 / np.abs(reading.source.grid.case.impedance).min(initial=1.0)
-    tolerance = max(1e-10 * min(problem.flow_scale.max(), 1 / problem.feeder.base_mva), rounding)
+    tolerance = max(1e-10 * min(problem.flow_scale.max(), 1 / problem.network.base_mva), rounding)
+    # numba would take seconds to compile, to save milliseconds on one power flow.
+    solver = {"tolerance_mva": tolerance, "max_iteration": 30, "numba": False, "lightsim2grid": False}
     try:
-        # numba would take seconds to compile, to save milliseconds on one power flow.
-        options = {"tolerance_mva": tolerance, "max_iteration": 30, "numba": False, "lightsim2grid": False}
-        private.runpp(net, **reading.source.options, **start, **options)
-    except (pp.LoadflowNotConverged, FloatingPointError):
+        private.runpp(net, **reading.source.options, **start, **solver)
+    except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):
         return False
     return True

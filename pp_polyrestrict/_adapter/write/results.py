@@ -12,6 +12,13 @@ from .. import private
 from ..check.cells import flag
 from ..read.reading import Reading
 
+# The columns of a set-point table that `pp.runpp` does not read, since they follow from the others.
+_FOLLOWING = {
+    "ext_grid": ("p_mw", "q_mvar"),
+    "gen": ("q_mvar",),
+    "dcline": ("q_from_mvar", "q_to_mvar"),
+}
+
 
 def clear_results(net: pp.pandapowerNet) -> None:
     """Leave nothing that could pass for the result of a call that failed."""
@@ -25,12 +32,12 @@ def clear_results(net: pp.pandapowerNet) -> None:
 def write_results(
     net: pp.pandapowerNet, reading: Reading, solved: pp.pandapowerNet, cost: float, marginal: Array
 ) -> None:
-    """Copy the results of `solved`. `marginal` is the cost per unit of the right-hand side of each equation."""
+    """Copy the results of `solved`. `marginal` is the cost per unit of demand at each bus, as dP + i dQ."""
     for name, table in solved.items():
         if name.startswith("res_") and table is not net.get(name) and table is not reading.columns.net.get(name):
             net[name] = table
-    per_mw = marginal.reshape(4, -1) / reading.problem.feeder.base_mva
-    for column, values in zip(("lam_p", "lam_q"), per_mw, strict=False):
+    per_mw = marginal / reading.problem.network.base_mva
+    for column, values in (("lam_p", per_mw.real), ("lam_q", per_mw.imag)):
         net.res_bus[column] = np.append(values, np.nan)[reading.source.grid.bus_node]
     net["res_cost"] = cost
     net["converged"], net["OPF_converged"] = False, True  # as pp.runopp leaves them
@@ -38,16 +45,27 @@ def write_results(
 
 def apply_setpoints(net: pp.pandapowerNet, setpoints: pd.DataFrame) -> None:
     """Write set-points into the input tables, in the columns that `pp.runpp` reads."""
-    missing = [f"{et} {element}" for et, element in setpoints.index if element not in net[et].index]
+    ets, elements = (setpoints.index.get_level_values(level).to_numpy() for level in (0, 1))
+    positions = {et: _positions(net[et].index, elements[ets == et]) for et in dict.fromkeys(ets)}
+    missing = [f"{et} {element}" for et, rows in positions.items() for element in elements[ets == et][rows < 0]]
     if missing:
         raise OptionError(f"This net has no {', '.join(missing[:10])}. Pass the net that was solved, or a copy of it.")
-    for et, rows in setpoints.groupby(level="et"):
-        table, rows = net[et], rows.droplevel("et").assign(scaling=1.0)
-        names = {"ext_grid": ["vm_pu"], "gen": ["p_mw", "vm_pu", "scaling"]}.get(str(et), ["p_mw", "q_mvar", "scaling"])
-        for name in names:
-            values = rows[name].dropna()
+    cells = {**dict(zip(setpoints.columns, setpoints.to_numpy(float).T, strict=True)), "scaling": np.ones(len(ets))}
+    for et, rows in positions.items():
+        table = net[et]
+        for name in (name for name in cells if name in table and name not in _FOLLOWING.get(et, ())):
+            values = cells[name][ets == et]
+            known = ~np.isnan(values)
             if name != "vm_pu" and "slack" in table:
-                values = values[[flag(cell) != 1 for cell in table.slack[values.index]]]
-            if table[name].dtype != object:
-                table[name] = table[name].astype(float)
-            table.loc[values.index, name] = values
+                known &= np.array([flag(cell) != 1 for cell in table.slack.to_numpy()[rows]], bool)
+            if known.any():
+                column = (
+                    table[name].to_numpy(float if table[name].dtype.kind in "fiub" else object, na_value=np.nan).copy()
+                )
+                column[rows[known]] = values[known]
+                table[name] = column
+
+
+def _positions(index: pd.Index, labels: Array) -> Array:
+    """An index that was read from a file may hold its numbers as text."""
+    return (pd.to_numeric(index, errors="coerce") if index.dtype == object else index).get_indexer(labels)

@@ -1,0 +1,1 @@
+"""Searches over set-points. They see a formulation only through its interface."""

@@ -1,0 +1,108 @@
+"""The search for an optimum: relaxed steps, then exploring steps where they are needed, then the final descent."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._formulations.interface import Formulation, Point
+from .._model.arrays import Array
+from .._model.cost import Cost
+from .descent import State, between, corrected, descend, room_at, step
+from .exploration import explore, leave_saddle, losses_pay
+from .narrow import easing, within_narrow_ranges
+from .program import Proposal, StepProgram
+from .run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
+from .sensitivity import merit_order
+from .start import feasible_start
+from .working_set import propose
+
+
+def optimise(
+    start: Point, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, widely: bool = True
+) -> Run:
+    """From a feasible start to a local optimum. Unless it may search `widely`, it keeps to the nearest one."""
+    budget, unpriced = budget or Budget(), Prices(np.zeros(len(start.values)))
+    if not len(start.problem.units.free):
+        return replace(State.at(start).run(StopReason.NOTHING_TO_CONTROL), prices=unpriced)
+    if not budget.spent() and (obvious := _obvious_optimum(start)) is not None:
+        return replace(State.at(start).moved(obvious), prices=unpriced).run(StopReason.CONVERGED)
+    solve = search if widely else descend
+    if easing(start.problem).any():
+        return within_narrow_ranges(start, budget, tolerance, solve)
+    return solve(State.at(start), budget, tolerance)
+
+
+def nearest_feasible(formulation: Formulation, u: Array) -> Point:
+    """The feasible set-points nearest to u in the Euclidean sense, to a local optimum."""
+    problem = formulation.problem
+    found = formulation.feasible_at(problem.units.project(u))
+    if found is not None:
+        return found
+    weight = np.ones(len(u))
+    weight[2 * len(problem.units) :] = 10 * problem.flow_scale.max()
+    closest = replace(problem, cost=Cost.distance(problem.quantities.u, u, weight, problem.quantities.size))
+    return optimise(feasible_start(formulation.under(closest), u)).answer.under(problem)
+
+
+def _obvious_optimum(start: Point) -> Point | None:
+    best = merit_order(start.problem, start.u)
+    if best is None:
+        return None
+    return start if np.array_equal(best, start.u) else start.formulation.feasible_at(best, start)
+
+
+def search(state: State, budget: Budget, tolerance: float) -> Run:
+    """Where losses only hurt there is one optimum. Where they pay there are many, and it is worth exploring."""
+    first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
+    state, reason, several = first_steps(state, budget, tolerance)
+    if not several or len(state.point.problem.units.free) < 2:
+        return descend(state, budget, tolerance) if reason is None else state.run(reason)
+    return leave_saddle(explore(state, budget, tolerance), budget, tolerance)
+
+
+def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:
+    """Steps to the optimum of the convex relaxation, for as long as that is exact. Also says whether it is inexact.
+
+    No step can gain more than a relaxation promises, so one that keeps its promise is the last.
+    """
+    while (reason := budget.spent()) is None:
+        point, (cost_scale, negligible) = state.point, state.negligible(tolerance)
+        if cost_scale == 0:
+            break
+        program = StepProgram(point, state.size, relaxed=True)
+        objective = program.cost(cost_scale)
+        proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.1)
+        if proposal is None:
+            break
+        if proposal.gain > negligible and _is_inexact(point, proposal):
+            return replace(state, working=working), None, True
+        found = corrected(program, objective, proposal, working, attempts=0)[0]
+        state, gain = replace(state, prices=proposal.prices, working=working), 0.0
+        if found is not None:
+            budget.iterations -= 1
+            state, gain = state.moved(found), point.cost - found.cost
+        left_over = abs(proposal.gain - gain) + proposal.prices.rows @ np.abs(state.point.excess)
+        if proposal.gain <= negligible or left_over <= 0.3 * state.negligible(tolerance)[1]:
+            return state, StopReason.CONVERGED, False
+        if gain < 0.5 * proposal.gain:
+            break
+    return state, reason, False
+
+
+def _is_inexact(point: Point, proposal: Proposal) -> bool:
+    """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
+    there = between(point, proposal.u, 1.0)
+    if there is None or point.cost - there.cost < 0.9 * proposal.gain:
+        return True
+    beyond = there.estimate - np.maximum(point.estimate + proposal.rise, 0.0)
+    return bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
+
+
+def _plain_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:
+    """With no relaxation to try, descend until the prices show that losses pay."""
+    reason = None
+    while reason is None and (reason := budget.spent()) is None:
+        state, reason = step(state, budget, tolerance)
+        if losses_pay(state.point, state.prices):
+            return state, None, True
+    return state, reason, False

@@ -1,0 +1,1 @@
+"""The branch-flow equations: balanced trees."""

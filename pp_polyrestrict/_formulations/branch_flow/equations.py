@@ -1,0 +1,71 @@
+"""A problem on the branch-flow equations, which `feeder` states."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._model.arrays import Array, Sparse, sparse, widened
+from ..interface import Formulation
+from .feeder import Feeder
+
+
+@dataclass(frozen=True, eq=False)
+class Equations(Formulation):
+    """Voltages and demand are referred to the slack's side of every transformer."""
+
+    feeder: Feeder
+
+    @cached_property
+    def current(self) -> Array:
+        """The power that constant-current loads draw per unit of sqrt(v)."""
+        return self.problem.demand.current * np.abs(self.problem.network.ratio)
+
+    @cached_property
+    def shunt_power(self) -> Array:
+        """The power drawn per unit of v."""
+        return self.feeder.y.conj() + self.problem.demand.impedance * np.abs(self.problem.network.ratio) ** 2
+
+    @cached_property
+    def linear_terms(self) -> list[tuple[Array, Array, Array | float]]:
+        """The entries of A, in the three linear equations (P, Q, v) = A x + B u + fixed. The rows of l are empty."""
+        (P, Q, v, l), tree = self.feeder.blocks, self.problem.network.tree
+        k = tree.children
+        j, z = tree.parent[k], self.feeder.z[k]
+        return [
+            *((P, v, self.shunt_power.real), (P[j], P[k], 1.0), (P[j], l[k], z.real)),
+            *((Q, v, self.shunt_power.imag), (Q[j], Q[k], 1.0), (Q[j], l[k], z.imag)),
+            *((v[k], v[j], 1.0), (v[k], P[k], -2 * z.real), (v[k], Q[k], -2 * z.imag), (v[k], l[k], -(np.abs(z) ** 2))),
+        ]
+
+    @cached_property
+    def A(self) -> Sparse:
+        return sparse(self.linear_terms, (self.feeder.blocks.size,) * 2)
+
+    @cached_property
+    def B(self) -> Sparse:
+        (P, Q, v, _), units, roots = self.feeder.blocks, self.problem.units, self.problem.network.tree.roots
+        drawn = units.demand.tocoo()
+        entries = [
+            (np.where(drawn.data.imag != 0, Q[drawn.row], P[drawn.row]), drawn.col, drawn.data.real + drawn.data.imag),
+            (v[roots], 2 * len(units) + np.arange(len(roots)), 1.0),
+        ]
+        return sparse(entries, (self.feeder.blocks.size, len(units.lower)))
+
+    def on_balances(self, power: Array) -> Array:
+        """A demand at each node, as a right-hand side."""
+        return np.concatenate([power.real, power.imag, np.zeros(2 * len(power))])
+
+    @cached_property
+    def C(self) -> Sparse:
+        """The limit rows on x. No limit of a radial net is on a set-point."""
+        return widened(self.problem.limits.C, self.problem.quantities.measured) @ self.feeder.measures
+
+    @cached_property
+    def abs_C(self) -> Sparse:
+        return abs(self.C)
+
+    @cached_property
+    def state_scale(self) -> Array:
+        flow = self.problem.flow_scale
+        return np.concatenate([flow, flow, np.full(len(flow), 0.1), flow**2])

@@ -1,0 +1,62 @@
+"""The branch-flow equations behind the common interface."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._model.arrays import Array, Sparse
+from ..interface import Point, StepModel
+from ..polytope import Polytope
+from .box import Anchor
+from .equations import Equations
+from .polytope import moving_box
+from .ranges import RangeTest
+from .step import step_model
+from .sweep import sweep
+
+
+@dataclass(frozen=True, eq=False)
+class BranchFlow(Equations):
+    has_relaxed_steps = True
+
+    def _sweep(self, u: Array, extra: Array | None, near: Point | None) -> tuple[Array, Array, Array]:
+        ratio = self.problem.network.ratio[:, None]
+        V, x = sweep(self, u, extra, None if near is None else near.V[:, None] / ratio)
+        return V * ratio, np.vstack([self.feeder.measures @ x, np.broadcast_to(u, (len(u), x.shape[1]))]), x
+
+    def power_flow(self, u: Array, near: Point | None = None) -> Point | None:
+        V, y, x = (values[:, 0] for values in self._sweep(u[:, None], None, near))
+        return TreePoint(self, u, V, y, x) if np.isfinite(x).all() else None
+
+    def power_flows(self, u: Array, extra: Array | None, near: Point) -> tuple[Array, Array]:
+        return self._sweep(u, extra, near)[:2]
+
+    def prove_range(self, origin: Array, directions: Sparse, low: Array, high: Array) -> Array:
+        return RangeTest(self, origin, directions, low, high).excess
+
+
+@dataclass(frozen=True, eq=False)
+class TreePoint(Point):
+    formulation: BranchFlow
+    x: Array
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        return Anchor(self.formulation, self.u, self.x)
+
+    def prove(self) -> Array | None:
+        box = self.anchor.enclose(self.u)
+        return None if box is None else self.anchor.excess_over(box)
+
+    def sensitivities(self, weights: Array) -> tuple[Array, Array]:
+        feeder = self.formulation.feeder
+        on_state = feeder.measures.T @ weights[: self.problem.quantities.measured]
+        P, Q, v, _ = np.split(self.anchor.lu.solve(on_state, "T") if on_state.any() else on_state, 4)
+        return P + 1j * Q, v[self.problem.network.tree.roots]
+
+    def step_model(self, size: float, relaxed: bool = False) -> StepModel:
+        return step_model(self.anchor, size, relaxed)
+
+    def polytope(self) -> Polytope:
+        return moving_box(self, self.anchor)

@@ -1,0 +1,84 @@
+"""The model of a step on the reduced tree.
+
+The state of a node that is not kept is linear in v of the kept node above it, and in P, Q, v and the remainder of the
+kept node below. So only the kept nodes need variables.
+"""
+
+import numpy as np
+
+from ..._model.arrays import Array, Cones, Sparse, picking, scaled, sparse, stacked, widened
+from ..._model.tree import Reduction
+from ..interface import StepModel
+from .box import Anchor
+from .factors import Factors
+
+
+def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
+    """The variables are the changes in the free set-points and the kept states.
+
+    The equations are linearised. A relaxation adds each kept remainder as a variable h, with h >= eta.
+    """
+    equations, problem = anchor.equations, anchor.equations.problem
+    units, kept, feeder, nodes = problem.units, problem.reduction.kept, equations.feeder, len(problem.network)
+    states, fed = feeder.blocks[:3, kept].ravel(), kept[problem.network.tree.parent[kept] >= 0]
+    remainders = np.concatenate([fed, np.arange(nodes, len(anchor.remainder_node))]) if relaxed else fed[:0]
+    xi_scale = size * np.where(remainders < nodes, problem.flow_scale[anchor.remainder_node[remainders]], 0.1)
+    state_scale = size * equations.state_scale[states]
+    scale = np.concatenate([size * problem.unit_scale[units.free], state_scale, xi_scale**2])
+    h_columns = len(scale) - len(remainders) + np.arange(len(remainders))
+    h_column = np.full(nodes, -1)
+    h_column[fed] = h_columns[: len(fed)] if relaxed else -1
+
+    du = widened(scaled(units.basis, columns=scale), len(scale))
+    dx = scaled(_expansion(problem.reduction, anchor.M, len(units.free), h_column[kept], len(scale)), columns=scale)
+    balance = dx[states] - anchor.M[states] @ dx - equations.B[states] @ du
+    change = stacked([feeder.measures @ dx, du], len(scale))
+    cones = []
+    if relaxed:
+        balance -= anchor.E[states] @ sparse([(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale)))
+        cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
+    equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
+    if relaxed:
+        return StepModel(change, equal, cones)
+
+    (P, Q, v, _), (a, b, c) = feeder.blocks, anchor.xi_weights[:, :nodes] / np.sqrt(anchor.x[feeder.blocks[2]])
+    currents = (
+        sparse([(np.arange(nodes), np.array([P, Q, v]), np.array([a, 1j * a, b + 1j * c]))], (nodes, 4 * nodes)) @ dx
+    )
+    node, share = np.zeros(problem.quantities.size, int), np.zeros(problem.quantities.size)
+    node[problem.quantities.l], share[problem.quantities.l] = problem.network.current_bus, feeder.end_share
+    series = picking(problem.network.branch_bus, nodes, feeder.series_share) @ currents
+    return StepModel(change, equal, cones, lambda k: picking(node[k], nodes, share[k]) @ currents, series)
+
+
+def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, width: int) -> Sparse:
+    """The map from the variables to a solution x of x = M x + (h on the rows of l).
+
+    The kept states are the columns from `first` on. `h_column` is that of each kept node's h, or -1 if it has none.
+    """
+    nodes, count = len(reduction.upper), len(reduction.kept)
+    states = (reduction.kept + nodes * np.arange(3)[:, None]).ravel()
+    eliminated = np.ones(4 * nodes)
+    eliminated[states] = 0.0
+    # Stretches do not touch each other, so five right-hand sides serve them all at once.
+    links = scaled(M, eliminated, 1 - eliminated).tocoo()
+    below = reduction.lower[links.row % nodes]
+    from_below = (reduction.kept[below] == links.col % nodes) & (below >= 0)
+    sources = np.zeros((4 * nodes, 5))
+    np.add.at(sources, (links.row, np.where(from_below, links.col // nodes, 3)), links.data)
+    sources[3 * nodes :, 4] = reduction.on_stretch & (h_column[reduction.lower] >= 0)
+    response = Factors(scaled(M, eliminated, eliminated)).solve(sources)
+    lower, upper = np.tile(reduction.lower, 4), np.tile(reduction.upper, 4)
+    columns = [first + k * count + lower for k in range(3)] + [first + 2 * count + upper, h_column[lower]]
+    rows, which = np.nonzero(response)
+    entries = (rows, np.array(columns)[which, rows], response[rows, which])
+    return sparse([entries, (states, first + np.arange(3 * count), 1.0)], (4 * nodes, width))
+
+
+def _remainder_cones(anchor: Anchor, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
+    """h v >= |xi|^2."""
+    v, count = anchor.equations.feeder.blocks[2][anchor.remainder_node[remainders]], len(remainders)
+    xi = scaled(anchor.X[np.concatenate([remainders, anchor.E.shape[1] + remainders])] @ dx, np.tile(2 / xi_scale, 2))
+    constant = np.concatenate([anchor.x[v], anchor.x[v], np.zeros(2 * count)])
+    order, dv = np.arange(4 * count).reshape(4, -1).T.ravel(), dx[v]
+    return stacked([dv + h, dv - h, xi], dx.shape[1])[order], constant[order], 4

@@ -1,0 +1,1 @@
+"""The nodal equations: any admittance matrix, so loops, held voltages and three phases."""

@@ -1,0 +1,1 @@
+"""The published restriction, and the region that the paper compares with."""

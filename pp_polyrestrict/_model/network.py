@@ -1,0 +1,146 @@
+"""The passive network in per unit, and the places where a voltage is held."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .arrays import Array, Sparse, picking, scaled, sparse, sum_at
+from .tree import Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Pi sections, each behind an ideal transformer at its from end. Arrays of two rows are for from and to."""
+
+    ends: Array  # (2, branches): the nodes
+    impedance: Array  # (2, branches): in series, as seen from each end. The two differ only by exception
+    end_shunt: Array  # (2, branches): on the inner side of the tap
+    tap: Array  # complex
+
+    def __len__(self) -> int:
+        return len(self.tap)
+
+    @cached_property
+    def end_terms(self) -> tuple[Array, Array]:
+        """a and b, each (2, branches): a V + b I flows into an end of voltage V, for the series current I."""
+        on_voltage = np.array([self.end_shunt[0] / np.abs(self.tap) ** 2, self.end_shunt[1]])
+        return on_voltage, np.array([1 / self.tap.conj(), -self.impedance[0] / self.impedance[1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """How a three-phase network is connected to and measured. Its nodes are the buses in the positive sequence, then
+    in each of the other two.
+
+    The admittances are scaled so that a current J into the ports gives the nodes the currents conj(ports).T J.
+    """
+
+    ports: Sparse  # the voltage across each port, as rows on the nodes
+    port_bus: Array
+    voltages: Sparse  # the measured voltages, as rows on the nodes
+    voltage_bus: Array
+    currents: Sparse  # the measured currents, as rows on the currents into all from ends and then all to ends
+    current_bus: Array  # the end of each one's branch that lies further from the slack
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Buses are numbered along `tree`, whose roots are the slacks. Any other branch closes a loop.
+
+    Power is drawn at ports. Without `phases`, each bus is one node and one port, and the measured voltages and
+    currents are those of the buses and of the branches' ends.
+    """
+
+    base_mva: float
+    tree: Tree
+    branches: Branches
+    shunt: Array  # by node
+    slack_angle: Array  # in radians, for each root
+    held: Array  # the ports whose voltage is held: the slacks' in magnitude and angle, then others in magnitude
+    phases: Phases | None = None
+
+    def __len__(self) -> int:
+        """The number of buses."""
+        return len(self.tree)
+
+    @cached_property
+    def ports(self) -> Sparse:
+        return picking(np.arange(len(self)), len(self), 1 + 0j) if self.phases is None else self.phases.ports
+
+    @cached_property
+    def port_bus(self) -> Array:
+        return np.arange(len(self)) if self.phases is None else self.phases.port_bus
+
+    @cached_property
+    def voltage_bus(self) -> Array:
+        return np.arange(len(self)) if self.phases is None else self.phases.voltage_bus
+
+    @cached_property
+    def current_bus(self) -> Array:
+        return np.tile(self.branch_bus, 2) if self.phases is None else self.phases.current_bus
+
+    @cached_property
+    def branch_bus(self) -> Array:
+        """The end of each branch that comes later in the tree."""
+        return (self.branches.ends % len(self)).max(axis=0, initial=0)
+
+    @cached_property
+    def in_tree(self) -> Array:
+        """Whether each branch joins a bus to its parent."""
+        return self.tree.parent[self.branch_bus] == (self.branches.ends % len(self)).min(axis=0, initial=len(self))
+
+    @cached_property
+    def closes_loop(self) -> Array:
+        start, end = self.branches.ends % len(self)
+        return ~self.in_tree & (start != end)
+
+    @cached_property
+    def _feeding(self) -> Array:
+        return np.flatnonzero(self.in_tree & (self.branches.ends[0] < len(self)))
+
+    @cached_property
+    def ratio(self) -> Array:
+        """What the transformers on the way along the tree make of a voltage of 1 at each slack's angle."""
+        (start, end), k = self.branches.ends, self._feeding
+        steps = np.zeros(len(self), complex)
+        steps[self.branch_bus[k]] = np.sign(start - end)[k] * np.log(self.branches.tap[k])
+        steps[self.tree.roots] = 1j * self.slack_angle
+        return np.exp(self.tree.above(steps))
+
+    @cached_property
+    def feeding_impedance(self) -> Array:
+        """The size of the impedance between each bus and its parent."""
+        k = self._feeding
+        admittance = sum_at(self.branch_bus[k], 1 / np.abs(self.branches.impedance[0, k]), len(self))
+        return np.divide(1.0, admittance, out=np.zeros(len(self)), where=admittance > 0)
+
+    @cached_property
+    def capacity(self) -> Array:
+        """The power that would move each bus's voltage by about a fifth. It only serves to scale things."""
+        distance = self.tree.above(self.feeding_impedance)
+        distance[self.tree.roots] = 0.0
+        return np.divide(0.2, distance, out=np.full(len(self), np.inf), where=distance > 0)
+
+    @cached_property
+    def end_currents(self) -> Sparse:
+        """The current into every from end and then every to end, as rows on the nodes' voltages."""
+        branches, rows = self.branches, np.arange(2 * len(self.branches)).reshape(2, -1)
+        (a, b), (start, end), z = branches.end_terms, branches.ends, branches.impedance[0]
+        entries = [(rows, branches.ends, a), (rows, start, b / (z * branches.tap)), (rows, end, -b / z)]
+        return sparse(entries, (rows.size, len(self.shunt)))
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        ends, nodes = self.end_currents.tocoo(), np.arange(len(self.shunt))
+        entries = [(self.branches.ends.ravel()[ends.row], ends.col, ends.data), (nodes, nodes, self.shunt + 0j)]
+        return sparse(entries, (len(nodes), len(nodes)))
+
+    def impedance_matrix(self, extra_shunt: Array | float = 0.0) -> tuple[Array, Array]:
+        """The dense Z over the buses that are no slacks, and their no-load voltages per volt at each slack."""
+        nodes, roots = self.tree.children, self.tree.roots
+        Y = (self.admittance + sp.diags(extra_shunt + 0 * self.shunt)).tocsr()[nodes]
+        Z = splu(Y[:, nodes].tocsc()).solve(np.eye(len(nodes), dtype=complex)) if len(nodes) else np.zeros((0, 0))
+        return Z, -Z @ scaled(Y[:, roots], columns=self.ratio[roots]).toarray()

@@ -1,1 +1,0 @@
-"""Sets of set-points that are proved feasible, and the tests that prove them."""

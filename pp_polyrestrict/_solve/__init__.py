@@ -1,1 +1,0 @@
-"""The sequential loop, its two methods, and the convex relaxation."""

@@ -17,7 +17,7 @@ _HELD = 0.02
 
 
 def curtailable(point: Point) -> Array:
-    """The generating units that the cost does not want lower at their full power. A dear one is there for other ends."""
+    """The generating units that the cost does not want lower at full power. A dear one is there for other ends."""
     problem, units, at = point.problem, point.problem.units, point.problem.quantities
     free = units.free[units.free < len(units)]
     plants = free[(units.sign[free] < 0) & (units.upper[free] > 0)]

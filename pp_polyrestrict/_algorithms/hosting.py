@@ -77,8 +77,8 @@ def _search(base: Point, buses: Array, extra: Array) -> tuple[Array, Array]:
         trial[good] = np.minimum((low[good] + ahead) * (1 + _ACCURACY / 2), 8 * low[good])
         k = open_[np.isfinite(high[open_])]
         share = _crossing(at_low[:, k], at_high[:, k]) if attempt % 3 else 0.5
-        least = np.minimum(0.45 * _ACCURACY * high[k], (high - low)[k] / 2)
-        trial[k] = np.clip(low[k] + share * (high - low)[k], low[k] + least, high[k] - least)
+        least = np.minimum(0.45 * _ACCURACY * high[k], (high[k] - low[k]) / 2)
+        trial[k] = np.clip(low[k] + share * (high[k] - low[k]), low[k] + least, high[k] - least)
 
         # Only at a slack can the power grow this far. If no limit has moved by then, none ever will.
         unmoved = np.isinf(capacity[good]) & (rise < 1e-12).all(axis=0) & (low[good] >= size[good])

@@ -30,6 +30,7 @@ class StepModel:
     # its impedance times |series z|^2. A relaxation has both in its cones.
     squares: Callable[[Array], Sparse] | None = None
     series: Sparse | None = None
+    phasors: Sparse | None = None  # the change in each measured voltage and current, where the equations have angles
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import pytest
 
 import pp_polyrestrict as pr
 
-from ..support.judge import confirmed, run_pf
+from ..support.judge import confirmed, replay, run_pf
 from ..support.pitfalls import MV_CABLE, bus_at, chain, curtailed, mv_feeder, plant
 from ..support.random_nets import random_net, set_shares
 
@@ -128,31 +128,22 @@ def refusal(net):
     return str(caught.value)
 
 
-def test_a_loop_names_its_branches_and_switches():
+def test_a_loop_through_switches():
     net, buses = mv_feeder([1.0, 1.0, 1.0])
     busbar = bus_at(net, 20.0)
-    pp.create_switch(net, buses[0], busbar, "b", index=4)
-    pp.create_switch(net, buses[0], bus_at(net, 20.0), "b", index=5)
-    pp.create_switch(net, busbar, pp.create_line(net, busbar, buses[2], 1.0, MV_CABLE), "l", index=6)
-    text = refusal(net)
-    assert all(name in text for name in ("line 1", "line 2", "line 3", "switch 4", "switch 6"))
-    assert "line 0" not in text and "switch 5" not in text
-    net.switch.loc[4, "closed"] = False
+    pp.create_switch(net, buses[0], busbar, "b")
+    pp.create_switch(net, busbar, pp.create_line(net, busbar, buses[2], 1.0, MV_CABLE), "l")
+    pp.create_load(net, buses[1], 2.0, 0.5)
     assert_matches_runpp(net)
 
 
 def test_all_refusals_come_at_once():
     net = curtailed()
-    pp.create_gen(net, 1, 0.1, controllable=False, index=2)
-    pp.create_xward(net, 1, 0, 0, 0, 0, 1.0, 1.0, 1.0)
     pp.create_svc(net, 1, 1.0, -10.0, 1.0, 140.0)
-    pp.create_dcline(net, 1, 2, 0.1, 0, 0, 1.0, 1.0)
-    pp.create_impedance(net, 2, bus_at(net, 20.0), 0.01, 0.01, 1.0, rtf_pu=0.02)
-    pp.create_ext_grid(net, 2)
     net.sgen["reactive_capability_curve"] = True
     pp.set_user_pf_options(net, distributed_slack=True)
     text = refusal(net)
-    for name in ("gen 2", "xward 0", "svc 0", "dcline 0", "impedance 0", "ext_grid 1", "sgen 0", "distributed_slack"):
+    for name in ("svc 0", "sgen 0", "distributed_slack"):
         assert name in text
 
 
@@ -166,7 +157,7 @@ def test_unmodelled_elements_out_of_service_are_fine():
     assert len(net.gen) == len(net.res_gen) == 1
 
 
-def test_parallel_transformers_with_different_shifts_are_refused():
+def test_parallel_transformers_with_different_shifts():
     net = curtailed()
     lv = bus_at(net, 0.4)
     for _ in range(2):
@@ -174,14 +165,14 @@ def test_parallel_transformers_with_different_shifts_are_refused():
     pp.set_user_pf_options(net, trafo_loading="power")
     assert "trafo_loading" in refusal(net)
     net.user_pf_options = {}
-    net.trafo.loc[1, "shift_degree"] = 30.0
-    assert "trafo 0, trafo 1" in refusal(net)
+    net.trafo.loc[1, "shift_degree"] += 5.0
+    assert_matches_runpp(net)
 
 
-def test_a_bus_pinned_by_its_limits_is_refused():
+def test_a_bus_pinned_by_its_limits():
     net = curtailed()
     net.bus.loc[1, ["min_vm_pu", "max_vm_pu"]] = 1.02
-    assert "bus 1" in refusal(net)
+    assert replay(net, pr.runopp(net).setpoints).res_bus.vm_pu[1] == pytest.approx(1.02, abs=1e-7)
 
 
 def test_voltage_dependent_loads():

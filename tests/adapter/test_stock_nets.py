@@ -1,11 +1,9 @@
-"""Every distribution net in pandapower.networks, as loaded, matches pp.runpp or is refused for a true reason."""
+"""The distribution nets of pandapower.networks and a sample of the others, as loaded, match pp.runpp."""
 
 import itertools
 from functools import partial
 
-import pandapower as pp
 import pandapower.networks as pn
-import pandapower.topology
 import pytest
 
 import pp_polyrestrict as pr
@@ -23,24 +21,10 @@ NETS |= {
     f"dickert_{length}_{line}_{case}": partial(pn.create_dickert_lv_network, length, line, "multiple", case)
     for length, line, case in itertools.product(("middle", "long"), ("cable", "C&OHL"), ("good", "worse"))
 }
-NETS["example_simple"] = pn.example_simple
+MESHED = ("example_multivoltage", "lv_schutterwald", "create_cigre_network_hv", "case4gs", "case24_ieee_rts", "case300")
+NETS |= {name: getattr(pn, name) for name in ("example_simple", "iceland", "case1354pegase", *MESHED)}
 
 
 @pytest.mark.parametrize("name", NETS)
 def test_matches(name):
     assert pr.validate(NETS[name]()).max_difference_pu < 1e-8
-
-
-def test_schutterwald_is_refused_until_its_loop_is_opened():
-    net = pn.lv_schutterwald()
-    with pytest.raises(pr.UnsupportedNetError, match="form a loop") as caught:
-        pr.validate(net)
-    (fault,) = caught.value.faults
-    net.switch.loc[int(fault.split("switch ")[1].split(",")[0]), "closed"] = False
-    assert not pp.topology.unsupplied_buses(net)
-    assert pr.validate(net).max_difference_pu < 1e-8
-
-
-def test_the_multivoltage_example_is_refused():
-    with pytest.raises(pr.UnsupportedNetError, match=r"(?s)xward 0.*form a loop"):
-        pr.validate(pn.example_multivoltage())

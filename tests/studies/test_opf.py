@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
-from pp_polyrestrict._solve import program
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._algorithms import program
 
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, cost, losses, replay, run_pf, violations
@@ -177,7 +177,7 @@ def test_voltage_collapse_is_named():
     [
         lambda net: net.bus.__setitem__("min_vm_pu", 1.04),
         lambda net: net.line.__setitem__("r_ohm_per_km", np.nan),
-        lambda net: pp.create_ext_grid(net, 2),
+        lambda net: pp.create_svc(net, 1, 1.0, -10.0, 1.0, 140.0),
     ],
 )
 def test_a_failure_leaves_no_stale_result(spoil):
@@ -207,7 +207,7 @@ def test_disagreement_with_pandapower_is_an_error(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "option", [{"method": "x"}, {"max_iterations": -1}, {"delta": 0.1}, {"time_limit_s": "1"}, {"uncertainty": 10}]
+    "option", [{"method": "x"}, {"max_iterations": -1}, {"epsilon": 0.1}, {"time_limit_s": "1"}, {"uncertainty": 10}]
 )
 def test_bad_options_are_named(option):
     with pytest.raises(pr.OptionError, match=next(iter(option))):
@@ -215,8 +215,8 @@ def test_bad_options_are_named(option):
 
 
 def test_unknown_keywords_are_not_swallowed():
-    with pytest.raises(TypeError, match="max_iteration"):
-        pr.runopp(curtailed(), max_iteration=3)
+    with pytest.raises(TypeError, match="max_iterations"):
+        pr.runopp(curtailed(), max_iteratons=3)
 
 
 def test_run_timeseries():

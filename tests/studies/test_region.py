@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
 from pp_polyrestrict._formulations.branch_flow.box import Anchor, Box
+from pp_polyrestrict._formulations.branch_flow.equations import Equations
 
 from ..support import feeders, pitfalls
 from ..support.judge import confirmed, replay, violations
@@ -49,7 +50,7 @@ def test_corners_are_not_feasible_without_the_radius(monkeypatch):
     monkeypatch.setattr(
         Anchor, "excess_over", lambda self, box: excess_over(self, box and Box(box.centre, 0 * box.radius))
     )
-    monkeypatch.setattr("pp_polyrestrict._model.limits.Limits.abs_C", property(lambda limits: 0 * limits.C))
+    monkeypatch.setattr(Equations, "abs_C", property(lambda equations: 0 * equations.C))
     assert all(broken_corners(seed) for seed in (0, 2))
 
 

@@ -12,6 +12,7 @@ from ..polytope import Polytope
 from .discs import Sides, enclose, excess_over
 from .equations import Circuit, Jacobian
 from .newton import chords, cold_start, fed_power, mismatch, newton
+from .polytope import polytope
 from .step import step_model
 
 
@@ -97,4 +98,6 @@ class NodalPoint(Point):
         return step_model(self.problem, self.jacobian, size)
 
     def polytope(self) -> Polytope:
-        raise NotImplementedError
+        drawn = self.formulation.drawn(self.u)
+        left_over = mismatch(self.formulation.circuit, self.problem, drawn, self.V, self.exchange)
+        return polytope(self, self.jacobian, left_over)

@@ -65,7 +65,7 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
     def squares(k: Array) -> Sparse:
         return picking(np.minimum(k, len(measured) - 1), len(measured), bends[k]) @ meters
 
-    return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], squares, series)
+    return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], squares, series, meters)
 
 
 def _system(problem: Problem, jacobian: Jacobian) -> Sparse:

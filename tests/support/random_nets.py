@@ -1,4 +1,4 @@
-"""Seeded random radial nets."""
+"""Seeded random nets."""
 
 import copy
 import functools
@@ -60,8 +60,44 @@ def random_net(seed, units=4, buses=12):
         unit = getattr(pp, f"create_{et}")(net, bus, p_mw=0.0, controllable=True, **limits, **extra)
         pp.create_poly_cost(net, unit, et, rng.normal(), cp2_eur_per_mw2=rng.choice([0, 0.5]) / mva)
     pp.create_poly_cost(net, 3, "ext_grid", rng.choice([0.0, 1.0]))
+    return _with_limits_nearby(run_pf(net), rng)
+
+
+def random_meshed_net(seed, units=4, buses=12):
+    """A random net with loops and, by turns, a gen of each kind, a second slack, an xward and a one-way impedance."""
+    net, rng = random_net(seed, units, buses), np.random.default_rng([seed, 1])
+    kv, mva = net.bus.vn_kv.min(), net.trafo.sn_mva.iloc[0]
+    dependent = net.load.bus[net.load.filter(like="const_").any(axis=1)]
+    spots = iter(rng.permutation(net.bus.index[net.bus.vn_kv == kv].difference(dependent)).tolist())
+    ohm, solved = kv**2 / mva, net.res_bus.copy()
+    for _ in range(rng.integers(1, 3)):
+        r = ohm * rng.uniform(0.01, 0.05)
+        pp.create_line_from_parameters(net, next(spots), next(spots), 1.0, r, r * rng.uniform(0.3, 2), 100.0, mva / kv)
+    if seed % 5 == 0:
+        pp.create_impedance(net, next(spots), next(spots), 0.03, 0.05, mva, rtf_pu=0.035, xtf_pu=0.045)
+    bus, size = net.trafo.lv_bus.iloc[0] if seed % 4 < 2 else next(spots), mva / buses
+    far = pp.create_bus(net, kv)
+    pp.create_line_from_parameters(net, bus, far, 1.0, 0.03 * ohm, 0.1 * ohm, 0.0, mva / kv)
+    vm_pu = solved.vm_pu[bus] + rng.uniform(-0.005, 0.005)
+    if seed % 4 < 2:
+        pp.create_gen(net, far, size, vm_pu, controllable=seed % 4 == 0, min_p_mw=0.0, max_p_mw=0.5 * mva)
+        pp.create_poly_cost(net, 0, "gen", rng.normal())
+    elif seed % 4 == 2:
+        pp.create_ext_grid(net, far, vm_pu, solved.va_degree[bus] + rng.uniform(-0.5, 0.5), index=5)
+        pp.create_poly_cost(net, 5, "ext_grid", net.poly_cost.cp1_eur_per_mw.iloc[-1])
+    else:
+        pp.create_xward(net, far, size, 0.0, 0.1 * size, 0.0, 0.02 * ohm, 0.3 * ohm, vm_pu)
     run_pf(net)
+    net.gen["min_q_mvar"], net.gen["max_q_mvar"] = net.res_gen.q_mvar - 0.3 * mva, net.res_gen.q_mvar + 0.3 * mva
+    return _with_limits_nearby(net, rng)
+
+
+def _with_limits_nearby(net, rng):
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = net.res_bus.vm_pu.min() - 0.03, net.res_bus.vm_pu.max() + 0.02
     for table in ("line", "trafo"):
         net[table]["max_loading_percent"] = net[f"res_{table}"].loading_percent + rng.uniform(20, 80, len(net[table]))
     return net
+
+
+# One kind of net for each formulation.
+RANDOM_NETS = {"radial": random_net, "meshed": random_meshed_net}

@@ -80,8 +80,12 @@ class StepProgram:
         cost, lines, scale = self.point.problem.cost, self.point.problem.cost.lines, cost_scale * self.size
         terms, change = cost.terms(self.point.y), cost.C @ self.model.change
         linear = np.append((cost.c1 + 2 * cost.c2 * terms) / scale @ change, np.ones(lines.curves))
-        prices = linear[: len(self.point.problem.units.free)]
-        np.clip(prices, -_DEAREST, _DEAREST, out=prices, where=held_at_limit(self.point, prices))
+        units, on_u = self.point.problem.units, linear[: len(self.point.problem.units.free)]
+        if np.abs(on_u).max() > _DEAREST:
+            # What counts is the price net of what a unit saves elsewhere, such as at the slack.
+            net = self.point.gradient(cost.gradient(self.point.y)) @ self.du[:, : len(units.free)] / scale
+            net = np.where(held_at_limit(self.point, net) & (net * on_u > 0), net, 0.0)
+            on_u -= np.sign(net) * np.clip(np.abs(net) - _DEAREST, 0.0, np.abs(on_u))
         rows: list[Rows] = []
         if len(lines):
             (values, top), above = lines.at(terms), picking(self.width + lines.curve, len(linear))

@@ -1,4 +1,4 @@
-"""Optimal power flow and proved safe regions for radial pandapower nets."""
+"""Optimal power flow and proved safe regions for pandapower nets."""
 
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
@@ -22,6 +22,7 @@ from ._studies.flexibility import FlexibilityArea, flexibility_area
 from ._studies.hosting import hosting_capacity
 from ._studies.model import Feeder, from_pandapower, validate
 from ._studies.opf import runopp
+from ._studies.opf_3ph import runopp_3ph
 from ._studies.paper import WangRegion, wang_region
 from ._studies.profiles import ProfileResult, run_profiles
 from ._studies.region import Region, restriction
@@ -58,6 +59,7 @@ __all__ = [
     "restriction",
     "run_profiles",
     "runopp",
+    "runopp_3ph",
     "validate",
     "wang_region",
 ]

@@ -1,14 +1,14 @@
 """Every call to pandapower's private functions."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import _init_runpp_options
-from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
+from pandapower.build_bus import _add_ext_grid_sc_impedance, _calc_pq_elements_and_add_on_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bs
@@ -52,9 +52,33 @@ class Case:
 
 def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
     """Run pandapower's power flow conversion. It writes to `net`, so pass a working copy."""
+    _prepare(net, options)
+    return _case(net, _pd2ppc(net)[1])
+
+
+def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Case]:
+    """The positive, negative and zero sequence as `pp.runpp_3ph` sees them, but with `sn_mva` as the base of all three
+    phases together. It writes to `net`, so pass a working copy.
+    """
+    _prepare(net, options)
+    net["_options"]["mode"] = "pf_3ph"
+    cases = []
+    for sequence in (1, 2, 0):
+        with silenced():
+            live = _pd2ppc(net, sequence=sequence)[1]
+            if sequence == 2:
+                _add_ext_grid_sc_impedance(net, live)
+        case = _case(net, live)
+        cases.append(replace(case, impedance=case.impedance / 3, end_shunt=3 * case.end_shunt, shunt=3 * case.shunt))
+    return cases
+
+
+def _prepare(net: pp.pandapowerNet, options: dict[str, Any]) -> None:
     _init_runpp_options(net, **{**_RUNPP_DEFAULTS, **options, "init": "flat", "numba": False, "lightsim2grid": False})
     _fresh_lookups(net)
-    _, live = _pd2ppc(net)
+
+
+def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Case:
     bus, branch, lookups = live["bus"], live["branch"].real, net["_pd2ppc_lookups"]
     in_use = live["internal"]["branch_is"]
     et, position, winding = np.empty(len(in_use), "U16"), np.zeros(len(in_use), int), np.zeros(len(in_use), int)
@@ -88,6 +112,11 @@ def runpp(net: pp.pandapowerNet, **options: Any) -> None:
         pp.runpp(net, **options)
 
 
+def runpp_3ph(net: pp.pandapowerNet, **options: Any) -> None:
+    with silenced():
+        pp.runpp_3ph(net, **options)
+
+
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """Leave out the options that this version of `pp.runpp` does not apply to sgens."""
     source = (
@@ -108,9 +137,9 @@ def _fresh_lookups(net: pp.pandapowerNet) -> None:
     net["_pd2ppc_lookups"] = {name: np.array([], dtype=np.int64) for name in names}
 
 
-def blank_results(net: pp.pandapowerNet) -> None:
+def blank_results(net: pp.pandapowerNet, three_phase: bool = False) -> None:
     """Fill the power flow's result tables with NaN."""
-    init_results(net)
+    init_results(net, "pf_3ph" if three_phase else "pf")
 
 
 def other_elements(net: pp.pandapowerNet) -> list[tuple[str, pd.DataFrame]]:

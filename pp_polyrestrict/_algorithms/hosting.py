@@ -33,7 +33,7 @@ def no_worse(base: Point) -> Point:
     worst = np.zeros(len(limits))
     np.maximum.at(worst, group, eased)
     eased = np.where(limits.column == "max_loading_percent", worst[group], eased)
-    return base.under(replace(base.problem, limits=replace(limits, bound=limits.bound + eased)))
+    return base.under(replace(base.problem, limits=limits.eased(eased, base.y)))
 
 
 def capacities(base: Point, buses: Array, demand: Sparse) -> Iterator[Capacity]:

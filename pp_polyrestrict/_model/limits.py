@@ -45,6 +45,25 @@ class Limits:
         column, phase = (np.unique(labels, return_inverse=True)[1] for labels in (self.column, self.phase))
         return 4 * column + phase
 
+    @cached_property
+    def _ratios(self) -> tuple[Array, Array]:
+        """The rows a - limit^2 b <= 0 that bound a ratio, and where in C each has its b."""
+        rows = np.flatnonzero(self.column == "max_unbalance_percent")
+        return rows, self.C.indptr[rows] + 1
+
+    def divisor(self, y: Array) -> Array:
+        """What a row's excess is divided by to give that of the limited quantity: 1, unless that is a ratio."""
+        (rows, places), divisor = self._ratios, np.ones(len(self))
+        divisor[rows] = y[self.C.indices[places]]
+        return divisor
+
+    def eased(self, extra: Array, y: Array) -> "Limits":
+        """The limits at the values that their quantities would have if the rows lay `extra` beyond their bound at y."""
+        (rows, places), C, bound = self._ratios, self.C.copy(), self.bound + extra
+        C.data[places] -= (extra / self.divisor(y))[rows]
+        bound[rows] = self.bound[rows]
+        return replace(self, C=C, bound=bound)
+
     def excess(self, y: Array) -> Array:
         """Each row less its bound, for one y or for one in each column."""
         return ((self.C @ y).T - self.bound).T

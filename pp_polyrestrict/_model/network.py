@@ -36,6 +36,7 @@ class Phases:
     in each of the other two.
 
     The admittances are scaled so that a current J into the ports gives the nodes the currents conj(ports).T J.
+    The ports and the measured voltages begin with phase a of every bus, then b, then c. The currents go likewise.
     """
 
     ports: Sparse  # the voltage across each port, as rows on the nodes
@@ -44,6 +45,10 @@ class Phases:
     voltage_bus: Array
     currents: Sparse  # the measured currents, as rows on the currents into all from ends and then all to ends
     current_bus: Array  # the end of each one's branch that lies further from the slack
+    unbalance: Array  # (2, some buses): which measured voltages are their negative and their positive sequence
+    # The exchange is that of the positive sequence. Each slack's own impedance draws a part of it in the other two:
+    # these complex rows, on the squares of the measured voltages.
+    source_draw: Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,23 @@ class Network:
     def __len__(self) -> int:
         """The number of buses."""
         return len(self.tree)
+
+    @property
+    def phase_names(self) -> tuple[str, ...]:
+        """A balanced network has one phase, with no name."""
+        return ("",) if self.phases is None else ("a", "b", "c")
+
+    def by_phase(self, values: Array) -> Array:
+        """Of values by port or by measured voltage, those of the buses' phases, as (phases, buses)."""
+        return values[: len(self.phase_names) * len(self)].reshape(-1, len(self))
+
+    def phase_voltages(self, V: Array) -> Array:
+        return self.by_phase(self.ports @ V)
+
+    def connection(self, buses: Array, shares: Array) -> Sparse:
+        """For each of these buses, the demand by port of an element that draws these shares on its phases."""
+        ports = buses + len(self) * np.flatnonzero(shares)[:, None]
+        return sparse([(np.arange(len(buses)), ports, shares[shares != 0, None])], (len(buses), len(self.port_bus)))
 
     @cached_property
     def ports(self) -> Sparse:

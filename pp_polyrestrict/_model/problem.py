@@ -66,6 +66,8 @@ class Problem:
         """Prices on y whose sum is all infeed less the controllable loads: the fixed demand plus the losses, in MW."""
         prices = np.zeros(self.quantities.size)
         prices[self.quantities.P] = 1.0
+        if (phases := self.network.phases) is not None:
+            prices[self.quantities.v] = -np.ones(len(self.quantities.P)) @ phases.source_draw.real
         prices[self.quantities.u] = -(np.ones(len(self.demand.power)) @ self.units.demand).real
         return prices * self.network.base_mva
 
@@ -123,6 +125,9 @@ class Problem:
         network, flow = self.network, self.flow_scale
         exchange = flow[network.port_bus[network.held]]
         voltages, currents = np.full(len(network.voltage_bus), 0.1), flow[network.current_bus] ** 2
+        if network.phases is not None:  # a stiff source keeps its other sequences small
+            draw = network.phases.source_draw.tocoo()
+            voltages[draw.col] = np.minimum(0.1, (exchange[draw.row] / np.abs(draw.data)) ** 2)
         return np.concatenate([voltages, currents, exchange[: len(network.tree.roots)], exchange, self.unit_scale])
 
     @cached_property

@@ -18,6 +18,7 @@ from .._model.problem import Unbounded
 _CURES = {
     "min_vm_pu": "Shed load or add generation near it, raise the supply voltage, or lower the limit.",
     "max_vm_pu": "Curtail generation or absorb reactive power near it, lower the supply voltage, or raise the limit.",
+    "max_unbalance_percent": "Move customers to other phases, make more of them controllable, or raise the limit.",
     "max_loading_percent": "Make more of the power behind it controllable, reinforce it, or raise the limit.",
 }
 
@@ -50,7 +51,7 @@ def infeasible(
             f"{_weakest_bus(reading, u)}. Check the size and the units of the powers and impedances on the way to it."
         )
         return InfeasibleError(text, setpoint_table(reading, reading.problem.quantities.unsolved(u)), nothing, proved)
-    broken = limit_table(reading.problem.limits, np.flatnonzero(point.excess > TOLERANCE), point.excess)
+    broken = limit_table(reading.problem.limits, np.flatnonzero(point.excess > TOLERANCE), point.excess, y=point.y)
     cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")
     worst_case = ", in the worst case of the uncertain powers" if point.problem.uncertain is not None else ""
     assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""

@@ -17,9 +17,8 @@ from .._adapter.write.limits import limit_name
 from .._algorithms.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
 from .._errors import OptionError, UnsupportedNetError
 from .._formulations.interface import Point
-from .._model.arrays import picking
 from .failures import infeasible
-from .options import check_choice
+from .options import check_choice, check_flags
 
 _WORDS = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
 
@@ -31,6 +30,8 @@ def hosting_capacity(
     kind: Literal["generation", "load"] = "generation",
     power_factor: float = 1.0,
     existing_violations: Literal["raise", "no_worse"] = "raise",
+    three_phase: bool = False,
+    phase: Literal["abc", "a", "b", "c"] = "abc",
 ) -> pd.DataFrame:
     """For each bus on its own, the most generation or load that can be connected there.
 
@@ -44,6 +45,8 @@ def hosting_capacity(
         power_factor: Positive if its Q has the sign of its P, so that a load draws and a generator feeds in reactive
             power. Negative for the opposite.
         existing_violations: With "no_worse", a limit that is already broken is held at its present value.
+        three_phase: Keep the limits on every phase, as `runopp_3ph` does.
+        phase: With `three_phase`, where the new plant is connected: evenly on all phases, or from one to earth.
 
     Returns:
         By bus: `p_mw`, and the `limit` that ends it. `attrs["notes"]` has the text of each warning.
@@ -55,7 +58,11 @@ def hosting_capacity(
     check_choice("existing_violations", existing_violations, ("raise", "no_worse"))
     if not isinstance(power_factor, Real) or not 0 < abs(float(power_factor)) <= 1:
         raise OptionError(f"power_factor is {power_factor!r}. Use a number from -1 to 1, other than 0.")
-    reading = read(net, Purpose(costs=False, holding="always", fixed_voltages=True))
+    check_flags(three_phase=three_phase)
+    check_choice("phase", phase, ("abc", "a", "b", "c"))
+    if phase != "abc" and not three_phase:
+        raise OptionError(f"phase={phase!r} needs a study of the phases. Pass three_phase=True.")
+    reading = read(net, Purpose(costs=False, holding="always", fixed_voltages=True, three_phase=three_phase))
     notes = announce(net_findings(reading, chosen=""))
     every_bus = reading.columns.index("bus")
     index = pd.Index(
@@ -70,10 +77,11 @@ def hosting_capacity(
         raise UnsupportedNetError(f"bus {bus}: {text}" for bus in dependent)
 
     base, network = _present_state(reading, existing_violations), reading.problem.network
-    direction = (1 if kind == "load" else -1) * complex(1, math.sqrt(1 - power_factor**2) / power_factor)
-    nodes = np.unique(node[node >= 0])
+    per_mw = (1 if kind == "load" else -1) * complex(1, math.sqrt(1 - power_factor**2) / power_factor)
+    connected = np.array([name in phase for name in network.phase_names])
+    nodes, direction = np.unique(node[node >= 0]), per_mw * connected / connected.sum()
     rows, findings, furthest = {-1: (0.0, "not supplied")}, [], None
-    for k, found in zip(nodes.tolist(), capacities(base, nodes, picking(nodes, len(network), direction)), strict=True):
+    for k, found in zip(nodes.tolist(), capacities(base, nodes, network.connection(nodes, direction)), strict=True):
         rows[k] = (
             found.power * network.base_mva,
             _WORDS.get(found.ended_by) or limit_name(base.problem.limits, found.ended_by),

@@ -10,7 +10,9 @@ import pandas as pd
 from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import Validation, cross_check
+from .._adapter.write.findings_3ph import phase_findings
 from .failures import infeasible
+from .options import check_flags
 
 
 class Feeder:
@@ -50,16 +52,17 @@ def from_pandapower(net: pp.pandapowerNet) -> Feeder:
     return Feeder(read(net, Purpose(costs=False, limits=False, holding="always")))
 
 
-def validate(net: pp.pandapowerNet) -> Validation:
+def validate(net: pp.pandapowerNet, *, three_phase: bool = False) -> Validation:
     """Hold the package's own power flow against `pp.runpp`, at the net's present set-points.
 
-    Limits play no part in it. The net is not changed.
+    With `three_phase`, it is that of the phases, against `pp.runpp_3ph`. Limits play no part. The net is not changed.
 
     Raises:
         CrossCheckError: They differ by more than 1e-6 pu.
         InfeasibleError: There is no power flow solution to compare.
     """
-    purpose = Purpose(costs=False, limits=False, holding="always", fixed_voltages=True)
+    check_flags(three_phase=three_phase)
+    purpose = Purpose(costs=False, limits=False, holding="always", fixed_voltages=True, three_phase=three_phase)
     reading = read(net, purpose)
     if reading.source.options.get("enforce_q_lims"):  # a gen at its limit then lets its voltage go
         reading = read(net, replace(purpose, holding="never"))
@@ -67,5 +70,5 @@ def validate(net: pp.pandapowerNet) -> Validation:
     if solved is None:
         raise infeasible(reading, None, "At the net's present set-points", u=reading.present)
     checked = cross_check(reading, solved)
-    announce(checked.findings)
+    announce([*(phase_findings(reading) if three_phase else ()), *checked.findings])
     return checked.validation

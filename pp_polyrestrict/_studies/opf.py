@@ -18,7 +18,7 @@ from .._adapter.write.findings import answer_findings, net_findings, unsupplied
 from .._adapter.write.results import clear_results, write_results
 from .._adapter.write.setpoints import setpoint_table
 from .._algorithms.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Budget, Run
-from .._algorithms.sensitivity import bus_prices, lagrangian
+from .._algorithms.sensitivity import lagrangian
 from .._algorithms.start import feasible_start
 from .._errors import OptionError
 from .bound import relax
@@ -109,7 +109,9 @@ def _finish(
 ) -> OPFResult:
     """Cross-check the answer, and write it to the net."""
     checked, prices, answer = cross_check(reading, run.answer), reading.source.prices, run.answer
-    cost = prices.total(checked.solved) if prices is not None and prices.given else answer.cost
+    network, cost = reading.problem.network, answer.cost
+    if prices is not None and prices.given and network.phases is None:
+        cost = prices.total(checked.solved)
     iterates = [setpoint_table(reading, iterate.y) for iterate in run.iterates]
     history = {"cost": [it.cost for it in run.iterates], "time_s": [it.time - began for it in run.iterates]}
     result = OPFResult(
@@ -125,8 +127,9 @@ def _finish(
         gap=None if least is None else max(cost - least, 0.0),
         notes=notes + announce([*checked.findings, *answer_findings(reading, answer.y)]),
     )
-    unknown = np.full(len(reading.problem.network), complex(np.nan, np.nan))
-    marginal = unknown if run.prices is None else bus_prices(answer, lagrangian(answer, run.prices))
+    marginal = np.full(len(network), complex(np.nan, np.nan))
+    if run.prices is not None:
+        marginal = network.by_phase(answer.sensitivities(lagrangian(answer, run.prices))[0]).mean(axis=0)
     write_results(net, reading, checked.solved, cost, marginal)
     return result
 

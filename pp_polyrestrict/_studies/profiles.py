@@ -4,7 +4,7 @@ import os
 from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._adapter.notes import Finding, announce, merged
 from .._adapter.read.profiles import Profiles, read_profiles
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
+from .._adapter.write.crosscheck import voltage_names
 from .._adapter.write.findings import series_findings, untracked_energy
 from .._adapter.write.setpoints import setpoint_index
 from .._errors import OptionError
@@ -23,7 +24,7 @@ from .._warning_filters import filters_kept
 from .envelopes import RULES, Rule, envelope_purpose
 from .options import check_choice, check_count, check_flags
 from .solving import Fairness, check_fairness, opf_purpose
-from .steps import Job, StepResult
+from .steps import Job, StepResult, power_columns
 
 _Results = Generator[tuple[int, StepResult], None, None]  # by position among the steps
 
@@ -40,6 +41,8 @@ class ProfileResult:
         p_mw, vm_pu: For the OPF: by (et, element), and by bus.
         min_p_mw, max_p_mw: For envelopes: by (et, element).
         notes: The text of each warning of the call.
+        phases: With `three_phase`, the same tables for each phase, by names such as "p_a_mw", "max_p_a_mw" and
+            "vm_a_pu". They are attributes too. A unit has NaN in the tables that do not apply to it.
     """
 
     steps: pd.DataFrame = field(repr=False)
@@ -50,6 +53,12 @@ class ProfileResult:
     min_p_mw: pd.DataFrame | None = field(default=None, repr=False)
     max_p_mw: pd.DataFrame | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    phases: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("phases", ()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self.phases[name]
 
 
 def run_profiles(
@@ -65,6 +74,7 @@ def run_profiles(
     block_size: int = 96,
     progress: bool = True,
     fairness: Fairness = None,
+    three_phase: bool = False,
 ) -> ProfileResult:
     """Solve the OPF, or find the envelopes, for each time step. Every answer is proved feasible.
 
@@ -84,19 +94,19 @@ def run_profiles(
             but not on the executor.
         progress: Show a progress bar.
         fairness: As for `runopp`.
+        three_phase: Keep the limits on every phase, as `runopp_3ph` does.
     """
     check_choice("study", study, ("opf", "envelopes"))
     check_choice("rule", rule, RULES)
     check_count("cross_check_every", cross_check_every)
     check_count("block_size", block_size, 1)
     _check_executor(executor)
-    check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress)
+    check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress, three_phase=three_phase)
     check_fairness(fairness)
     if fairness is not None and study != "opf":
         raise OptionError('fairness is for study="opf". Envelopes are shared out by their `rule`.')
-    reading = read(
-        net, opf_purpose(enforce_sn_mva, uncertainty) if study == "opf" else envelope_purpose(enforce_sn_mva)
-    )
+    purpose = opf_purpose(enforce_sn_mva, uncertainty) if study == "opf" else envelope_purpose(enforce_sn_mva)
+    reading = read(net, replace(purpose, three_phase=three_phase))
     options, supplied = reading.source.options, reading.source.grid.bus_node >= 0
     series = read_profiles(reading.columns, profiles, options=options, supplied=supplied, holds_q=study == "envelopes")
     if uncertainty is not None:
@@ -170,11 +180,10 @@ class _Store:
     """Room for every step's results, taken once."""
 
     def __init__(self, reading: Reading, study: str, steps: pd.Index) -> None:
+        units = setpoint_index(reading) if study == "opf" else reading.source.layout.index
+        self.labels: dict[str, pd.Index] = dict.fromkeys(power_columns(reading, envelopes=study != "opf"), units)
         if study == "opf":
-            units = setpoint_index(reading)
-            self.labels = {"p_mw": units, "q_mvar": units, "vm_pu": reading.columns.index("bus").rename("bus")}
-        else:
-            self.labels = dict.fromkeys(("min_p_mw", "max_p_mw", "q_mvar"), reading.source.layout.index)
+            self.labels |= {vm: reading.columns.index("bus").rename("bus") for vm, _ in voltage_names(reading)}
         self.steps = steps
         self.values = {name: np.full((len(steps), len(labels)), np.nan) for name, labels in self.labels.items()}
         self.rows: dict[int, tuple[str, str, float, bool]] = {}
@@ -196,4 +205,5 @@ class _Store:
         if failed := int((steps.status != "solved").sum()):
             text = f"{failed} of {len(steps)} time steps have no answer. The result's `steps` table says why."
             self.findings.append(Finding(text))
-        return ProfileResult(steps, interrupted, **tables, notes=notes + announce(self.findings))
+        phases = {name: tables.pop(name) for name in self.labels if name not in ProfileResult.__annotations__}
+        return ProfileResult(steps, interrupted, **tables, notes=notes + announce(self.findings), phases=phases)

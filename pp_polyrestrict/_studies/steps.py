@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._adapter.notes import Finding
+from .._adapter.read.columns import power_names
 from .._adapter.read.profiles import Profiles
 from .._adapter.read.reading import Reading, Source
 from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
-from .._adapter.write.crosscheck import bus_voltages, cross_check
+from .._adapter.write.crosscheck import bus_voltages, cross_check, voltage_names
 from .._adapter.write.findings import answer_findings
 from .._adapter.write.setpoints import setpoint_columns
 from .._algorithms.run import Budget
@@ -19,6 +20,12 @@ from .._model.arrays import Array
 from .envelopes import envelope_table
 from .failures import explained
 from .solving import Fairness, solve
+
+
+def power_columns(reading: Reading, envelopes: bool) -> list[str]:
+    """The columns of a step's table that the result keeps."""
+    names = map(power_names, dict.fromkeys(("", *reading.columns.phases)))
+    return [name for p, q in names for name in ((f"min_{p}", f"max_{p}", q) if envelopes else (p, q))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +81,13 @@ class Job:
             *answer_findings(reading, answer.y, energy=False),
             *(cross_check(reading, answer).findings if checked else ()),
         ]
-        values = {"p_mw": table["p_mw"], "q_mvar": table["q_mvar"], "vm_pu": np.abs(bus_voltages(reading, answer.V))}
+        values = {name: table[name] for name in power_columns(reading, envelopes=False) if name in table}
+        values |= {
+            vm: np.abs(V) for (vm, _), V in zip(voltage_names(reading), bus_voltages(reading, answer.V), strict=True)
+        }
         return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), answer.u
 
     def _envelopes(self, reading: Reading, checked: bool) -> StepResult:
         table, findings = envelope_table(reading, str(self.rule), checked)
-        values = {name: table[name].to_numpy() for name in ("min_p_mw", "max_p_mw", "q_mvar")}
+        values = {name: table[name].to_numpy() for name in power_columns(reading, envelopes=True) if name in table}
         return StepResult("solved", cross_checked=checked, values=values, findings=findings)

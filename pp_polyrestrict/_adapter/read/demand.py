@@ -16,10 +16,11 @@ from .units import is_unit
 SIGN = {"load": 1.0, "sgen": -1.0, "storage": 1.0, "gen": -1.0, "asymmetric_load": 1.0, "asymmetric_sgen": -1.0}
 
 
-def fixed_power(columns: Columns, table: str, options: dict[str, Any]) -> Array:
-    """Each row's nominal P + iQ in MVA and its own sign, as `pp.runpp` takes it."""
+def fixed_power(columns: Columns, table: str, options: dict[str, Any], phase: str = "") -> Array:
+    """Each row's nominal P + iQ in MVA and its own sign, as `pp.runpp` takes it, or that of one phase."""
     if table in PHASE_TABLES:
-        return phase_powers(columns, table).sum(axis=0)
+        powers = phase_powers(columns, table)
+        return powers["abc".index(phase)] if phase else powers.sum(axis=0)
     parts: list[Array] = []
     for column, option in (("p_mw", "enforce_p_lims"), ("q_mvar", "enforce_q_lims")):
         values = np.zeros(len(parts[0])) if (table, column) == ("gen", "q_mvar") else columns(table, column)
@@ -50,7 +51,7 @@ def load_shares(columns: Columns, options: dict[str, Any]) -> Array:
 def node_shares(grid: Grid, columns: Columns, options: dict[str, Any], refusals: list[str]) -> Array:
     """The shares that `pp.runpp` applies to each node's whole net demand: the plain mean over a bus's loads."""
     shares, node = load_shares(columns, options), grid.element_node["load"]
-    at_nodes = np.zeros((2, 2, len(grid.network)))
+    at_nodes = np.zeros((2, 2, len(grid.network.port_bus)))
     live = np.flatnonzero(node >= 0)
     if not shares[:, :, live].any():
         return at_nodes
@@ -88,11 +89,12 @@ def read_demand(grid: Grid, columns: Columns, options: dict[str, Any], shares: A
         if not len(node := grid.element_node[table]):
             continue
         rows = node >= 0
-        if table in UNIT_TABLES:
+        if table in columns.unit_tables:
             rows &= ~columns(table, "controllable") & ~columns(table, "slack", False)
-        if rows.any():
-            power = SIGN[table] * fixed_power(columns, table, options)[rows] / grid.network.base_mva
-            nominal += sum_at(node[rows], power, len(nominal))
+        for phase in columns.phases_of(table) if rows.any() else ():
+            power = SIGN[table] * fixed_power(columns, table, options, phase)[rows] / grid.network.base_mva
+            for port in (ports := grid.ports(table, phase)):
+                nominal += sum_at(port[rows], power / len(ports), len(nominal))
     if (live := grid.element_node["dcline"] >= 0).any():
         nominal += (
             sum_at(grid.element_node["dcline"][live], end_powers(columns)[1][live], len(nominal))

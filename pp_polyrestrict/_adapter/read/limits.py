@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._model.arrays import Array, Sparse, picking, scaled, sparse, stacked
 from ..._model.limits import TOLERANCE, Limits
+from ..._model.network import Network
 from ..._model.quantities import Quantities
 from ..check.schema import VOLTAGE_LIMITS
 from .columns import Columns
@@ -86,13 +87,14 @@ class VoltageLimits:
 def read_limits(powers: Powers, voltage: VoltageLimits, size_mw: float, enforce_sn_mva: bool) -> Limits:
     """`size_mw` is a typical power in the net."""
     grid, columns, at = powers.grid, powers.columns, powers.at
-    blocks = [*_voltage_rows(voltage, at), _loading_rows(grid, columns, at), *_exchange_rows(powers, min(size_mw, 1.0))]
+    blocks = [*_voltage_rows(voltage, grid.network, at), *_loading_rows(grid, columns, at)]
+    blocks += [*_unbalance_rows(grid, columns, at), *_exchange_rows(powers, min(size_mw, 1.0))]
     return _joined([*blocks, *(_rating_rows(powers) if enforce_sn_mva else ())], at)
 
 
 def unrated_limits(grid: Grid, columns: Columns, at: Quantities) -> Limits:
     """Rows at 100 % for the branches that have a rating, but no limit."""
-    return _joined([_loading_rows(grid, columns, at, unrated=True)], at)
+    return _joined(list(_loading_rows(grid, columns, at, unrated=True)), at)
 
 
 def held_voltage_limits(voltage: VoltageLimits, at: Quantities) -> Limits:
@@ -131,21 +133,37 @@ def _voltage_block(
     )
 
 
-def _voltage_rows(voltage: VoltageLimits, at: Quantities) -> Iterator[Block]:
+def _voltage_rows(voltage: VoltageLimits, network: Network, at: Quantities) -> Iterator[Block]:
     used, held = (voltage.vm > 0) & np.isfinite(voltage.vm), voltage.held_node
     half_width = (voltage.vm[1] - voltage.vm[0]) / 2
     narrow = used.all(axis=0) & (half_width < _NARROW_PU)
-    narrow[held] = False
-    # A chosen voltage has these limits on its set-point. A fixed one needs a row only to report that it breaks them.
-    used[:, held] &= ~voltage.controllable & (
-        np.array([[-1], [1]]) * (voltage.set_vm - voltage.vm[:, held]) > TOLERANCE
-    )
-    side, node = np.nonzero(used & ~narrow)
-    yield _voltage_block(voltage, at, at.v[node], node, side)
-    if narrow.any():
-        node, side = np.nonzero((used & narrow).T)
-        band = np.maximum(half_width[node], _EQUALITY_BAND_PU)
-        yield _voltage_block(voltage, at, at.v[node], node, side, band - half_width[node], half_width=band)
+    if network.phases is None:  # else only the positive sequence is held, and the phases move
+        narrow[held] = False
+        # A chosen voltage has these limits on its set-point. A fixed one needs a row only if it breaks them.
+        broken = np.array([[-1], [1]]) * (voltage.set_vm - voltage.vm[:, held]) > TOLERANCE
+        used[:, held] &= ~voltage.controllable & broken
+    for phase, v in zip(network.phase_names, network.by_phase(at.v), strict=True):
+        side, node = np.nonzero(used & ~narrow)
+        yield _voltage_block(voltage, at, v[node], node, side, phase=phase)
+        if narrow.any():
+            node, side = np.nonzero((used & narrow).T)
+            band = np.maximum(half_width[node], _EQUALITY_BAND_PU)
+            yield _voltage_block(
+                voltage, at, v[node], node, side, band - half_width[node], half_width=band, phase=phase
+            )
+
+
+def _unbalance_rows(grid: Grid, columns: Columns, at: Quantities) -> Iterator[Block]:
+    """|V2|^2 - limit^2 |V1|^2 <= 0, scaled to about 1 per pu of V2."""
+    if (phases := grid.network.phases) is None:
+        return
+    limit = columns.limit("bus", "max_unbalance_percent")
+    rows = np.flatnonzero(np.isfinite(limit) & (grid.bus_node >= 0))
+    limit, node, k = limit[rows], grid.bus_node[rows], np.arange(len(rows))
+    negative, positive = at.v[phases.unbalance[:, np.searchsorted(phases.voltage_bus[phases.unbalance[0]], node)]]
+    C = sparse([(k, negative, 100.0**2), (k, positive, -(limit**2))], (len(rows), at.size))
+    labels = {"et": "bus", "element": columns.index("bus").to_numpy()[rows], "column": "max_unbalance_percent"}
+    yield _block(C, 0.0, 200 * limit, limit, offset=limit**2, node=node, **labels)
 
 
 def _rated_per_kv(columns: Columns, table: str, end: int, rows: Array, winding: Array) -> Array:
@@ -165,7 +183,7 @@ def _rated_per_kv(columns: Columns, table: str, end: int, rows: Array, winding: 
     return (per_kv * columns(table, "df") * columns(table, "parallel"))[rows]
 
 
-def _loading_rows(grid: Grid, columns: Columns, at: Quantities, unrated: bool = False) -> Block:
+def _loading_rows(grid: Grid, columns: Columns, at: Quantities, unrated: bool = False) -> Iterator[Block]:
     case, count = grid.case, len(grid.case.tap)
     rated, limit, element = np.full((2, count), np.inf), np.full(count, np.inf), np.zeros(count, np.int64)
     for table in BRANCH_TABLES:
@@ -179,9 +197,11 @@ def _loading_rows(grid: Grid, columns: Columns, at: Quantities, unrated: bool = 
         limit = np.where(np.isfinite(limit), np.inf, 100.0)
     rated = (rated * case.base_kv[case.ends] / grid.network.base_mva).ravel()
     used = np.flatnonzero(np.isfinite(rated) & (rated > 0) & np.isfinite(np.tile(limit, 2)))
-    k, C = used % max(count, 1), picking(at.l[used], at.size, (100 / rated[used]) ** 2)
+    k, node = used % max(count, 1), grid.network.current_bus[used]
     labels = {"et": case.branch_et[k], "element": element[k], "column": "max_loading_percent"}
-    return _block(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=grid.network.current_bus[used], **labels)
+    for place, phase in enumerate(grid.network.phase_names):
+        C = picking(at.l[2 * count * place + used], at.size, (100 / rated[used]) ** 2)
+        yield _block(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=node, phase=phase, **labels)
 
 
 def _source_labels(powers: Powers, which: Array) -> dict[str, Any]:
@@ -203,7 +223,8 @@ def _exchange_rows(powers: Powers, unit_mw: float) -> Iterator[Block]:
         extra = np.maximum(_EQUALITY_BAND_MW - half_width, 0.0)
         column = [f"{('min', 'max')[k]}_{name.format(end)}" for k, end in zip(side, sources.end[which], strict=True)]
         shape = {"squared": False, "half_width": (half_width + extra) / unit_mw, "offset": offset, "column": column}
-        C, value = picking(entry, powers.at.size, coefficient), limit + sign * extra - offset
+        terms = [(np.arange(len(which)), entry, coefficient), *powers.drawn_within(which, part)]
+        C, value = sparse(terms, (len(which), powers.at.size)), limit + sign * extra - offset
         yield _block(C, value, sign * unit_mw, limit, **shape, **_source_labels(powers, which))
 
 

@@ -1,8 +1,9 @@
 """The passive part of a net, and where pandapower's buses, branches and elements sit in it."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandapower as pp
@@ -15,6 +16,8 @@ from .. import private
 from ..check.schema import PHASE_TABLES, UNIT_TABLES
 from ..private import Case
 
+_Converted = TypeVar("_Converted")
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -23,6 +26,13 @@ class Grid:
     bus_node: Array  # for each row of net.bus, or -1 if no slack reaches it
     element_node: dict[str, Array]  # likewise for elements, and -1 also if out of service. A dcline has two rows
     other_demand: Array  # by port: of the elements whose power is never chosen and never has a profile
+    case_row: Array  # for each node
+    element_port: dict[str, Array]  # (phases, rows), and -1 as in `element_node`
+
+    def ports(self, table: str, phase: str = "") -> Array:
+        """The ports that share each row's power evenly, as (ports, rows): all of its ports, or that of one phase."""
+        ports = self.element_port[table]
+        return ports[[self.network.phase_names.index(phase)]] if phase else ports
 
 
 def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]) -> Grid:
@@ -30,16 +40,19 @@ def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[st
 
     So far only the slacks hold their voltage.
     """
-    case, with_angles = _convert(net, options, refusals)
-    rows = {name: _rows(net, case, name, "bus") for name in (*UNIT_TABLES, *PHASE_TABLES, "ext_grid")}
-    rows["dcline"] = np.array([_rows(net, case, "dcline", end) for end in ("from_bus", "to_bus")])
+    return grid_of(net, *converted(private.convert, net, options, refusals), refusals)
+
+
+def grid_of(net: pp.pandapowerNet, case: Case, with_angles: bool, refusals: list[str]) -> Grid:
+    rows = {name: element_rows(net, case, name, "bus") for name in (*UNIT_TABLES, *PHASE_TABLES, "ext_grid")}
+    rows["dcline"] = np.array([element_rows(net, case, "dcline", end) for end in ("from_bus", "to_bus")])
     rows["xward"] = np.full(len(net.xward), -1)
     rows["xward"][case.branch_position[case.branch_et == "xward"]] = case.ends[1, case.branch_et == "xward"]
     text = "only one of its ends is supplied, yet pp.runpp would let it carry power. Take it out of service."
     refusals += [f"dcline {label}: {text}" for label in net.dcline.index[(rows["dcline"] >= 0).sum(axis=0) == 1]]
     if refusals:
         raise UnsupportedNetError(refusals)
-    _check_admittances(net, case)
+    check_admittances(net, case)
 
     slacks = np.append(rows["ext_grid"], rows["gen"][net.gen.slack.to_numpy()])
     tree, order = Tree.spanning(case.ends, np.abs(case.impedance[0]), np.unique(slacks[slacks >= 0]), len(case.base_kv))
@@ -49,17 +62,21 @@ def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[st
         angle[node[rows["ext_grid"]]] = np.deg2rad(net.ext_grid.va_degree.to_numpy())
     branches = Branches(node[case.ends], case.impedance, case.end_shunt, case.tap)
     network = Network(float(net.sn_mva), tree, branches, case.shunt[order], angle[tree.roots], tree.roots)
-    return Grid(network, case, node[case.bus_row], {name: node[row] for name, row in rows.items()}, case.demand[order])
+    nodes = {name: node[row] for name, row in rows.items()}
+    ports = {name: nodes[name][None] for name in (*UNIT_TABLES, *PHASE_TABLES)}
+    return Grid(network, case, node[case.bus_row], nodes, case.demand[order], order, ports)
 
 
-def _convert(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]) -> tuple[Case, bool]:
+def converted(
+    convert: Callable[..., _Converted], net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]
+) -> tuple[_Converted, bool]:
     """Convert with the units switched off. Their power is added later, from columns that a time step may replace."""
     passive = copy.copy(net)
     for name in (*UNIT_TABLES, *PHASE_TABLES, "dcline"):
         if len(net[name]):
             passive[name] = net[name][net[name].slack.to_numpy()] if name == "gen" else net[name].iloc[:0]
     try:
-        return private.convert(passive, options), private.uses_angles(passive)
+        return convert(passive, options), private.uses_angles(passive)
     except Exception as error:
         if refusals:
             raise UnsupportedNetError(refusals) from error
@@ -67,14 +84,14 @@ def _convert(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]
         raise InvalidNetError([text]) from error
 
 
-def _rows(net: pp.pandapowerNet, case: Case, name: str, column: str) -> Array:
+def element_rows(net: pp.pandapowerNet, case: Case, name: str, column: str) -> Array:
     if not len(net[name]):
         return np.zeros(0, int)
     rows = case.bus_row[net.bus.index.get_indexer(net[name][column].to_numpy())]
     return np.where(net[name].in_service.to_numpy(), rows, -1)
 
 
-def _check_admittances(net: pp.pandapowerNet, case: Case) -> None:
+def check_admittances(net: pp.pandapowerNet, case: Case) -> None:
     product = case.impedance.prod(axis=0) * case.tap
     broken = ~np.isfinite(product * case.end_shunt.sum(axis=0)) | (product == 0)
     if broken.any() or not np.isfinite(case.shunt).all():

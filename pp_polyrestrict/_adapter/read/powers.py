@@ -41,6 +41,14 @@ class Powers:
             return self.at.P[holder], base * p_share[which], np.zeros(len(holder))
         return self.at.Q[holder], base * q_share[which], q_offset[which]
 
+    def drawn_within(self, which: Array, part: int) -> Entries:
+        """What `fed_in` lacks on three phases: the draw of each source's own impedance. Rows count in `which`."""
+        if (phases := self.grid.network.phases) is None:
+            return []
+        draw = phases.source_draw[self.sources.holder[which]].tocoo()
+        coefficient = self.fed_in(which, part)[1][draw.row]
+        return [(draw.row, self.at.v[draw.col], -coefficient * (draw.data.imag if part else draw.data.real))]
+
     def of(self, et: str, part: int) -> tuple[Entries, Array]:
         """The entries and the offset for every row of a table. A dcline's powers are those at its from end."""
         layout, sources, base = self.layout, self.sources, self.grid.network.base_mva
@@ -65,5 +73,6 @@ class Powers:
         entry, coefficient, constant = self.fed_in(which, part)
         sign = -1.0 if et == "dcline" else 1.0
         entries.append((sources.position[which], entry, sign * coefficient))
+        entries += [(sources.position[which][row], v, draw) for row, v, draw in self.drawn_within(which, part)]
         offset[sources.position[which]] += sign * constant
         return entries, offset

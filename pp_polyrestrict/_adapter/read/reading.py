@@ -19,13 +19,15 @@ from ..._model.quantities import Quantities
 from .. import private
 from ..check.cells import flag, scratch_copy, working_copy
 from ..check.faults import invalid, model_options, unsupported
+from ..check.phases import phase_options, phase_refusals, tidy_sequence_data
 from ..check.schema import TABLES
-from .columns import Columns
+from .columns import Columns, PhaseColumns
 from .cost_rows import PriceList, read_prices, unbounded_faults
 from .demand import node_shares, read_demand
 from .limits import VoltageLimits, limit_faults, read_limits, unrated_limits
 from .network import Grid, build_grid
 from .objective import read_cost
+from .phases import build_phase_grid
 from .powers import Powers
 from .sources import Holding, Sources, find_sources
 from .units import Layout, read_units, unit_faults
@@ -115,7 +117,9 @@ def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | N
     if any("is not a table" in fault for fault in faults):
         raise InvalidNetError(faults)
     work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **(options or {})}
-    columns = Columns(work, limits=purpose.limits)
+    if purpose.three_phase:
+        tidy_sequence_data(work, faults)
+    columns = (PhaseColumns if purpose.three_phase else Columns)(work, limits=purpose.limits)
     faults += [*invalid(work), *unit_faults(columns, purpose.enforce_sn_mva), *limit_faults(columns)]
     prices = read_prices(work, faults) if purpose.costs else None
     if prices is not None and prices.given:
@@ -124,7 +128,10 @@ def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | N
         raise InvalidNetError(faults)
     refusals, options = list(unsupported(work)), private.known_options(model_options(work))
     work["user_pf_options"] = {}
-    grid, sources = find_sources(build_grid(work, options, refusals), columns, purpose.holding)
+    if purpose.three_phase:
+        refusals, options = [*refusals, *phase_refusals(work, options)], phase_options(options)
+    grid = (build_phase_grid if purpose.three_phase else build_grid)(work, options, refusals)
+    grid, sources = find_sources(grid, columns, purpose.holding)
     if not sources.held.all():
         _add_present_q(work, options)
     shares, layout = node_shares(grid, columns, options, refusals), Layout.of(grid, columns)

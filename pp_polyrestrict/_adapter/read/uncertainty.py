@@ -10,7 +10,7 @@ import pandas as pd
 from ..._errors import OptionError, UnsupportedNetError
 from ..._model.arrays import Array
 from ..._model.problem import UncertainDemand
-from ..check.schema import POWER_LIMITS, UNIT_TABLES
+from .columns import limit_names, power_names
 from .demand import SIGN, fixed_power
 from .reading import Reading
 from .units import is_unit
@@ -26,14 +26,14 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
         return reading
     problem, columns, grid = reading.problem, reading.columns, reading.source.grid
     table = checked_uncertainty(reading, uncertainty)
-    ends = np.zeros((2, 2, len(problem.network)))  # the least and the most extra P and Q at each node
+    ends = np.zeros((2, 2, len(problem.demand.power)))  # the least and the most extra P and Q at each port
     for et in _TABLES:
-        node = grid.element_node[et]
-        rows = (node >= 0) & ~(is_unit(columns, et) if et in UNIT_TABLES else np.False_)
-        if rows.any():
-            change = np.sort(SIGN[et] * _change(reading, et, table), axis=0)
-            for end, part in np.ndindex(2, 2):
-                np.add.at(ends[end, part], node[rows], change[end, part, rows] / problem.network.base_mva)
+        rows = (grid.element_node[et] >= 0) & ~is_unit(columns, et)
+        for phase in columns.phases_of(et) if rows.any() else ():
+            change, ports = np.sort(SIGN[et] * _change(reading, et, table, phase), axis=0), grid.ports(et, phase)
+            change /= problem.network.base_mva * len(ports)
+            for end, part, k in np.ndindex(2, 2, len(ports)):
+                np.add.at(ends[end, part], ports[k, rows], change[end, part, rows])
     if not ends.any():
         return reading
     ends *= _voltage_factor(reading, np.abs(ends).sum(axis=(0, 1)) > 0)
@@ -45,7 +45,8 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
     if isinstance(uncertainty, Real) and not isinstance(uncertainty, bool) and 0 <= float(uncertainty) <= 1:
         return float(uncertainty)
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty
-    known = ("share", *POWER_LIMITS)
+    columns = reading.columns
+    known = ("share", *dict.fromkeys(name for phase in ("", *columns.phases) for name in limit_names(phase)))
     if not (
         isinstance(table, pd.DataFrame)
         and table.index.nlevels == 2
@@ -56,7 +57,6 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
             "uncertainty must be a share from 0 to 1, such as 0.1, or a table with one row for each (et, element) "
             f"and some of the columns {', '.join(known)}."
         )
-    columns = reading.columns
     for et, element in table.index:
         if et not in _TABLES or element not in columns.index(et):
             raise OptionError(
@@ -64,20 +64,25 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
             )
         if columns(et, "controllable", False)[columns.index(et).get_loc(element)]:
             raise OptionError(f"uncertainty names {et} {element}, which is controllable. Drop that row.")
+    for et, rows in table.groupby(level=0):
+        own = [name for phase in columns.phases_of(str(et)) for name in limit_names(phase)]
+        if others := [name for name in rows.dropna(axis=1, how="all") if name not in ("share", *own)]:
+            raise OptionError(f"uncertainty gives {others[0]} for net.{et}. Use share, or some of {', '.join(own)}.")
     try:
         return table.reindex(columns=known).astype(float)
     except (TypeError, ValueError) as error:
         raise OptionError(f"uncertainty must hold numbers: {error}") from error
 
 
-def _change(reading: Reading, et: str, table: float | pd.DataFrame) -> Array:
+def _change(reading: Reading, et: str, table: float | pd.DataFrame, phase: str) -> Array:
     """How far each row's power may lie from its nominal one, as [low, high] by [P, Q]."""
     columns = reading.columns
-    power = fixed_power(columns, et, reading.source.options)
+    power = fixed_power(columns, et, reading.source.options, phase)
     nominal = np.array([power.real, power.imag])
     if isinstance(table, float):
         return np.array([-1, 1])[:, None, None] * np.abs(nominal) * (0.0 if et == "storage" else table)
-    cells = table[table.index.get_level_values(0) == et].droplevel(0).reindex(columns.index(et)).to_numpy().T
+    own = table.loc[table.index.get_level_values(0) == et, ["share", *limit_names(phase)]]
+    cells = own.droplevel(0).reindex(columns.index(et)).to_numpy().T
     share, given = np.nan_to_num(cells[0], posinf=-1.0), cells[1:].reshape(2, 2, -1).swapaxes(0, 1)
     change = np.where(np.isnan(given), np.array([-1, 1])[:, None, None] * np.abs(nominal) * share, given - nominal)
     wrong = (
@@ -89,14 +94,14 @@ def _change(reading: Reading, et: str, table: float | pd.DataFrame) -> Array:
     if wrong.any():
         raise OptionError(
             f"uncertainty: the range of {et} {columns.index(et)[wrong][0]} must be finite and hold its present power "
-            "(p_mw and q_mvar times scaling). Correct the range."
+            f"({' and '.join(power_names(phase))} times scaling). Correct the range."
         )
     return change
 
 
 def _voltage_factor(reading: Reading, uncertain: Array) -> Array:
     """The most that voltage dependence can multiply a change in nominal demand by, while the limits hold."""
-    shares, high = reading.source.shares, reading.voltage.vm[1]
+    shares, high = reading.source.shares, reading.voltage.vm[1, reading.problem.network.port_bus]
     dependent = shares.any(axis=(0, 1)) & uncertain
     unsafe = dependent & (np.isinf(high) | (shares < 0).any(axis=(0, 1)))
     if unsafe.any():

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..._model.arrays import Array, sparse
 from ..._model.units import Units
-from ..check.schema import POWER_LIMITS, UNIT_TABLES
-from .columns import Columns
+from ..check.schema import PHASE_TABLES
+from .columns import Columns, limit_names, power_names
 from .dclines import end_powers, p_range
 from .network import Grid
 from .sources import Sources
@@ -21,7 +21,7 @@ def is_unit(columns: Columns, table: str) -> Array:
     """The rows whose power is chosen. A slack's power is not: it is whatever balances its feeder."""
     if table == "dcline":
         return columns(table, "in_service").astype(bool)
-    chosen = columns(table, "controllable") & columns(table, "in_service")
+    chosen = columns(table, "controllable") & columns(table, "in_service") & (table in columns.unit_tables)
     return chosen & ~columns(table, "slack") if table == "gen" else chosen
 
 
@@ -34,6 +34,7 @@ class Group:
     node: Array
     p_name: str = "p_mw"  # empty where the unit has no P of its own
     q_name: str = "q_mvar"
+    phase: str = ""  # of an asymmetric element
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,12 @@ class Layout:
 
     @classmethod
     def of(cls, grid: Grid, columns: Columns) -> "Layout":
-        rows = {table: np.flatnonzero(is_unit(columns, table)) for table in (*UNIT_TABLES, "dcline")}
-        groups = [Group(table, rows[table], grid.element_node[table][rows[table]]) for table in UNIT_TABLES]
+        rows = {table: np.flatnonzero(is_unit(columns, table)) for table in (*columns.unit_tables, "dcline")}
+        groups = [
+            Group(table, rows[table], grid.element_node[table][rows[table]], *power_names(phase), phase)
+            for table in columns.unit_tables
+            for phase in columns.phases_of(table)
+        ]
         start, end = grid.element_node["dcline"][:, rows["dcline"]]
         groups += [
             Group("dcline", rows["dcline"], start, q_name="q_from_mvar"),
@@ -71,6 +76,10 @@ class Layout:
     @cached_property
     def q_name(self) -> Array:
         return self._repeated("q_name")
+
+    @cached_property
+    def phase(self) -> Array:
+        return self._repeated("phase")
 
     @cached_property
     def position(self) -> Array:
@@ -113,14 +122,29 @@ def element_index(et: Any, element: Any) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([np.asarray(et, object), np.asarray(element, np.int64)], names=["et", "element"])
 
 
-def unit_ranges(columns: Columns, table: str, enforce_sn_mva: bool) -> tuple[Array, Array, Array, Array]:
+def _rating(columns: Columns, table: str, phase: str) -> Array:
+    """An asymmetric element's phase has a rating of its own, or else the phases in use share `sn_mva` evenly."""
+    if not phase:
+        return columns.limit(table, "sn_mva")
+    used = [np.any([columns.limit(table, name) != 0 for name in limit_names(other)[:2]], axis=0) for other in "abc"]
+    for k, other in enumerate("abc"):
+        used[k] |= np.isnan(columns.cos_phi(table, other)) & np.any(
+            [columns.limit(table, name) != 0 for name in limit_names(other)[2:]], axis=0
+        )
+    own = columns.limit(table, f"sn_{phase}_mva")
+    return np.where(np.isfinite(own), own, columns.limit(table, "sn_mva") / np.maximum(np.sum(used, axis=0), 1))
+
+
+def unit_ranges(
+    columns: Columns, table: str, enforce_sn_mva: bool, phase: str = ""
+) -> tuple[Array, Array, Array, Array]:
     """For each row: the lower and upper limits on (p, q), tan phi, and the rating.
 
     A fixed power factor turns the limits on q and the rating into limits on p.
     """
-    p_low, p_high, q_low, q_high = (columns.limit(table, column) for column in POWER_LIMITS)
-    cos_phi = columns(table, "cos_phi_fixed")
-    rating = columns.limit(table, "sn_mva") if enforce_sn_mva else np.full(len(cos_phi), np.inf)
+    p_low, p_high, q_low, q_high = (columns.limit(table, column) for column in limit_names(phase))
+    cos_phi = columns.cos_phi(table, phase)
+    rating = _rating(columns, table, phase) if enforce_sn_mva else np.full(len(cos_phi), np.inf)
     with np.errstate(all="ignore"):
         tan_phi = np.sqrt(1 - cos_phi**2) / cos_phi
         tied = np.isfinite(tan_phi)
@@ -150,14 +174,14 @@ def unit_faults(columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:
         for low, high in ((f"min_q_{end}_mvar", f"max_q_{end}_mvar") for end in ("from", "to")):
             crossed = columns.limit("dcline", low) > columns.limit("dcline", high)
             yield from columns.faults("dcline", used & crossed, f"{low} is above {high}. Correct one of them.")
-    for table in (*UNIT_TABLES, "ext_grid"):
+    for table, phase in ((t, phase) for t in (*columns.unit_tables, "ext_grid") for phase in columns.phases_of(t)):
         used = columns(table, "in_service")
-        if table in ("load", "sgen", "storage"):
+        if table in ("load", "sgen", "storage", *PHASE_TABLES):
             used = used & columns(table, "controllable")
         if not used.any():
             continue
         crossed = np.zeros(len(used), bool)
-        for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
+        for low, high in (limit_names(phase)[:2], limit_names(phase)[2:]):
             rows = used & (columns.limit(table, low) > columns.limit(table, high))
             crossed |= rows
             yield from columns.faults(table, rows, f"{low} is above {high}. Correct one of them.")
@@ -166,7 +190,7 @@ def unit_faults(columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:
             continue
         wrong = used & ((cos_phi == 0) | (cos_phi > 1))
         yield from columns.faults(table, wrong, "cos_phi_fixed is 0 or beyond 1. Correct it, or leave it empty.")
-        lower, upper, _, rating = unit_ranges(columns, table, enforce_sn_mva)
+        lower, upper, _, rating = unit_ranges(columns, table, enforce_sn_mva, phase)
         least = np.hypot(*np.minimum(np.maximum(lower, 0.0), upper))
         empty = (lower > upper).any(axis=0) | (lower[0] == np.inf) | (least > rating * (1 + 1e-12))
         text = "no power within its P and Q limits also meets its cos_phi_fixed or sn_mva. Widen the limits."
@@ -181,10 +205,21 @@ def _table_values(columns: Columns, group: Group, enforce_sn_mva: bool) -> Array
         q_low, q_high = (-columns.limit("dcline", f"{side}_{group.q_name}") for side in ("max", "min"))
         q_mvar = columns("dcline", group.q_name, 0.0)
         return np.array([low, q_low, high, q_high, p_mw, q_mvar, np.full(len(low), np.inf), np.full(len(low), np.nan)])
-    lower, upper, tan_phi, rating = unit_ranges(columns, group.et, enforce_sn_mva)
+    lower, upper, tan_phi, rating = unit_ranges(columns, group.et, enforce_sn_mva, group.phase)
     scaling = columns(group.et, "scaling")
-    q_mvar = columns("gen", "q_mvar", 0.0) if group.et == "gen" else columns(group.et, "q_mvar") * scaling
-    return np.vstack([lower, upper, columns(group.et, "p_mw") * scaling, q_mvar, rating, tan_phi])
+    q_mvar = columns("gen", "q_mvar", 0.0) if group.et == "gen" else columns(group.et, group.q_name) * scaling
+    return np.vstack([lower, upper, columns(group.et, group.p_name) * scaling, q_mvar, rating, tan_phi])
+
+
+def _connections(grid: Grid, groups: list[Group]) -> list[Array]:
+    """For each port that a unit is connected to: the unit, the port, and its share of the unit's power."""
+    parts, first = [[np.zeros(0, int), np.zeros(0, int), np.zeros(0)]], 0
+    for group in groups:
+        ports = group.node[None] if group.et == "dcline" else grid.ports(group.et, group.phase)[:, group.rows]
+        unit = np.nonzero(ports >= 0)[1]
+        parts.append([first + unit, ports[ports >= 0], np.full(len(unit), 1 / len(ports))])
+        first += len(group.rows)
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
 def read_units(
@@ -200,11 +235,12 @@ def read_units(
     values[:6, node < 0] = 0.0
     values[1:6:2, holding], values[6, holding] = 0.0, np.inf
     lower, upper, u = (np.concatenate([values[2 * k], values[2 * k + 1], held_vm[k] ** 2]) for k in range(3))
-    sign, live = np.where(np.isin(layout.et, ("sgen", "gen")), -1.0, 1.0) * (node >= 0), np.flatnonzero(node >= 0)
+    sign = np.where(np.isin(layout.et, ("sgen", "gen", "asymmetric_sgen")), -1.0, 1.0) * (node >= 0)
     column, per_p = np.arange(count), sign.copy()
     if len(ends := np.flatnonzero(layout.et == "dcline").reshape(2, -1)[0]):
         both = np.append(ends, ends + len(ends))
         column[both], per_p[both] = np.tile(ends, 2), end_powers(columns)[0][:, layout.position[ends]].ravel()
-    entries = [(node[live], column[live], per_p[live]), (node[live], count + live, 1j * sign[live])]
+    unit, port, share = _connections(grid, groups)
+    entries = [(port, column[unit], share * per_p[unit]), (port, count + unit, 1j * share * sign[unit])]
     demand = sparse(entries, (len(grid.network.port_bus), len(u)))
     return Units(np.maximum(node, 0), sign, demand, lower, upper, values[7], values[6]), u

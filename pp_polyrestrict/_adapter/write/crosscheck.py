@@ -19,6 +19,8 @@ from .. import private
 from ..check.cells import scratch_copy
 from ..notes import Finding
 from ..read.reading import Reading
+from .crosscheck_3ph import drop_stand_ins, solutions
+from .findings_3ph import exchange_findings
 from .replay import at_setpoints, restore_sources, with_stand_ins
 from .setpoints import setpoint_table
 
@@ -40,7 +42,8 @@ class Validation:
 
     Attributes:
         voltages: By bus: `vm_pu` and `va_degree`, the same from pandapower as `runpp_vm_pu` and `runpp_va_degree`,
-            and `difference_pu` between the two complex voltages. NaN at buses that no slack reaches.
+            and `difference_pu` between the two complex voltages. NaN at buses that no slack reaches. On three phases
+            they are `vm_a_pu`, `runpp_vm_a_pu` and so on, from `pp.runpp_3ph`, with the largest difference.
         max_difference_pu: The largest of those differences.
     """
 
@@ -56,12 +59,40 @@ class Checked:
 
 
 def bus_voltages(reading: Reading, V: Array) -> Array:
-    """The complex voltage at each row of net.bus."""
-    return np.append(V, np.nan)[reading.source.grid.bus_node]
+    """The complex voltages, as (phases, rows of net.bus)."""
+    node = reading.source.grid.bus_node
+    return np.where(node >= 0, reading.problem.network.phase_voltages(V)[:, node], np.nan)
 
 
-def cross_check(reading: Reading, point: Point, extra: tuple[int, complex] | None = None) -> Checked:
-    """Hold a power flow against `pp.runpp`. `extra` is a bus and a further demand there, in per unit."""
+def voltage_names(reading: Reading) -> list[tuple[str, str]]:
+    """The result columns of each phase's magnitude and angle."""
+    return [(f"vm_{x}_pu", f"va_{x}_degree") if x else ("vm_pu", "va_degree") for x in reading.columns.phases]
+
+
+def cross_check(reading: Reading, point: Point, extra: tuple[int, Array] | None = None) -> Checked:
+    """Hold a power flow against pandapower's. `extra` is a bus and a further demand by phase, in per unit."""
+    if reading.source.purpose.three_phase:
+        return _check_phases(reading, point, extra)
+    return _check_balanced(reading, point, None if extra is None else (extra[0], complex(np.sum(extra[1]))))
+
+
+def _check_phases(reading: Reading, point: Point, extra: tuple[int, Array] | None) -> Checked:
+    replay = at_setpoints(reading, reading.columns.net, setpoint_table(reading, point.y))
+    plant = None if extra is None else (extra[0], extra[1] * reading.problem.network.base_mva)
+    failure, last = "pp.runpp_3ph does not converge from a cold start", np.inf
+    for solved in solutions(reading, replay, plant):
+        validation, bus = _beside(reading, point, solved.res_bus_3ph)
+        if validation.max_difference_pu <= AGREEMENT_PU:
+            drop_stand_ins(reading, solved)
+            return Checked(validation, solved, list(exchange_findings(reading, point.y, solved)))
+        if not validation.max_difference_pu < 0.9 * last:
+            break
+        last = validation.max_difference_pu
+        failure = f"pp.runpp_3ph differs by {last:.3g} pu at bus {bus}"
+    raise _failed(failure)
+
+
+def _check_balanced(reading: Reading, point: Point, extra: tuple[int, complex] | None) -> Checked:
     source, table = reading.source, setpoint_table(reading, point.y)
     given_q = source.sources.names(reading.columns, ~source.sources.held)
     try:
@@ -78,35 +109,47 @@ def cross_check(reading: Reading, point: Point, extra: tuple[int, complex] | Non
     ):
         restore_sources(reading, found.solved)
         return Checked(found.validation, found.solved, [Finding(_OTHER_Q, given_q)])
-    raise CrossCheckError(
-        f"The cross-check failed: {found}, so there is no result. This can happen close to voltage collapse, where "
+    raise _failed(str(found))
+
+
+def _failed(reason: str) -> CrossCheckError:
+    return CrossCheckError(
+        f"The cross-check failed: {reason}, so there is no result. This can happen close to voltage collapse, where "
         "tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please report it."
     )
 
 
 def _compare(reading: Reading, point: Point, replay: pp.pandapowerNet, with_q: bool = True) -> Checked | str:
     """The agreement, or what stands in its way."""
-    ours, failure = bus_voltages(reading, point.V), "pp.runpp does not converge from a cold start"
+    failure = "pp.runpp does not converge from a cold start"
     for net, start in _cold_starts(reading, replay, point):
         if not _solve(reading, net, start):
             continue
-        vm, va = net.res_bus.vm_pu.to_numpy(), net.res_bus.va_degree.to_numpy()
-        difference = np.abs(vm * np.exp(1j * np.deg2rad(va)) - ours)
-        worst = np.where(np.isnan(vm) & np.isnan(ours), 0.0, np.where(np.isnan(difference), np.inf, difference))
-        if worst.max() > AGREEMENT_PU:
-            failure = f"pp.runpp differs by {worst.max():.3g} pu at bus {net.bus.index[worst.argmax()]}"
+        validation, bus = _beside(reading, point, net.res_bus)
+        if validation.max_difference_pu > AGREEMENT_PU:
+            failure = f"pp.runpp differs by {validation.max_difference_pu:.3g} pu at bus {bus}"
         elif with_q and not _same_q(reading, point, net):
             return "pp.runpp splits the reactive power in another way"
         else:
-            columns = {
-                "vm_pu": np.abs(ours),
-                "va_degree": np.angle(ours, deg=True),
-                "runpp_vm_pu": vm,
-                "runpp_va_degree": va,
-            }
-            voltages = pd.DataFrame({**columns, "difference_pu": difference}, reading.columns.index("bus"))
-            return Checked(Validation(voltages, float(worst.max())), net, [])
+            return Checked(validation, net, [])
     return failure
+
+
+def _beside(reading: Reading, point: Point, results: pd.DataFrame) -> tuple[Validation, int]:
+    """Our voltages beside those in a table of results, and the bus where they differ most."""
+    ours, names, buses = bus_voltages(reading, point.V), voltage_names(reading), reading.columns.index("bus")
+    theirs = {name: results[name].to_numpy(float) for pair in names for name in pair}
+    V = np.array([theirs[vm] * np.exp(1j * np.deg2rad(theirs[va])) for vm, va in names])
+    difference = np.abs(V - ours).max(axis=0)
+    worst = np.where(
+        np.isnan(difference), np.where((np.isnan(V) & np.isnan(ours)).all(axis=0), 0.0, np.inf), difference
+    )
+    columns = dict(
+        zip(theirs, (part for phase in ours for part in (np.abs(phase), np.angle(phase, deg=True))), strict=True)
+    )
+    columns |= {f"runpp_{name}": values for name, values in theirs.items()}
+    voltages = pd.DataFrame({**columns, "difference_pu": difference}, buses)
+    return Validation(voltages, float(worst.max())), int(buses[worst.argmax()])
 
 
 def _same_q(reading: Reading, point: Point, solved: pp.pandapowerNet) -> bool:

@@ -14,6 +14,7 @@ from ..read.demand import phase_powers
 from ..read.limits import ASSUMED_VM_PU
 from ..read.profiles import Profiles
 from ..read.reading import Reading
+from .findings_3ph import phase_findings
 
 _ASSUMED = "The net has no voltage limits, so {} to {} pu was assumed. Set net.bus.min_vm_pu and max_vm_pu.".format(
     *ASSUMED_VM_PU
@@ -79,7 +80,9 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
         yield Finding(_UNLIMITED, source.layout.names(lacking))
     if source.purpose.holding == "always" and not source.sources.held.all():
         yield Finding(_GIVEN_Q, source.sources.names(reading.columns, ~source.sources.held))
-    if reading.problem.network.phases is None and (names := _unequal(reading)):
+    if source.purpose.three_phase:
+        yield from phase_findings(reading)
+    elif names := _unequal(reading):
         yield Finding(_UNEQUAL, names)
 
 

@@ -14,8 +14,12 @@ def limit_name(limits: Limits, row: int) -> str:
     return f"{limits.et[row]} {limits.element[row]} {limits.column[row]}{phase}"
 
 
-def limit_table(limits: Limits, rows: Array, excess: Array, prices: Array | None = None) -> pd.DataFrame:
-    """These limit rows, the furthest first, with a branch's ends merged."""
+def limit_table(
+    limits: Limits, rows: Array, excess: Array, prices: Array | None = None, y: Array | None = None
+) -> pd.DataFrame:
+    """These limit rows, the furthest first, with a branch's ends merged. An unbalance needs the quantities y."""
+    if y is not None:
+        excess, prices = excess / limits.divisor(y), None if prices is None else prices * limits.divisor(y)
     rows = rows[np.argsort(-excess[rows], kind="stable")]
     labels = {
         name: getattr(limits, name)

@@ -20,13 +20,15 @@ _FOLLOWING = {
 }
 
 
-def clear_results(net: pp.pandapowerNet) -> None:
+def clear_results(net: pp.pandapowerNet, three_phase: bool = False) -> None:
     """Leave nothing that could pass for the result of a call that failed."""
     if isinstance(net, pp.pandapowerNet):
         net["converged"] = net["OPF_converged"] = False
         net.pop("res_cost", None)
         with contextlib.suppress(KeyError, AttributeError, TypeError):  # a table is missing, as the error will say
-            private.blank_results(net)
+            private.blank_results(net, three_phase)
+            if three_phase and len(net.res_bus):
+                private.blank_results(net)
 
 
 def write_results(
@@ -36,9 +38,14 @@ def write_results(
     for name, table in solved.items():
         if name.startswith("res_") and table is not net.get(name) and table is not reading.columns.net.get(name):
             net[name] = table
+    three_phase = reading.source.purpose.three_phase
+    if three_phase and len(net.res_bus):  # beside OPF_converged, older balanced results would pass for the answer
+        private.blank_results(net)
     per_mw = marginal / reading.problem.network.base_mva
     for column, values in (("lam_p", per_mw.real), ("lam_q", per_mw.imag)):
-        net.res_bus[column] = np.append(values, np.nan)[reading.source.grid.bus_node]
+        net["res_bus_3ph" if three_phase else "res_bus"][column] = np.append(values, np.nan)[
+            reading.source.grid.bus_node
+        ]
     net["res_cost"] = cost
     net["converged"], net["OPF_converged"] = False, True  # as pp.runopp leaves them
 

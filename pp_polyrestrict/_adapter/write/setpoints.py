@@ -18,7 +18,7 @@ Label = tuple[str, int, str]
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """Each cell of a set-point table that has a value is coefficient * y[entry] + offset, or the root of that."""
+    """Each cell of a set-point table that has a value is a sum of terms coefficient * y[entry] + offset, or a root."""
 
     index: pd.MultiIndex
     columns: pd.Index
@@ -70,6 +70,10 @@ def _find_cells(reading: Reading) -> _Cells:
             (row[held], _named("q", end[held], "_mvar"), entry, sign * coefficient, sign * offset, False),
             (row[shown], _named("vm", end[shown], "_pu"), voltage[shown], 1.0, 0.0, True),
         ]
+        for part, name in enumerate(("p_mw", "q_mvar")):
+            parts += [
+                (row[slacks][k], name, *term, 0.0, False) for k, *term in reading.powers.drawn_within(slacks, part)
+            ]
     rows, names, *values = (
         np.concatenate(part) for part in zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
     )
@@ -89,7 +93,8 @@ def setpoint_columns(reading: Reading, y: Array) -> dict[str, Array]:
         np.full((len(cells.columns), len(cells.index)), np.nan),
         cells.coefficient * y[cells.entry] + cells.offset,
     )
-    table[cells.column, cells.row] = np.where(cells.root, np.sqrt(np.abs(values)), values)
+    table[cells.column, cells.row] = 0.0
+    np.add.at(table, (cells.column, cells.row), np.where(cells.root, np.sqrt(np.abs(values)), values))
     return dict(zip(cells.columns, table, strict=True))
 
 

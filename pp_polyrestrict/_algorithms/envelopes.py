@@ -1,211 +1,157 @@
-"""Grow a box of active powers as far as it can be proved feasible.
+"""The largest box of active powers that can be proved feasible, shared out by a rule.
 
-Each unit has two sides, down and up from a feasible origin. A vector of widths holds all the down sides, then all the
-up sides.
+Each limit is linearised where it is worst in the box, the rule shares out the room that those tangents leave, and that
+is repeated until the box settles. Only then is it proved. A limit that fails is given a margin, as wide as the gap
+between its proved bound and its worst value.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linprog
 
-from .._formulations.branch_flow.ranges import RangeTest
-from .._formulations.interface import Formulation, Point
-from .._model.arrays import Array, Sparse
+from .._formulations.interface import Point
+from .._model.arrays import Array
 from .._model.limits import TOLERANCE
-from .search import nearest_feasible
-from .start import restored
+from .filling import FREE, Allocation
+from .rules import ByRate, LargestSum, Rule, own_range, widest
+from .worst_case import Boxes, Tangents, nearest
 
 OWN_LIMIT, NO_PROOF = -1, -2  # what ends a side, where it is not a limit row
-_RESERVE = 0.002  # of a stopped side, given up so that sides which barely touch its limit can go on
-_YIELD = 0.007  # ... and once more, where the proof alone holds other sides back
-_CLEARANCE = 2e-3
-_MAX_ROUNDS = 40
-
-
-def idle_anchor(formulation: Formulation, present: Array) -> Point:
-    """The feasible point nearest to no active power, with Q and the slack voltages held as they are."""
-    problem = formulation.problem
-    units, count = problem.units, len(problem.units)
-    held = units.project(present)
-    lower, upper = held.copy(), held.copy()
-    moving = np.concatenate([np.arange(count), count + units.tied])
-    lower[moving], upper[moving] = units.lower[moving], units.upper[moving]
-    most_p = np.sqrt(np.maximum(units.rating**2 - units.power(held).imag ** 2, 0.0))
-    lower[:count], upper[:count] = np.clip([lower[:count], upper[:count]], -most_p, most_p)
-    units = replace(units, lower=lower, upper=upper, rating=np.full(count, np.inf))
-    problem, idle = replace(problem, units=units), units.idle(held)
-    nearest = nearest_feasible(formulation.under(problem), idle)
-    if np.array_equal(nearest.u, idle):
-        return nearest
-    # That point lies on a limit, where the proof of a wide box would have no room for its own small excess.
-    inside = replace(problem, limits=replace(problem.limits, bound=problem.limits.bound - _CLEARANCE))
-    found = restored(nearest.under(inside)).under(problem)
-    return found if found.feasible else nearest
+_SAFETY = 5e-4  # of each tangent's room
+_SETTLED = 0.015  # Newton's next step would be about the square of this
+_FREE_ROUNDS, _MAX_ROUNDS = 6, 30
+_CLIMBS = 2
+_MAX_PROOFS = 8
+_CLOSE = 0.01  # of a side: a failed box is worth approaching by bisection only from further away than this
 
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
+    """A box, and what was learnt in sizing it. Those of a similar problem are a good start."""
+
     widths: Array
     ended_by: Array  # for each side a limit row, OWN_LIMIT or NO_PROOF
+    positions: Array  # where the binding limits are worst, after the two extremes
+    watched: Array  # the rows that have been binding
+    margins: Array  # by row
 
 
-@dataclass(frozen=True, eq=False)
-class Grower:
-    origin: Point
-
-    @cached_property
-    def own_range(self) -> Array:
-        units, u = self.origin.problem.units, self.origin.u
-        return np.concatenate([(u - units.lower)[: len(units)], (units.upper - u)[: len(units)]])
-
-    @cached_property
-    def caps(self) -> Array:
-        """The own range, but no more than could ever have a power flow."""
-        problem = self.origin.problem
-        return np.minimum(self.own_range, np.tile(10 * problem.network.capacity[problem.units.node], 2))
-
-    @cached_property
-    def _directions(self) -> Sparse:
-        units = self.origin.problem.units
-        return units.directions(np.arange(len(units)))
-
-    def test(self, widths: Array) -> RangeTest:
-        down, up = widths.reshape(2, -1)
-        return RangeTest(self.origin.formulation, self.origin.u, self._directions, -down, up)
-
-    def proportional(self) -> Envelope:
-        return self._from_origin(self.own_range)
-
-    def equal(self) -> Envelope:
-        return self._from_origin(np.ones(len(self.caps)))
-
-    def max_total(self) -> Envelope:
-        """Linear programs on the proof's own slopes, from the better of the other two rules."""
-        starts = [self.equal(), *([self.proportional()] if np.isfinite(self.own_range).all() else [])]
-        start = max(starts, key=lambda envelope: envelope.widths.sum())
-        best, stride = start.widths, 0.5
-        for _ in range(25 if (best < self.caps).any() else 0):
-            proposal = self._widest_near(best, stride)
-            found = proposal * _largest(self, 0 * proposal, proposal, 1.0, guess=0.95)[0]
-            gain = found.sum() / max(best.sum(), 1e-300) - 1
-            best = found if gain > 0 else best
-            stride *= 1.0 if gain > 3e-3 else 0.4
-            if stride < 2e-3:
-                break
-        filled = self._fill(best * (1 - _RESERVE), self.caps)
-        return filled if filled.widths.sum() > start.widths.sum() else start
-
-    def _widest_near(self, widths: Array, stride: float) -> Array:
-        test, size = self.test(widths), widths.sum() or self.caps.sum()
-        rows = test.worst(test.excess, -np.inf)
-        bound, slopes = self._side_slopes(test, rows)
-        known = np.isfinite(bound)
-        step = stride * (widths + np.minimum(self.caps, size / max(np.count_nonzero(self.caps), 1) * 4))
-        bounds = np.column_stack([np.maximum(-widths, -step), np.minimum(self.caps - widths, step)]) / size
-        found = linprog(-np.ones(len(widths)), slopes[known] * size, np.maximum(-bound[known], 0.0), bounds=bounds)
-        return np.clip(widths + found.x * size, 0.0, self.caps) if found.success else widths
-
-    @staticmethod
-    def _side_slopes(test: RangeTest, rows: Array) -> tuple[Array, Array]:
-        bound, slopes, _ = test.linear_bounds(rows)
-        return bound, np.maximum(np.hstack([-slopes, slopes]), 0.0)
-
-    def _from_origin(self, rate: Array) -> Envelope:
-        """Where units have to run, their way back towards idle comes last, as it uses up the clearance."""
-        units, u = self.origin.problem.units, self.origin.u
-        running = (u - units.idle(u))[: len(units)]
-        back = np.concatenate([running > 0, running < 0])
-        first = self._fill(0 * self.caps, rate * ~back)
-        if not back.any():
-            return first
-        second = self._fill(first.widths * (1 - _RESERVE * (first.widths < self.caps)), np.where(back, rate, 0.0))
-        return Envelope(second.widths, np.where(back, second.ended_by, first.ended_by))
-
-    def _fill(self, widths: Array, rate: Array) -> Envelope:
-        """Raise the sides at these rates. When a limit is reached, stop the sides that press on it, and go on."""
-        ended_by, growing = np.full(len(widths), OWN_LIMIT), (widths < self.caps) & (rate > 0)
-        yielded = np.zeros(len(widths), bool)
-        for rounds_left in reversed(range(_MAX_ROUNDS)):
-            if not growing.any():
-                break
-            speed = np.where(growing, rate, 0.0)
-            furthest = float(((self.caps - widths)[growing] / speed[growing]).max())
-            level = float((widths[growing] / speed[growing]).min())
-            t, failed = _largest(self, widths, speed, furthest, level)
-            widths = (
-                np.where(growing, self.caps, widths) if failed is None else np.minimum(widths + t * speed, self.caps)
-            )
-            growing &= widths < self.caps
-            if failed is not None and rounds_left:
-                yielding = self._in_the_way(failed, growing) & (ended_by >= 0) & ~yielded
-                if yielding.any() and self.test(eased := widths * (1 - _YIELD * yielding)).proved:
-                    widths, yielded = eased, yielded | yielding
-                    continue
-            if failed is not None:
-                stopped, rows = self._pressing(failed, growing, everyone=not rounds_left)
-                ended_by[stopped] = rows
-                growing &= ~stopped
-                eased = np.where(stopped, widths * (1 - _RESERVE), widths)
-                widths = eased if growing.any() and self.test(eased).proved else widths
-        return Envelope(widths, np.where((ended_by == OWN_LIMIT) & (widths < self.own_range), NO_PROOF, ended_by))
-
-    def _in_the_way(self, failed: RangeTest, growing: Array) -> Array:
-        """The sides that bear on a row which failed only because a wider box is harder to prove."""
-        rows = failed.worst(failed.excess, TOLERANCE)
-        slopes = self._side_slopes(failed, rows[np.isfinite(failed.excess[rows])])[1]
-        strong = slopes > 0.1 * slopes.max(axis=1, keepdims=True, initial=0.0)
-        return strong[~(slopes * growing).any(axis=1)].any(axis=0)
-
-    def _pressing(self, failed: RangeTest, growing: Array, everyone: bool) -> tuple[Array, Array]:
-        """The growing sides that bear most on the rows that just failed, and the row for each."""
-        rows = failed.worst(failed.excess, TOLERANCE)
-        if not len(rows) or not np.isfinite(failed.excess[rows]).all():
-            return growing.copy(), np.full(growing.sum(), NO_PROOF)
-        slopes = self._side_slopes(failed, rows)[1]
-        if not (slopes * growing).any():
-            # The rows failed only as a wider box is harder to prove. Its sides are known by their units' other sides.
-            slopes = np.roll(slopes, len(growing) // 2, axis=1)
-        slopes = slopes * growing
-        share = slopes / np.maximum(slopes.max(axis=1, keepdims=True), 1e-300)
-        stopped = growing & (share.max(axis=0) >= 0.1)
-        if everyone or not stopped.any():
-            stopped = growing.copy()
-        return stopped, rows[(share >= np.minimum(share.max(axis=0), 0.1)).argmax(axis=0)][stopped]
+def envelope(origin: Point, rule: str, last: Envelope | None = None) -> Envelope:
+    """The proved box around a feasible origin. `last` is that of a similar problem."""
+    boxes, caps, rows = Boxes(origin), widest(origin), len(origin.values)
+    start = Envelope(0 * caps, np.full(len(caps), OWN_LIMIT), boxes.extremes, np.zeros(0, int), np.zeros(rows))
+    if not caps.any():
+        return start
+    warm = last is not None and (len(last.widths), len(last.margins)) == (len(caps), rows)
+    if last is not None and warm:
+        watched = np.unique(last.ended_by[last.ended_by >= 0])
+        # Only small margins are kept, and they shrink, so that a hard step does not cost the later ones any room.
+        margins = np.minimum(0.9 * last.margins, 5e-3 * np.abs(origin.values))
+        start = replace(last, widths=np.minimum(last.widths, caps), watched=watched, margins=margins)
+    rates = {"equal": np.ones(len(caps)), "proportional": own_range(origin)}
+    if rule in rates:
+        return _proved(boxes, ByRate.of(origin, rates[rule]), start)
+    # The linear programs find a local optimum, so they start from the better of the other rules.
+    others = [_proved(boxes, ByRate.of(origin, rate), start) for rate in rates.values() if np.isfinite(rate).all()]
+    best = max(others, key=lambda found: found.widths.sum())
+    if (best.widths == caps).all():
+        return best
+    found = _proved(boxes, LargestSum(caps, rates["equal"]), replace(best, margins=0 * best.margins))
+    return max(best, found, key=lambda found: found.widths.sum())
 
 
-def _largest(
-    grower: Grower, widths: Array, speed: Array, high: float, level: float = 0.0, guess: float = 0.0
-) -> tuple[float, RangeTest | None]:
-    """The largest t up to `high` for which widths + t speed is proved, and the test just beyond it that failed.
-
-    It is found to 0.05 % of level + t. `guess` is a t that is likely to pass.
-    """
-
-    def test(t: float) -> RangeTest:
-        return grower.test(np.minimum(widths + t * speed, grower.caps))
-
-    failed = test(high)
-    if failed.proved:
-        return high, None
-    low, passed, smallest = guess, test(guess), 1e-7 * high
-    if guess and not passed.proved:
-        high, failed, low, passed = guess, passed, 0.0, test(0.0)
-    for attempt in range(60):
-        width = high - low
-        if width <= 5e-4 * (level + low) + smallest:
+def _proved(boxes: Boxes, rule: Rule, start: Envelope) -> Envelope:
+    box, hints = _settled(boxes, rule, start)
+    failed = None
+    for attempt in range(_MAX_PROOFS):
+        excess = boxes.prove(box.widths, hints)
+        if _passes(excess):
             break
-        rows = failed.excess > TOLERANCE
-        if attempt % 3 == 2 or not rows.any() or not np.isfinite(failed.excess).all():
-            share = 0.5 if low else 0.2
-        else:
-            before = np.minimum(passed.excess[rows], 0.0)
-            nudge = min(4e-4 * (level + low) / width + 0.005, 0.5)
-            share = float(np.clip((before / (before - failed.excess[rows])).min(), nudge, 1 - nudge))
-        trial = test(t := low + share * width)
-        if trial.proved:
-            low, passed = t, trial
-        else:
-            high, failed = t, trial
-    return low, failed
+        if not np.isfinite(excess).all():
+            caps = _solvable(boxes, rule.rate, box.widths)
+            rule = replace(rule, caps=np.where(caps < box.widths, caps, rule.caps))
+            box, hints = _settled(boxes, rule, replace(box, widths=caps), shrinking=True)
+            continue
+        failed = box.widths
+        box, hints = _with_margins(boxes, rule, box, excess, 1.1 + 0.3 * attempt**2)
+    else:
+        failed, box = box.widths, replace(box, widths=0 * box.widths)
+    widths = box.widths
+    if failed is not None and (gap := failed - widths).sum() > _CLOSE * failed[gap > 0].sum():
+        steps = int(np.log2(gap.sum() / failed[gap > 0].sum() / _CLOSE)) + 2
+        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap)), steps)
+    short = (box.ended_by == OWN_LIMIT) & (widths < own_range(boxes.origin))
+    return replace(box, widths=widths, ended_by=np.where(short, NO_PROOF, box.ended_by))
+
+
+def _passes(excess: Array) -> bool:
+    return bool((excess <= TOLERANCE).all())
+
+
+def _furthest(holds: Callable[[float], bool], steps: int) -> float:
+    """The largest share up to 1 that bisection finds to hold, or else 0."""
+    low, high = 0.0, 1.0
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _solvable(boxes: Boxes, rate: Array, widths: Array) -> Array:
+    """The widths, with the sides that have grown longest cut back until every point is proved to have a solution."""
+    top = rate * (widths[rate > 0] / rate[rate > 0]).max()
+    share = _furthest(lambda share: bool(np.isfinite(boxes.prove(np.minimum(widths, share**2 * top))).all()), 10)
+    return np.minimum(widths, share**2 * top)
+
+
+def _settled(boxes: Boxes, rule: Rule, box: Envelope, shrinking: bool = False) -> tuple[Envelope, list[Point]]:
+    """Newton's method on the widths. It also gives the points where the limits were last found to be worst."""
+    solvable, points = 0 * box.widths, list[Point]()
+    for rounds in range(_MAX_ROUNDS):
+        model = Tangents.of(boxes, box.widths, box.positions, box.watched)
+        if model is None:
+            box = replace(box, widths=solvable + 0.3 * (box.widths - solvable))
+            continue
+        # Which sides a limit stops is a matter of yes or no, so the rounds could cycle if growth were never damped.
+        growth = 0.0 if shrinking else 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
+        solvable, (box, points) = box.widths, _shared(rule, model, box, growth)
+        if (np.abs(box.widths - solvable) <= _SETTLED * (solvable + 0.1 * solvable.mean())).all():
+            break
+    return box, points
+
+
+def _shared(rule: Rule, model: Tangents, box: Envelope, growth: float) -> tuple[Envelope, list[Point]]:
+    """One step of that method, after the binding limits have climbed towards their worst positions."""
+
+    def allocate() -> Allocation:
+        return rule.allocate(model.weights, model.room(box.margins) * (1 - _SAFETY), model.widths, growth)
+
+    found, watched = allocate(), box.watched
+    for _ in range(_CLIMBS):
+        watched = np.union1d(watched, model.row[found.binding])
+        if (higher := model.climbed(found.binding, watched)) is None:
+            break
+        model = higher
+        found = allocate()
+    rows = model.row[found.binding]
+    used = np.union1d([0, 1], model.at[np.isin(model.row, rows)])
+    ended_by = np.where(found.stopped_by == FREE, OWN_LIMIT, np.append(model.row, 0)[found.stopped_by])
+    return Envelope(found.widths, ended_by, model.positions[used], np.union1d(watched, rows), box.margins), model.points
+
+
+def _with_margins(
+    boxes: Boxes, rule: Rule, box: Envelope, excess: Array, factor: float
+) -> tuple[Envelope, list[Point]]:
+    """A smaller box, for one whose proof came to this `excess`."""
+    failing = np.flatnonzero(excess > TOLERANCE)
+    watched = np.union1d(box.watched, nearest(failing, excess[failing]))
+    model = Tangents.of(boxes, box.widths, box.positions, watched)
+    if model is None:
+        return replace(box, widths=0.9 * box.widths), []
+    for _ in range(_CLIMBS):
+        model = model.climbed(np.flatnonzero(excess[model.row] > TOLERANCE), watched) or model
+    seen, margins = model.values.max(axis=0), box.margins.copy()
+    np.maximum.at(seen, model.row, model.worst)
+    margins[failing] = np.maximum(margins, factor * (excess - seen))[failing]
+    return _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)

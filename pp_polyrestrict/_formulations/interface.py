@@ -1,7 +1,7 @@
 """What an algorithm may ask of the power flow equations, in whichever form they are written."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -54,10 +54,13 @@ class Formulation(ABC):
         """V and y for each column of set-points u and of extra demand by port. NaN where no solution was found."""
 
     @abstractmethod
-    def prove_range(self, origin: Array, directions: Sparse, low: Array, high: Array) -> Array:
+    def prove_range(
+        self, origin: Array, directions: Sparse, low: Array, high: Array, hints: Sequence["Point"] = ()
+    ) -> Array:
         """A proved bound on each limit's excess over origin + directions t, for all t from `low` to `high`.
 
-        It is inf unless all those set-points are proved to have a power flow solution.
+        It is inf unless all those set-points are proved to have a power flow solution. The directions must keep
+        the held voltages. `hints` are points where limits are at their worst, which can make the bound tighter.
         """
 
     def solve(self, u: Array, near: "Point | None" = None) -> "Point | None":

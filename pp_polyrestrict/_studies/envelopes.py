@@ -1,5 +1,6 @@
 """Operating envelopes."""
 
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,23 +13,35 @@ from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
 from .._adapter.write.crosscheck import cross_check
 from .._adapter.write.findings import answer_findings, net_findings
 from .._adapter.write.limits import limit_name
-from .._algorithms.envelopes import NO_PROOF, OWN_LIMIT, Grower, idle_anchor
+from .._adapter.write.setpoints import setpoint_columns
+from .._algorithms.envelopes import NO_PROOF, OWN_LIMIT, Envelope, envelope
+from .._algorithms.rules import idle_anchor, own_range, widest
 from .._algorithms.start import NoFeasiblePoint
+from .._algorithms.worst_case import Boxes, highest_quantities
 from .._errors import InvalidNetError
+from .._formulations.interface import Point
+from .._model.arrays import Array
 from .failures import infeasible
-from .options import check_choice
+from .options import check_choice, check_flags
 
 Rule = Literal["proportional", "equal", "max_total"]
 RULES = ("proportional", "equal", "max_total")
+_SIDES = ("min", "max")
 
 
 def operating_envelopes(
-    net: pp.pandapowerNet, *, rule: Rule = "proportional", uncertainty: Uncertainty = None, enforce_sn_mva: bool = False
+    net: pp.pandapowerNet,
+    *,
+    rule: Rule = "proportional",
+    uncertainty: Uncertainty = None,
+    enforce_sn_mva: bool = False,
+    three_phase: bool = False,
 ) -> pd.DataFrame:
     """A range of P for each controllable unit, such that any combination within the ranges is proved feasible.
 
     The ranges grow from no active power, or from the nearest feasible point if that breaks a limit. Each unit's Q
-    stays at its present set-point (within its limits), or follows P if it has a `cos_phi_fixed`.
+    stays at its present set-point (within its limits), or follows P if it has a `cos_phi_fixed`. A gen holds its
+    voltage instead.
 
     Args:
         net: It is not changed.
@@ -36,59 +49,115 @@ def operating_envelopes(
             for the units whose part of the net still has room. "max_total" seeks the largest sum of the ranges.
         uncertainty: As for `runopp`.
         enforce_sn_mva: Keep each unit within its `sn_mva`.
+        three_phase: Keep the limits on each phase, as `pp.runpp_3ph` has them.
 
     Returns:
-        By (et, element), in each element's own sign: `min_p_mw` and `max_p_mw`; `q_mvar`, NaN where it follows P; and
-        `min_limit` and `max_limit`, which name what ends the range on each side.
+        By (et, element), in each element's own sign: `min_p_mw` and `max_p_mw`; `q_mvar`, NaN where it follows P or a
+        `vm_pu` is held; and `min_limit` and `max_limit`, which name what ends the range on each side. An asymmetric
+        unit has `min_p_a_mw`, `max_p_a_mw`, `q_a_mvar` and so on instead.
     """
     check_choice("rule", rule, RULES)
-    reading = with_uncertainty(read(net, envelope_purpose(enforce_sn_mva)), uncertainty)
+    check_flags(enforce_sn_mva=enforce_sn_mva, three_phase=three_phase)
+    reading = with_uncertainty(read(net, envelope_purpose(enforce_sn_mva, three_phase)), uncertainty)
     notes = announce(net_findings(reading, "p" if rule != "proportional" else ""))
     table, findings = envelope_table(reading, rule, checked=True)
     table.attrs["notes"] = notes + announce(findings)
     return table
 
 
-def envelope_purpose(enforce_sn_mva: bool) -> Purpose:
-    return Purpose(costs=False, enforce_sn_mva=enforce_sn_mva, holding="always", fixed_voltages=True)
+def envelope_purpose(enforce_sn_mva: bool, three_phase: bool = False) -> Purpose:
+    return Purpose(
+        costs=False, enforce_sn_mva=enforce_sn_mva, holding="always", fixed_voltages=True, three_phase=three_phase
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Envelopes:
+    """The envelopes of one reading. Pass them as `last` for the next time step."""
+
+    reading: Reading
+    origin: Point
+    box: Envelope
+
+    @classmethod
+    def of(cls, reading: Reading, rule: str, last: "Envelopes | None" = None) -> "Envelopes":
+        try:
+            origin = idle_anchor(reading.formulation, reading.present)
+        except NoFeasiblePoint as failure:
+            lead = (
+                "Envelopes hold each Q and each voltage set-point as they are, and with those no feasible P was found. "
+                "If runopp has an answer, apply it first. At the nearest point found"
+            )
+            raise infeasible(reading, failure.nearest, lead) from None
+        endless = np.flatnonzero(np.isinf(own_range(origin) if rule == "proportional" else widest(origin)))
+        if len(endless):
+            text, own = "{} {}: it has no {}, which this rule needs to size its envelope. Set it.", _own_limits(reading)
+            raise InvalidNetError(text.format(*own[k].split()) for k in endless)
+        return cls(reading, origin, envelope(origin, rule, None if last is None else last.box))
+
+    def findings(self, checked: bool) -> list[Finding]:
+        """If `checked`, the corners of most import and most export are cross-checked."""
+        reading, boxes, widths = self.reading, Boxes(self.origin), self.box.widths
+        corners = [corner for corner in boxes.solve(widths, boxes.extremes) if corner is not None]
+        y = np.column_stack([point.y for point in (self.origin, *corners)])
+        if len(reading.unrated):
+            unrated = self.origin.under(replace(self.origin.problem, limits=reading.unrated))
+            y = np.hstack([y, highest_quantities(Boxes(unrated), widths)])
+        findings = list(answer_findings(reading, y))
+        for corner in dict.fromkeys(corners) if checked else ():
+            findings += cross_check(reading, corner).findings
+        return findings
+
+    def columns(self) -> dict[str, Array]:
+        """The table's numbers, with an entry for each element."""
+        reading, layout, units = self.reading, self.reading.source.layout, self.reading.problem.units
+        base, count = reading.problem.network.base_mva, len(units)
+        power, (down, up) = units.power(self.origin.u), np.split(self.box.widths, 2)
+        ends = np.clip([power.real - down, power.real + up], units.lower[:count], units.upper[:count]) * base
+        found = {}
+        for name in _in_order("p_mw", layout.p_name):
+            found |= {f"{side}_{name}": self._by_row(layout.p_name == name, ends[k]) for k, side in enumerate(_SIDES)}
+        given = np.isnan(units.tan_phi)
+        given[reading.source.holding_units] = False
+        for name in _in_order("q_mvar", layout.q_name):
+            found[name] = self._by_row((layout.q_name == name) & given, power.imag * base)
+        if len(reading.source.holding_units):
+            setpoints = setpoint_columns(reading, self.origin.y)
+            found |= {name: column[: len(layout.index)] for name, column in setpoints.items() if name.startswith("vm_")}
+        return found
+
+    def table(self) -> pd.DataFrame:
+        layout, limits, ended_by = self.reading.source.layout, self.reading.problem.limits, self.box.ended_by
+        names = {row: limit_name(limits, row) for row in np.unique(ended_by[ended_by >= 0])}
+        names[NO_PROOF] = "voltage stability"
+        sides = [names.get(row, own) for row, own in zip(ended_by.tolist(), _own_limits(self.reading), strict=True)]
+        # An element of several phases is named after a limit of the net if any phase meets one, else after its widest.
+        rank = np.split(np.where(ended_by == OWN_LIMIT, 0, 1), 2)
+        width, table = np.add(*np.split(self.box.widths, 2)), self.columns()
+        for k, side in enumerate(_SIDES):
+            order = np.lexsort((width, rank[k]))
+            order = order[layout.p_name[order] != ""]
+            table[f"{side}_limit"] = np.empty(len(layout.index), object)
+            table[f"{side}_limit"][layout.row[order]] = [sides[k * len(layout) + unit] for unit in order]
+        return pd.DataFrame(table, layout.index)
+
+    def _by_row(self, which: Array, values: Array) -> Array:
+        layout = self.reading.source.layout
+        column = np.full(len(layout.index), np.nan)
+        column[layout.row[which]] = values[which]
+        return column
+
+
+def _in_order(usual: str, names: Array) -> list[str]:
+    return [name for name in dict.fromkeys([usual, *names.tolist()]) if name]
+
+
+def _own_limits(reading: Reading) -> list[str]:
+    layout = reading.source.layout
+    units = list(zip(layout.et.tolist(), layout.label.tolist(), layout.p_name.tolist(), strict=True))
+    return [f"{et} {element} {side}_{name}" for side in _SIDES for et, element, name in units]
 
 
 def envelope_table(reading: Reading, rule: str, checked: bool) -> tuple[pd.DataFrame, list[Finding]]:
-    """If `checked`, the corners of most import and most export are cross-checked."""
-    try:
-        grower = Grower(idle_anchor(reading.formulation, reading.present))
-    except NoFeasiblePoint as failure:
-        lead = (
-            "Envelopes hold each Q and each voltage set-point as they are, and with those no feasible P was found. "
-            "If runopp has an answer, apply it first. At the nearest point found"
-        )
-        raise infeasible(reading, failure.nearest, lead) from None
-    index, units, base = reading.source.layout.index, reading.problem.units, reading.problem.network.base_mva
-    own = [f"{et} {element} {side}_p_mw" for side in ("min", "max") for et, element in index]
-    endless = np.flatnonzero(np.isinf(grower.own_range if rule == "proportional" else grower.caps))
-    if len(endless):
-        text = "{} {}: it has no {}, which this rule needs to size its envelope. Set it."
-        raise InvalidNetError(text.format(*own[k].split()) for k in endless)
-    envelope = getattr(grower, rule)()
-    ends = (reading.formulation.power_flow(corner.u) for _, corner in grower.test(envelope.widths).corners)
-    corners = [corner for corner in ends if corner is not None]
-    findings = [finding for corner in corners for finding in answer_findings(reading, corner.y)]
-    findings += [finding for corner in corners if checked for finding in cross_check(reading, corner).findings]
-    power, (down, up) = units.power(grower.origin.u), envelope.widths.reshape(2, -1)
-    low, high = np.clip([power.real - down, power.real + up], units.lower[: len(units)], units.upper[: len(units)])
-    names = [
-        own[k]
-        if row == OWN_LIMIT
-        else "voltage stability"
-        if row == NO_PROOF
-        else limit_name(reading.problem.limits, row)
-        for k, row in enumerate(envelope.ended_by)
-    ]
-    table = {
-        "min_p_mw": low * base,
-        "max_p_mw": high * base,
-        "q_mvar": np.where(np.isnan(units.tan_phi), power.imag * base, np.nan),
-        "min_limit": names[: len(units)],
-        "max_limit": names[len(units) :],
-    }
-    return pd.DataFrame(table, index), findings
+    found = Envelopes.of(reading, rule)
+    return found.table(), found.findings(checked)

@@ -17,9 +17,7 @@ from ..support.random_nets import random_net
 
 
 def use(envelopes, at_max):
-    return pd.DataFrame(
-        {"p_mw": envelopes.max_p_mw.where(np.array(at_max), envelopes.min_p_mw), "q_mvar": envelopes.q_mvar}
-    )
+    return envelopes.assign(p_mw=envelopes.max_p_mw.where(np.array(at_max), envelopes.min_p_mw))
 
 
 def corners(envelopes):
@@ -179,10 +177,11 @@ def test_what_envelopes_hold_fixed_is_said():
     assert not caught.value.proved
     pr.runopp(net).apply(net)
     pp.create_gen(net, buses[0], 0.0, vm_pu=0.99, min_p_mw=0.0, max_p_mw=1.0)
-    with pytest.warns(pr.PolyrestrictWarning, match="gen 0 keeps the q_mvar"):
-        pr.operating_envelopes(net)
-    with pytest.raises(pr.UnsupportedNetError, match="gen 0"):
-        pr.hosting_capacity(net)
+    envelopes = pr.operating_envelopes(net)
+    assert envelopes.q_mvar.isna().tolist() == envelopes.vm_pu.notna().tolist() == [False, True]
+    assert envelopes.vm_pu["gen", 0] == pytest.approx(0.99)
+    for corner in corners(envelopes):
+        confirmed(net, corner)
 
 
 @pytest.mark.parametrize("study", [pr.operating_envelopes, pr.hosting_capacity])

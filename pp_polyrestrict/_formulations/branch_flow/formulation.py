@@ -1,5 +1,6 @@
 """The branch-flow equations behind the common interface."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,8 +33,11 @@ class BranchFlow(Equations):
     def power_flows(self, u: Array, extra: Array | None, near: Point) -> tuple[Array, Array]:
         return self._sweep(u, extra, near)[:2]
 
-    def prove_range(self, origin: Array, directions: Sparse, low: Array, high: Array) -> Array:
-        return RangeTest(self, origin, directions, low, high).excess
+    def prove_range(
+        self, origin: Array, directions: Sparse, low: Array, high: Array, hints: Sequence[Point] = ()
+    ) -> Array:
+        anchors = [hint.anchor for hint in hints if isinstance(hint, TreePoint) and hint.problem is self.problem]
+        return RangeTest(self, origin, directions, low, high, anchors).excess
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,21 @@
 """The nodal equations behind the common interface."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._model.arrays import Array, Sparse, scaled, sparse
+from ..._model.arrays import Array, Sparse, scaled, sparse, widened
 from ..interface import Formulation, Point, StepModel
 from ..polytope import Polytope
 from .discs import Sides, enclose, excess_over
 from .equations import Circuit, Jacobian
+from .expansion import Response, expand
 from .newton import chords, cold_start, fed_power, mismatch, newton
 from .polytope import polytope
+from .ranges import RangeTest
 from .step import step_model
 
 
@@ -51,9 +54,13 @@ class Nodal(Formulation):
                 V[:, k], exchange[:, k] = found
         return V, self._quantities(u, V, exchange)
 
-    def prove_range(self, origin: Array, directions: Sparse, low: Array, high: Array) -> Array:
-        middle = self.power_flow(origin + directions @ (low + high) / 2)
-        excess = None if middle is None else middle.prove(scaled(directions, columns=(high - low) / 2))
+    def prove_range(
+        self, origin: Array, directions: Sparse, low: Array, high: Array, hints: Sequence[Point] = ()
+    ) -> Array:
+        u, wide = origin + directions @ (low + high) / 2, np.flatnonzero(high > low)
+        middle = self.power_flow(u, next((hint for hint in hints if "jacobian" in vars(hint)), None))
+        moves = scaled(directions, columns=(high - low) / 2)[:, wide]
+        excess = None if middle is None else middle.prove_box(moves)
         return np.full(len(self.problem.limits), np.inf) if excess is None else excess
 
 
@@ -69,20 +76,48 @@ class NodalPoint(Point):
         )
         return Jacobian(self.formulation.circuit, self.V, fed, self.problem.demand)
 
+    @property
+    def mismatch(self) -> Array:
+        return mismatch(self.formulation.circuit, self.problem, self.formulation.drawn(self.u), self.V, self.exchange)
+
+    def _demand_box(self, moves: Sparse | None) -> Sparse:
+        """The demand at the ports that each of these moves adds, and then each uncertain P and Q."""
+        problem, ports = self.problem, len(self.problem.demand.power)
+        columns = [] if moves is None else [problem.units.demand @ moves]
+        if problem.uncertain is not None:
+            radius = np.append(problem.uncertain.radius.real, 1j * problem.uncertain.radius.imag)
+            k = np.flatnonzero(radius)
+            columns.append(sparse([(k % ports, np.arange(len(k)), radius[k])], (ports, len(k))))
+        return sp.hstack(columns, format="csr")
+
+    def prove_box(self, moves: Sparse) -> Array | None:
+        """As `prove`, but to second order. A net too large for dense matrices gets the discs alone."""
+        problem, box, middle = self.problem, self._demand_box(moves), self
+        if problem.uncertain is not None and problem.uncertain.centre.any():
+            centred = self.formulation.under(problem.with_demand(problem.uncertain.centre)).power_flow(self.u, self)
+            if not isinstance(centred, NodalPoint):
+                return None
+            middle = centred
+        entries = np.unique(problem.limits.C.indices)
+        response = Response(middle.jacobian, middle.exchange, -box, entries[entries < problem.quantities.measured])
+        if not response.affordable:
+            return self.prove(moves)
+        try:
+            found = expand(response, middle.mismatch)
+        except RuntimeError:
+            return None
+        return None if found is None else RangeTest(found, problem.limits, self.u, widened(moves, box.shape[1])).excess
+
     def prove(self, moves: Sparse | None = None) -> Array | None:
         """Each column of `moves` may be added to u times any number from -1 to 1. They must keep the held voltages."""
         problem, ports = self.problem, len(self.problem.demand.power)
-        columns, power = [] if moves is None else [problem.units.demand @ moves], np.zeros(ports, complex)
-        if problem.uncertain is not None:
-            k, radius, power = np.arange(ports), problem.uncertain.radius, -problem.uncertain.centre
-            columns.append(sparse([(k, k, radius.real), (k, ports + k, 1j * radius.imag)], (ports, 2 * ports)))
+        power = np.zeros(ports, complex) if problem.uncertain is None else -problem.uncertain.centre
         sides, spread = None, np.zeros(ports)
-        if columns:
-            box = sp.hstack(columns, format="csr")
+        if moves is not None or problem.uncertain is not None:
+            box = self._demand_box(moves)
             sides = Sides(box, 0 * self.u if moves is None else abs(moves) @ np.ones(moves.shape[1]))
             spread = np.hypot(*(abs(part) @ np.ones(box.shape[1]) for part in (box.real, box.imag)))
-        left_over = mismatch(self.formulation.circuit, problem, self.formulation.drawn(self.u), self.V, self.exchange)
-        discs = enclose(self.jacobian, left_over, power, np.zeros(len(self.exchange)), spread)
+        discs = enclose(self.jacobian, self.mismatch, power, np.zeros(len(self.exchange)), spread)
         return None if discs is None else excess_over(discs, problem, self.exchange, self.u, sides)
 
     def sensitivities(self, weights: Array) -> tuple[Array, Array]:

@@ -1,0 +1,196 @@
+"""The worst value of each limit in a box of set-points, as a linear function of the box's widths.
+
+A box has two sides for each direction, down and up from an origin. A vector of widths holds all the down sides, then
+all the up sides. A position is an offset from the origin. Where it is infinite, it stays at that end of any box.
+Nothing here is a proof, except `Boxes.prove`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._formulations.interface import Point
+from .._model.arrays import Array, Sparse
+from .._model.limits import TOLERANCE
+
+_ROWS = 24  # linearised at each position: so many of the worst, and at least as many spread over the others
+_CLIMBERS = 8
+_WORTH_A_MOVE = 2e-3  # of a row's rise
+_STEPS = np.array([0.5, 3.0, 1e6])  # in widths of the box, for the direction that gains most
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """The boxes of active powers around an origin. There is one direction for each unit."""
+
+    origin: Point
+
+    @cached_property
+    def directions(self) -> Sparse:
+        units = self.origin.problem.units
+        return units.directions(np.arange(len(units)))
+
+    @cached_property
+    def extremes(self) -> Array:
+        """The positions of most import and most export."""
+        demand = self.origin.problem.units.demand
+        draws = (np.ones(demand.shape[0]) @ demand).real @ self.directions > 0
+        return np.where([draws, ~draws], np.inf, -np.inf)
+
+    @staticmethod
+    def offsets(widths: Array, positions: Array) -> Array:
+        down, up = np.split(widths, 2)
+        return np.clip(positions, -down, up)
+
+    def setpoints(self, widths: Array, positions: Array) -> Array:
+        """One row for each position."""
+        return self.origin.u + (self.directions @ self.offsets(widths, positions).T).T
+
+    def solve(self, widths: Array, positions: Array) -> list[Point | None]:
+        origin = self.origin
+        return [
+            origin if np.array_equal(u, origin.u) else origin.formulation.power_flow(u, origin)
+            for u in self.setpoints(widths, positions)
+        ]
+
+    def prove(self, widths: Array, hints: Sequence[Point] = ()) -> Array:
+        down, up = np.split(widths, 2)
+        return self.origin.formulation.prove_range(self.origin.u, self.directions, -down, up, hints)
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """Limit rows, each linearised at one of a few positions in a box. A row can have several tangents."""
+
+    boxes: Boxes
+    widths: Array
+    positions: Array
+    points: list[Point]
+    at: Array  # for each tangent, its place in `positions`
+    row: Array
+    slopes: Array  # tangents by directions
+
+    @classmethod
+    def of(cls, boxes: Boxes, widths: Array, positions: Array, watched: Array) -> "Tangents | None":
+        """None if a position has no power flow. The first two must be the extremes."""
+        empty, none = positions[:0], np.zeros(0, int)
+        return cls(boxes, widths, empty, [], none, none, empty).extended(positions, watched)
+
+    @cached_property
+    def values(self) -> Array:
+        """Each row's excess at each position."""
+        return np.array([point.estimate for point in self.points])
+
+    @cached_property
+    def weights(self) -> Array:
+        """How the highest value of each tangent in the box grows with each side."""
+        return np.maximum(np.hstack([-self.slopes, self.slopes]), 0.0)
+
+    @cached_property
+    def rise(self) -> Array:
+        """Of each tangent, from the origin to its highest corner."""
+        return self.weights @ self.widths
+
+    @cached_property
+    def gain(self) -> Array:
+        """Of each tangent, from its position to its highest corner."""
+        return self.rise - (self.slopes * self.boxes.offsets(self.widths, self.positions)[self.at]).sum(axis=1)
+
+    @cached_property
+    def worst(self) -> Array:
+        return self.values[self.at, self.row] + self.gain
+
+    def room(self, margins: Array) -> Array:
+        """The bound on `weights @ widths` that keeps each row its margin below its limit.
+
+        Far beyond a limit, Newton's step on a squared current would only halve the distance. So the step goes to the
+        root of the parabola that also meets the row's value at the origin.
+        """
+        over, rise = self.worst + margins[self.row] - TOLERANCE / 2, self.rise
+        curvature = self.boxes.origin.estimate[self.row] - self.worst + rise
+        mean = (rise + np.sqrt(np.maximum(rise**2 - 4 * curvature * over, 0.0))) / 2
+        step = np.divide(rise, mean, out=np.ones(len(rise)), where=(over > 0) & (mean > 0))
+        return np.maximum(rise - over * step, TOLERANCE / 100)
+
+    def climbed(self, tangents: Array, watched: Array) -> "Tangents | None":
+        """With a projected gradient step taken for these tangents' rows. None if that has nothing to gain."""
+        boxes, (down, up) = self.boxes, np.split(self.widths, 2)
+        moving = tangents[self.gain[tangents] > _WORTH_A_MOVE * self.rise[tangents] + TOLERANCE]
+        moving = moving[np.argsort(-self.gain[moving] / (self.rise[moving] + TOLERANCE), kind="stable")][:_CLIMBERS]
+        if not len(moving):
+            return None
+        start, slopes = boxes.offsets(self.widths, self.positions[self.at[moving]]), self.slopes[moving]
+        steepest = (np.abs(slopes) * (down + up) * np.where(slopes > 0, start < up, start > -down)).max(axis=1)
+        tried = np.clip(start + _STEPS[:, None, None] * slopes * (down + up) ** 2 / steepest[:, None], -down, up)
+        u = boxes.setpoints(self.widths, tried.reshape(-1, len(up))).T
+        values = boxes.origin.problem.limits.excess(boxes.origin.formulation.power_flows(u, None, boxes.origin)[1]).T
+        each, rows = np.arange(len(moving)), self.row[moving]
+        before = np.array([point.values for point in self.points])[self.at[moving], rows]
+        found = np.nan_to_num(values.reshape(len(_STEPS), len(moving), -1)[:, each, rows] - before)
+        promised = ((tried - start) * slopes).sum(axis=2)
+        # A concave row, such as an upper voltage limit, can peak on the way. A parabola says where.
+        share = promised / np.maximum(2 * (promised - found), promised)
+        step = (share * promised - share**2 * (promised - found)).argmax(axis=0)
+        best = tried[step, each] + (1 - share[step, each, None]) * (start - tried[step, each])
+        best = np.where((best >= up) & (slopes > 0), np.inf, np.where((best <= -down) & (slopes < 0), -np.inf, best))
+        return self.extended(np.array(list({position.tobytes(): position for position in best}.values())), watched)
+
+    def extended(self, positions: Array, watched: Array) -> "Tangents | None":
+        """With tangents at these positions too, to the `watched` rows and to those nearest their limits."""
+        boxes, first, at_origin = self.boxes, len(self.points), self.boxes.origin.estimate
+        solved = boxes.solve(self.widths, positions)
+        points = self.points + [point for point in solved if point and np.isfinite(point.estimate).all()]
+        if len(points) < first + len(solved):
+            return None
+        positions = np.vstack([self.positions, positions])
+        values, offsets = np.array([point.estimate for point in points]), boxes.offsets(self.widths, positions)
+        highest, parts = values.argmax(axis=0), [(self.at, self.row, self.slopes)]
+        for k in range(first, len(points)):
+            # A current is a parabola, which can reach its limit at both extremes.
+            rows = np.flatnonzero((highest == k) | ((k < 2) & (values[k] > at_origin)))
+            # A row that starts with little room is near its limit however small its values are.
+            rows = nearest(rows, values[k, rows] / (0.01 + np.abs(at_origin[rows])))
+            rows = np.unique(np.concatenate([rows, watched, self.row[highest[self.row] == k]]))
+            if len(rows) and not (k and points[k] is points[k - 1]):
+                parts.append((np.full(len(rows), k), rows, points[k].slopes(rows) @ boxes.directions))
+        at, row, slopes = map(np.concatenate, zip(*parts, strict=True))
+        # A tangent that points to a higher position says nothing that the tangent there does not say better.
+        along, each = offsets @ slopes.T, np.arange(len(at))
+        keep = ~((along > along[at, each]) & (values[:, row] > values[at, row])).any(axis=0)
+        return Tangents(boxes, self.widths, positions, points, at[keep], row[keep], slopes[keep])
+
+
+def nearest(rows: Array, nearness: Array) -> Array:
+    """A few of these rows. The worst tend to lie on one feeder, so the worst of each block of rows is taken too."""
+    if len(rows) <= 2 * _ROWS:
+        return rows
+    count = max(_ROWS, len(rows) // 100)
+    blocks = np.pad(nearness, (0, -len(rows) % count), constant_values=-np.inf).reshape(count, -1)
+    spread = np.minimum(blocks.argmax(axis=1) + blocks.shape[1] * np.arange(count), len(rows) - 1)
+    return rows[np.union1d(np.argpartition(-nearness, _ROWS)[:_ROWS], spread)]
+
+
+def highest_quantities(boxes: Boxes, widths: Array) -> Array:
+    """In columns, the y of the points where a search finds the limits broken furthest, uncertain demand included."""
+    problem = boxes.origin.problem
+    bound = np.nan_to_num(boxes.prove(widths), posinf=1.0)
+    doubtful = np.flatnonzero(bound > TOLERANCE)
+    watched = nearest(doubtful, bound[doubtful])
+    model = Tangents.of(boxes, widths, boxes.extremes, watched) if len(watched) else None
+    if model is None:
+        return boxes.origin.y[:, None]
+    # A current's tangent is below it, so a tangent that stays within the limit does not yet clear its row.
+    for _ in range(6):
+        if (higher := model.climbed(np.flatnonzero(np.isin(model.row, watched)), watched)) is None:
+            break
+        model = higher
+    found = [point.y[:, None] for point in model.points]
+    if (uncertain := problem.uncertain) is not None:
+        for k, point in enumerate(model.points):
+            if len(rows := watched[model.values[:, watched].argmax(axis=0) == k]):
+                slopes, radius = point.sensitivities(problem.limits.C[rows].toarray().T)[0].T, uncertain.radius
+                extra = uncertain.centre + np.sign(slopes.real) * radius.real + 1j * np.sign(slopes.imag) * radius.imag
+                found.append(point.formulation.power_flows(point.u[:, None], extra.T, point)[1])
+    return np.hstack(found)

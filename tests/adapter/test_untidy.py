@@ -6,10 +6,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import SplineCharacteristic
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._adapter.check.cells import working_copy
 
 from ..support import feeders, pitfalls
+from ..support.judge import confirmed
 from ..support.pitfalls import curtailed, plant
 from .test_reading import every_element
 
@@ -24,6 +27,7 @@ def each_cell(change):
     return lambda table: table.astype(object).map(change).astype(object)
 
 
+@pytest.mark.filterwarnings("ignore:The phases of")
 @pytest.mark.parametrize(
     "untidy",
     [
@@ -73,7 +77,8 @@ def test_empty_cells_that_do_not_matter():
     net.poly_cost["cp2_eur_per_mw2"] = None
     pp.create_load(net, 1, np.nan, in_service=False)
     pp.create_line_from_parameters(net, 0, 2, 1.0, np.nan, np.nan, np.nan, np.nan, in_service=False)
-    assert pr.runopp(net).cost == pytest.approx(expected)
+    with pytest.warns(pr.PolyrestrictWarning, match="A plain pp.runpp"):  # which cannot take these cells
+        assert pr.runopp(net).cost == pytest.approx(expected)
 
 
 def test_one_error_lists_every_fault():
@@ -105,6 +110,7 @@ def test_one_error_lists_every_fault():
         assert text in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore:A limit is missing")
 @pytest.mark.parametrize("method", ["moving_box", "paper"])
 def test_unbounded_across_a_closed_switch(method):
     net = curtailed()
@@ -124,6 +130,12 @@ def test_unbounded_across_a_closed_switch(method):
         (lambda net: net.update(sgen=net.sgen.assign(cos_phi_fixed=1.2)), "sgen 0: cos_phi_fixed"),
         (lambda net: net.update(sn_mva=0), "sn_mva"),
         (lambda net: net.update(bus=None), "net.bus is not a table"),
+        (lambda net: net.update(line=net.line.assign(length_km=[1e-10, 6.0])), "line 0: its impedance .* so small"),
+        (lambda net: net.update(bus=net.bus.rename(columns={"max_vm_pu": "Max_Vm_Pu"})), "Name it max_vm_pu"),
+        (lambda net: net.update(sgen=net.sgen.rename(columns=str.title)), "Name it controllable"),
+        (lambda net: net.poly_cost.rename(columns=str.upper, inplace=True), "Name it cp1_eur_per_mw"),
+        (lambda net: net.update(sgen=net.sgen.assign(max_p_mw=-np.inf)), "sgen 0: max_p_mw is -inf"),
+        (lambda net: net.update(load=net.load.assign(p_mw=pd.Timestamp("2025-01-05"))), "load 0: p_mw is 2025"),
     ],
 )
 def test_broken_tables(spoil, text):
@@ -131,3 +143,31 @@ def test_broken_tables(spoil, text):
     spoil(net)
     with pytest.raises(pr.InvalidNetError, match=text):
         pr.runopp(net)
+
+
+def test_the_tap_dependent_impedance_of_pandapower_2():
+    net = pitfalls.lv_dyn5_curtailment()
+    net.ext_grid["vm_pu"], net.trafo["tap_pos"] = 1.0, -1.0
+    net.trafo = net.trafo.drop(columns=["tap_dependency_table", "id_characteristic_table"], errors="ignore")
+    plain = copy.deepcopy(net)
+    net.trafo["tap_dependent_impedance"] = True
+    for column, values in (("vk_percent", [7.0, 6.0, 5.0]), ("vkr_percent", [2.0, 1.425, 1.2])):
+        net.trafo[f"{column}_characteristic"] = SplineCharacteristic(net, [-2, 0, 2], values).index
+    setpoints = pr.runopp(net).setpoints
+    assert confirmed(net, setpoints).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
+    assert confirmed(plain, setpoints).res_bus.vm_pu.max() < 1.05 - 1e-4
+
+
+def test_a_tcsc_is_named_though_the_net_hangs_on_it():
+    net = curtailed()
+    net.line.loc[1, "from_bus"] = behind = pitfalls.bus_at(net, 20.0)
+    pp.create_tcsc(net, 1, behind, 1.0, -10.0, 0.1, 140.0, controllable=False)
+    with pytest.raises(pr.UnsupportedNetError, match="tcsc 0"):
+        pr.runopp(net)
+
+
+def test_the_working_copy_shares_no_cells_with_a_tidy_net():
+    net = curtailed()
+    work = working_copy(net, [])
+    net.bus.loc[2, "max_vm_pu"], net.load.loc[0, "p_mw"] = 2.0, 9.0
+    assert (work.bus.max_vm_pu[2], work.load.p_mw[0]) == (1.05, 1.0)

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._model.arrays import Array
 from .. import private
 from .schema import TABLES, TAP_SIDES, TAP_TEXT, TEXT_COLUMNS, UNIT_TABLES, Table
-from .values import flag, is_empty, is_whole, number, numbers, plain_name, shown
+from .values import flag, is_whole, number, numbers, plain_name, shown, texts
 
 REFUSED = "refused"  # the working copy's column for what was in service, in the tables that are not modelled
 
@@ -52,7 +52,16 @@ def scratch_copy(work: pp.pandapowerNet) -> pp.pandapowerNet:
 @functools.lru_cache(maxsize=256)
 def _empty_table(name: str, columns: tuple[Any, ...]) -> pd.DataFrame:
     """Most tables are empty. With no cells to read, only the names of their columns matter."""
-    return _Reader(name, pd.DataFrame(index=pd.Index([], np.int64), columns=columns), []).clean(TABLES[name])
+    frame = pd.DataFrame(index=pd.Index([], np.int64), columns=columns)
+    return _Reader(name, frame, []).clean(TABLES[name]).copy()  # the copy joins its columns in a few blocks
+
+
+@functools.lru_cache(maxsize=256)
+def _misspelt(name: str, table: Table, columns: tuple[Any, ...]) -> tuple[str, ...]:
+    """Limits, prices and flags may be missing, so nothing else would notice."""
+    meant = {column: plain_name(column) for column in columns if plain_name(column) not in columns}
+    text = "net.{} has a column {!r}, which is not read. Name it {}."
+    return tuple(text.format(name, column, plain) for column, plain in meant.items() if plain in table.columns)
 
 
 def _switched_off(name: str, frame: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
@@ -70,7 +79,7 @@ def _switched_off(name: str, frame: pd.DataFrame, faults: list[str]) -> pd.DataF
 
 
 class _Reader:
-    """Works on plain arrays, and builds one table at the end: each step in pandas costs more than all the checks."""
+    """Works on plain arrays, and replaces only the columns that change: a step in pandas costs more than a check."""
 
     def __init__(self, name: str, frame: pd.DataFrame, faults: list[str]) -> None:
         self.name, self.index, self.faults = name, frame.index, faults
@@ -78,12 +87,14 @@ class _Reader:
             twice = frame.columns.duplicated()
             faults.append(f"net.{name} has the column {frame.columns[twice][0]} twice. Keep one.")
             frame = frame.loc[:, ~twice]
-        self.given = {column: series.values for column, series in frame.items()}
+        # `frame.items()` would build a Series for each column, which takes longer than all else here.
+        self.frame, self.own = frame, dict(zip(frame.columns.tolist(), frame._iter_column_arrays(), strict=True))
+        self.given = dict(self.own)
         self.tidy: dict[str, Array] = {}
-        self.active = np.ones(len(self.index), bool)
+        self.active, self.no_rows = np.ones(len(self.index), bool), np.zeros(len(self.index), bool)
 
     def clean(self, table: Table) -> pd.DataFrame:
-        self._misspelt_limits(table)
+        self.faults += _misspelt(self.name, table, tuple(self.own))
         if self.name == "load":
             self._split_shares()
         if table.in_service:
@@ -102,25 +113,25 @@ class _Reader:
             self._text(column)
         if self.name in TAP_SIDES:
             self._taps(table)
-        return pd.DataFrame({**self.given, **self.tidy}, self._index(), copy=True)
+        clean = self.frame.copy()  # a region outlives the call, and must not follow later edits of the net
+        if (index := self._index()) is not self.index:
+            clean.index = index
+        for column, values in self.tidy.items():
+            if values is not self.own.get(column):
+                clean[column] = values
+        return clean
 
     def _cells(self, column: str) -> Array:
         return np.asarray(self.given[column])
 
     def _fault(self, rows: Array, column: str, cure: str) -> None:
         for row in rows.nonzero()[0]:
-            self.faults.append(f"{self.name} {self.index[row]}: {column} is {shown(self.given[column][row])}. {cure}")
+            self.faults.append(f"{self.name} {self.index[row]}: {column} is {shown(self._cells(column)[row])}. {cure}")
 
     def _present(self, column: str) -> bool:
         if column not in self.given and len(self.index):
             self.faults.append(f"net.{self.name} has no column {column}. Add it.")
         return column in self.given
-
-    def _misspelt_limits(self, table: Table) -> None:
-        """A limit's column may be missing, so nothing else would notice."""
-        for column in self.given:
-            if column not in table.limits and (meant := plain_name(column)) in table.limits and meant not in self.given:
-                self.faults.append(f"net.{self.name} has a column {column!r}, which limits nothing. Name it {meant}.")
 
     def _split_shares(self) -> None:
         """Older nets have one share of voltage dependence for P and Q together."""
@@ -139,7 +150,9 @@ class _Reader:
             del self.tidy["tap_dependency_table"]
 
     def _numbers(self, column: str) -> tuple[Array, Array]:
-        values, unreadable = numbers(self._cells(column))
+        if (values := self._cells(column)).dtype == np.float64:
+            return values, self.no_rows
+        values, unreadable = numbers(values)
         self._fault(unreadable & self.active, column, "Write a number, with a point for decimals.")
         return values, unreadable
 
@@ -173,12 +186,12 @@ class _Reader:
             wrong = ~is_whole(values)
             self._fault(wrong & ~(unreadable & self.active), column, "Set it to the index of an element.")
             values = np.where(wrong, -1, values)
-        self.tidy[column] = values.astype(np.int64)
+        self.tidy[column] = values.astype(np.int64, copy=False)
 
     def _finite(self, column: str, positive: bool) -> None:
         values, unreadable = self._numbers(column)
         right = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
-        if not right.all():
+        if np.count_nonzero(right) < len(right):
             # A controllable unit's present power is only where the search starts.
             is_start = self.name in UNIT_TABLES and column in ("p_mw", "q_mvar", "scaling")
             needed = self.active & ~self.tidy["controllable"] if is_start else self.active
@@ -197,15 +210,11 @@ class _Reader:
 
     def _optional(self, column: str, is_limit: bool) -> None:
         values = self.tidy[column] = self._numbers(column)[0]
-        if is_limit:
-            unreachable = values == (np.inf if column.startswith("min") else -np.inf)
+        if is_limit and np.count_nonzero(unreachable := values == (np.inf if column.startswith("min") else -np.inf)):
             self._fault(unreachable & self.active, column, "Nothing can meet that. Leave it empty for no limit.")
 
     def _text(self, column: str) -> None:
-        cells = self.tidy[column] = np.full(len(self.index), None, object)
-        if self._present(column):
-            for row, cell in enumerate(self._cells(column)):
-                cells[row] = None if is_empty(cell) else cell.strip() if isinstance(cell, str) else cell
+        self.tidy[column] = texts(self._cells(column)) if self._present(column) else np.full(len(self.index), None)
 
     def _index(self) -> pd.Index:
         index, is_cost = self.index, self.name.endswith("_cost")
@@ -219,6 +228,8 @@ class _Reader:
                     f"{self.name} {label}: pandapower needs whole numbers as an index. Renumber the table."
                 )
                 return pd.RangeIndex(len(index))
+        if self.name == "trafo" and len(index) and np.array_equal(index, counted := pd.RangeIndex(len(index))):
+            return counted  # with any other kind of index, pandas is slow at the masks of pandapower's tap code
         if index.has_duplicates and not is_cost:
             for label in index[index.duplicated()].unique():
                 self.faults.append(f"{self.name} {label}: this index is used more than once. Give each row its own.")

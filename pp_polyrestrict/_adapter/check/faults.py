@@ -85,8 +85,8 @@ def _switches(net: pp.pandapowerNet) -> Iterator[str]:
                 "switch", switch, rows & (position < 0), f"its element is not in net.{name}. Correct it."
             )
             if name != "bus" and len(net[name]):
-                at_end = np.any([net[name][end].to_numpy()[position] == bus for end in TABLES[name].buses], axis=0)
-                astray = rows & (position >= 0) & ~at_end & ~switch.closed.to_numpy()
+                at_end = np.any([net[name][end].values[position] == bus for end in TABLES[name].buses], axis=0)
+                astray = rows & (position >= 0) & ~at_end & ~switch["closed"].values
                 yield from name_rows("switch", switch, astray, f"its bus is not an end of its {name}. Correct it.")
     yield from name_rows("switch", switch, ~known, "et is none of 'b', 'l', 't' and 't3'. Correct it.")
 
@@ -100,7 +100,7 @@ def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
     clips_q = bool(options.get("enforce_q_lims"))
     for name in UNIT_TABLES:
         frame = net[name]
-        if "reactive_capability_curve" in TABLES[name].flags and frame["reactive_capability_curve"].values.any():
+        if name in ("sgen", "gen") and len(frame.index) and frame["reactive_capability_curve"].values.any():
             rows = frame.reactive_capability_curve & frame.in_service & (frame.controllable | clips_q)
             text = "a reactive capability curve is not modelled. Set reactive_capability_curve to False and give "
             yield from name_rows(

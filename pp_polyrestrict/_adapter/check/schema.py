@@ -16,7 +16,7 @@ POLY_COLUMNS = (
 LOAD_SHARES = tuple(f"const_{kind}{part}_percent" for kind in "zi" for part in ("", "_p", "_q"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     buses: tuple[str, ...] = ()
     required: tuple[str, ...] = ()  # a finite number in each row in service

@@ -44,6 +44,18 @@ def numbers(cells: Array) -> tuple[Array, Array]:
     return np.array(read, float).reshape(cells.shape), unreadable.reshape(cells.shape)
 
 
+def texts(cells: Array) -> Array:
+    """The cells without spaces around their text, and None for the empty ones. The same array if they are so."""
+    with contextlib.suppress(TypeError):  # a list cannot be in a set
+        if cells.dtype == object and all(_text(cell) is cell for cell in set(cells.tolist())):
+            return cells
+    return np.fromiter(map(_text, cells), object, len(cells))
+
+
+def _text(cell: Any) -> Any:
+    return None if is_empty(cell) else cell.strip() if isinstance(cell, str) else cell
+
+
 def is_whole(values: Array) -> Array:
     return np.isfinite(values) & (values == np.floor(values))
 

@@ -2,6 +2,8 @@
 
 import pandapower as pp
 import pandapower.networks
+import pandapower.topology
+import pandas as pd
 
 
 def curtailment_study() -> pp.pandapowerNet:
@@ -14,3 +16,12 @@ def curtailment_study() -> pp.pandapowerNet:
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     return net
+
+
+def path_to_highest_voltage(net: pp.pandapowerNet) -> pd.Series:
+    """The km from the substation of each bus on the way there, in a net with results."""
+    graph = pandapower.topology.create_nxgraph(net, include_trafos=False)
+    to_end = pandapower.topology.calc_distance_to_bus(net, net.res_bus.vm_pu.idxmax(), g=graph)
+    start = next(bus for bus in net.trafo.lv_bus if bus in to_end.index)
+    km = pandapower.topology.calc_distance_to_bus(net, start, g=graph)
+    return km[(km + to_end[km.index] - to_end[start]).abs() < 1e-9].sort_values()

@@ -94,15 +94,18 @@ class _Sheet:
         self.known = {*self.read, *usual, *dtypes}
 
     def table(self, rows: Rows) -> pd.DataFrame:
-        """The first column is the index. The headings are in the first row that has a known one, below any title."""
+        """The headings are in the first row that has a known one, below any title."""
         top = next((k for k, row in rows.items() if self._is_header(row)), next(iter(rows), 0))
         width = max((len(row) for k, row in rows.items() if k >= top), default=1)
         padded = {k: row + [None] * (width - len(row)) for k, row in rows.items() if k >= top}
-        headings = self._headings(padded.pop(top, [None]), padded)
-        index = pd.Index([self._label(row[0], k) for k, row in padded.items()], dtype=None if padded else np.int64)
+        header = padded.pop(top, [None])
+        used = [j for j in range(len(header)) if any(row[j] is not None for row in (header, *padded.values()))]
+        i = self._index_column(header, used if padded else [0])
+        headings = self._headings({j: header[j] for j in used if j != i})
+        index = pd.Index([self._label(row[i], i, k) for k, row in padded.items()], dtype=None if padded else np.int64)
         columns = {}
         for j, column in headings.items():
-            cells = [self._cell(row[j], column, row[0], j, k) for k, row in padded.items()]
+            cells = [self._cell(row[j], column, row[i], j, k) for k, row in padded.items()]
             dtype = self.dtypes.get(column, "object" if column in _FREE_TEXT and self.name in TABLES else None)
             columns[column] = typed(pd.Series(cells, dtype=object), dtype)
         return pd.DataFrame(columns, pd.RangeIndex(len(index))).set_axis(index)
@@ -110,16 +113,19 @@ class _Sheet:
     def _is_header(self, row: list[Any]) -> bool:
         return not self.known or any(plain_name(cell) in self.known for cell in row[1:])
 
-    def _headings(self, header: list[Any], body: Rows) -> dict[int, Any]:
+    def _index_column(self, header: list[Any], used: list[int]) -> int:
+        """The first in use or, if the columns were moved, the only one without a heading."""
+        if self.name not in TABLES or plain_name(header[used[0]]) not in self.known:
+            return used[0]
+        if len(headless := [j for j in used if header[j] is None]) != 1:
+            text = f"the first column must hold the index, but it is {header[used[0]]!r}. Put the index before it."
+            raise FileError(f"{self.where}: {text}")
+        return headless[0]
+
+    def _headings(self, header: dict[int, Any]) -> dict[int, Any]:
         """The name of each column, by its position."""
-        if self.name in TABLES and plain_name(header[0]) in self.known:
-            raise FileError(
-                f"{self.where}: the first column must hold the index, but it is {header[0]!r}. Put the index before it."
-            )
         names: dict[int, Any] = {}
-        for j, given in enumerate(header[1:], 1):
-            if given is None and all(row[j] is None for row in body.values()):
-                continue
+        for j, given in header.items():
             name = f"column {get_column_letter(j + 1)}" if given is None else getattr(given, "text", given)
             name = plain_name(name) if name not in self.known and plain_name(name) in self.known else name
             if name in names.values():
@@ -133,22 +139,24 @@ class _Sheet:
             )
         return names
 
-    def _label(self, cell: Any, row: int) -> Any:
+    def _place(self, j: int, row: int) -> str:
+        return f"{self.where}, cell {get_column_letter(j + 1)}{row}"
+
+    def _label(self, cell: Any, j: int, row: int) -> Any:
         """pandapower would cast the index 1.5 to 1."""
         label = getattr(cell, "text", cell)
         if self.name not in TABLES or self.name.endswith("_cost"):
             return label
         value = number(label)
         if value is None or not is_whole(np.array(value)):
-            raise FileError(f"{self.where}, cell A{row}: the index is {shown(label)}. Give the row a whole number.")
+            raise FileError(f"{self._place(j, row)}: the index is {shown(label)}. Give the row a whole number.")
         return int(value)
 
     def _cell(self, cell: Any, column: Any, label: Any, j: int, row: int) -> Any:
         if isinstance(cell, NoValue):
             bears_on_model = self.name in _SETTINGS or self.name.endswith("_characteristic_table")
             if column in self.read or (bears_on_model and column not in _FREE_TEXT):
-                place = f"{self.where}, cell {get_column_letter(j + 1)}{row}"
-                raise FileError(f"{place}: {column} of {self.name} {label} {cell.fault}.")
+                raise FileError(f"{self._place(j, row)}: {column} of {self.name} {label} {cell.fault}.")
             return cell.text  # pp.to_excel saves a name such as "=E1" as a formula
         if isinstance(cell, Percentage):
             return round(100 * cell, 12) if "percent" in str(column) else float(cell)

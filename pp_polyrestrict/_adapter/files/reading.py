@@ -11,6 +11,8 @@ from ..check.schema import TABLES
 from .guards import MAX_BUSES, MAX_BYTES, FileError, too_large
 from .json_file import from_json
 
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
 
 def load(path: Path) -> pp.pandapowerNet:
     """Read a JSON or Excel file, whichever its content is."""
@@ -24,6 +26,10 @@ def load(path: Path) -> pp.pandapowerNet:
         raise too_large(path)
     if content[:1] == b"\x80" or path.suffix.lower() in (".p", ".pkl", ".pickle"):
         raise FileError(f"{path} is a pickle, and loading one can run any code. Save the net with pp.to_json.")
+    if not content:
+        raise FileError(f"{path} is empty. Save the net again.")
+    if content.startswith(_OLD_OFFICE):
+        raise FileError(f"{path} is an .xls file, or has a password. Save it as a plain .xlsx file.")
     try:
         net = _from_excel(path, content) if content[:2] == b"PK" else from_json(path, content)
         _update_format(net)

@@ -1,8 +1,9 @@
-"""Save a net as JSON, whole or not at all."""
+"""Save a file, whole or not at all."""
 
 import contextlib
 import errno
 import os
+import shutil
 import stat
 import uuid
 from collections.abc import Iterator
@@ -12,11 +13,13 @@ import pandapower as pp
 
 from .guards import FileError
 
+_FORMATS = {".json": "pandapower JSON", ".csv": "CSV"}
 
-def check_writable(path: Path) -> None:
-    """Try what `save` will do, so that no solve is wasted."""
-    if path.suffix.lower() != ".json":
-        raise FileError(f"The output is pandapower JSON, so {path} should end in .json.")
+
+def check_writable(path: Path, suffix: str) -> None:
+    """Try what saving will do, so that no solve is wasted."""
+    if path.suffix.lower() != suffix:
+        raise FileError(f"The output is {_FORMATS[suffix]}, so {path} should end in {suffix}.")
     with _partial_file(path) as (partial, target):
         partial.touch()
         try:
@@ -32,8 +35,19 @@ def check_writable(path: Path) -> None:
 
 
 def save(net: pp.pandapowerNet, path: Path) -> None:
+    _write(pp.to_json(net), path, "utf-8")
+
+
+def save_csv(text: str, path: Path) -> None:
+    """Without a byte-order mark, Excel reads a file in the local code page."""
+    _write(f"{text}\n", path, "utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _write(text: str, path: Path, encoding: str) -> None:
     with _partial_file(path) as (partial, target):
-        partial.write_text(pp.to_json(net), encoding="utf-8")
+        partial.write_text(text, encoding=encoding)
+        if target.exists():
+            shutil.copymode(target, partial)
         partial.replace(target)
 
 

@@ -57,14 +57,14 @@ def _proved(base: Point, extra: Array, power: float, row: int) -> Capacity:
 def _search(base: Point, buses: Array, extra: Array) -> tuple[Array, Array]:
     """Climb to the first limit, then close in on it. A voltage can rise past its limit and fall back, so never leap."""
     problem, limits, count = base.problem, base.problem.limits, len(buses)
-    capacity = problem.network.capacity[buses]
+    capacity, ceiling = problem.network.capacity[buses], problem.network.short_circuit_power[buses]
     size = np.minimum(capacity, problem.flow_scale.max())
     low, high, trial = np.zeros(count), np.full(count, np.inf), 1e-3 * size
     ended_by, open_ = np.full(count, NO_SOLUTION), np.arange(count)
     at_low, at_high = np.repeat(base.values[:, None], count, axis=1), np.full((len(limits), count), np.nan)
     for attempt in itertools.count():
         y = base.formulation.power_flows(base.u[:, None], extra[:, open_] * trial[open_], base)[1]
-        excess, solved = limits.excess(y), np.isfinite(y).all(axis=0)
+        excess, solved = limits.excess(y), np.isfinite(y).all(axis=0) & (trial < ceiling)[open_]
         passed = solved & (excess <= TOLERANCE / 2).all(axis=0)
         good, bad = open_[passed], open_[~passed]
         high[bad], at_high[:, bad] = trial[bad], excess[:, ~passed]
@@ -74,14 +74,14 @@ def _search(base: Point, buses: Array, extra: Array) -> tuple[Array, Array]:
         rise = np.maximum(excess[:, passed] - at_low[:, good], 1e-100)
         ahead = ((TOLERANCE - excess[:, passed]) / rise).min(axis=0, initial=np.inf) * (trial - low)[good]
         low[good], at_low[:, good] = trial[good], excess[:, passed]
-        trial[good] = np.minimum((low[good] + ahead) * (1 + _ACCURACY / 2), 8 * low[good])
+        trial[good] = np.minimum((low[good] + ahead) * (1 + _ACCURACY / 2), np.minimum(8 * low, ceiling)[good])
         k = open_[np.isfinite(high[open_])]
         share = _crossing(at_low[:, k], at_high[:, k]) if attempt % 3 else 0.5
         least = np.minimum(0.45 * _ACCURACY * high[k], (high[k] - low[k]) / 2)
         trial[k] = np.clip(low[k] + share * (high[k] - low[k]), low[k] + least, high[k] - least)
 
-        # Only at a slack can the power grow this far. If no limit has moved by then, none ever will.
-        unmoved = np.isinf(capacity[good]) & (rise < 1e-12).all(axis=0) & (low[good] >= size[good])
+        # Only at an ideal slack can the power grow this far. If no limit has moved by then, none ever will.
+        unmoved = np.isinf(np.minimum(capacity, ceiling)[good]) & (rise < 1e-12).all(axis=0) & (low[good] >= size[good])
         low[good[unmoved | (low[good] > 1e9 * size[good])]] = np.inf
         open_ = open_[high[open_] > low[open_] * (1 + _ACCURACY) + 1e-9 * size[open_]]
         if not len(open_):

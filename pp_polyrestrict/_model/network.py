@@ -147,6 +147,14 @@ class Network:
         return np.divide(0.2, distance, out=np.full(len(self), np.inf), where=distance > 0)
 
     @cached_property
+    def short_circuit_power(self) -> Array:
+        """On three phases, the power at which each slack's negative and zero sequence give way. Elsewhere inf."""
+        power = np.full(len(self), np.inf)
+        if self.phases is not None:
+            power[self.tree.roots] = np.sqrt(np.abs(self.phases.source_draw.data).reshape(-1, 2).prod(axis=1))
+        return power
+
+    @cached_property
     def end_currents(self) -> Sparse:
         """The current into every from end and then every to end, as rows on the nodes' voltages."""
         branches, rows = self.branches, np.arange(2 * len(self.branches)).reshape(2, -1)

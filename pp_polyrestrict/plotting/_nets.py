@@ -11,17 +11,33 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from .._adapter.read.geometry import bus_links, bus_positions, distance_km
 from .._adapter.read.reading import Purpose, read
 from .._errors import OptionError
-from ._axes import BLUE, RED, axes, legend_above
+from .._model.arrays import Array
+from ._axes import BLUE, ORANGE, RED, axes, legend_above
 
-_MARKERS = {"vm_pu": ("o", "ended by a voltage limit"), "loading_percent": ("s", "ended by a loading limit")}
+_MARKERS = {
+    "vm_pu": ("o", "ended by a voltage limit"),
+    "loading_percent": ("s", "ended by a loading limit"),
+    "unbalance_percent": ("v", "ended by the unbalance"),
+}
+_PHASE_STYLES = {"": (BLUE, "."), "a": (BLUE, "."), "b": (ORANGE, "x"), "c": ("#009e73", "+")}
 
 
 def voltage_profile(
-    net: pp.pandapowerNet, *, ax: Axes | None = None, label: str = "voltage", color: str = BLUE
+    net: pp.pandapowerNet,
+    *,
+    ax: Axes | None = None,
+    label: str = "voltage",
+    color: str | None = None,
+    three_phase: bool | None = None,
 ) -> Axes:
-    """The voltages in `net.res_bus` along the feeder, with their limits. Call it again on the same axes to compare."""
-    vm = net.res_bus.vm_pu.reindex(net.bus.index).to_numpy(float)
-    if np.isnan(vm).all():
+    """The voltages along the feeder, with their limits. Call it again on the same axes to compare.
+
+    It draws `net.res_bus`, or the phases in `net.res_bus_3ph` if only those are filled or `three_phase` is set.
+    """
+    curves = {"": _results(net, "res_bus", "vm_pu")}
+    if three_phase or (three_phase is None and np.isnan(curves[""]).all()):
+        curves = {phase: _results(net, "res_bus_3ph", f"vm_{phase}_pu") for phase in "abc"}
+    if np.isnan(list(curves.values())).all():
         raise OptionError("The net has no results to draw. Run pr.runopp or pp.runpp first.")
     reading, ax = read(net, Purpose(costs=False, holding="always")), axes(ax)
     node, links = reading.source.grid.bus_node, bus_links(reading)
@@ -32,11 +48,17 @@ def voltage_profile(
             level = links[limit[links[:, 0]] == limit[links[:, 1]]]
             ax.add_collection(LineCollection(list(np.column_stack([km, limit])[level]), colors=RED, linewidths=1.2))
             ax.plot(km, limit, "_", color=RED, markersize=5, label=name)
-    ax.add_collection(LineCollection(list(np.column_stack([km, vm])[links]), colors=color, linewidths=0.9))
-    ax.plot(km, vm, ".", color=color, markersize=4, label=label)
+    for phase, vm in curves.items():
+        own, marker = _PHASE_STYLES[phase]
+        ax.add_collection(LineCollection(list(np.column_stack([km, vm])[links]), colors=color or own, linewidths=0.9))
+        ax.plot(km, vm, marker, color=color or own, markersize=4, label=f"{label}, phase {phase}" if phase else label)
     ax.set(xlabel="distance from the slack (km)", ylabel="voltage (pu)")
     legend_above(ax)
     return ax
+
+
+def _results(net: pp.pandapowerNet, table: str, column: str) -> Array:
+    return net.get(table, pd.DataFrame()).reindex(index=net.bus.index, columns=[column])[column].to_numpy(float)
 
 
 def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -53,8 +75,8 @@ def hosting_capacity(net: pp.pandapowerNet, capacity: pd.DataFrame, *, ax: Axes 
         )
     low, high = p_mw[shown].min(), p_mw[shown].max()
     norm = LogNorm(low, high) if high > 10 * low > 0 else Normalize(low, high)
-    kinds = [(limit.str.endswith(end).to_numpy(), *style) for end, style in _MARKERS.items()]
-    kinds.append((~(kinds[0][0] | kinds[1][0]), "D", "ended otherwise"))
+    kinds = [(limit.str.contains(end).to_numpy(), *style) for end, style in _MARKERS.items()]
+    kinds.append((~np.logical_or.reduce([kind[0] for kind in kinds]), "D", "ended otherwise"))
     for rows, marker, label in kinds:
         if (rows := rows & shown).any():
             dots = ax.scatter(

@@ -48,10 +48,11 @@ def region_slice(region: Region, x: Axis, y: Axis, *, ax: Axes | None = None, re
 
 
 def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The result of `pr.operating_envelopes`: a bar for each unit, coloured by what ends it."""
+    """The result of `pr.operating_envelopes`: a bar for each unit, or each phase in use, coloured by what ends it."""
+    table = _bars(table)
     ax, place = axes(ax, (float(np.clip(0.17 * len(table) + 2, 7, 12)), 4.5)), np.arange(len(table))
     limits = table.min_limit + " " + table.max_limit
-    by_voltage = limits.str.contains("vm_pu|voltage").to_numpy(bool)
+    by_voltage = limits.str.contains("vm_pu|voltage|unbalance").to_numpy(bool)
     by_net = limits.str.contains("loading|ext_grid|q_mvar").to_numpy(bool) & ~by_voltage
     kinds = {"voltage limit": (by_voltage, BLUE), "loading or exchange limit": (by_net, ORANGE)}
     for label, (rows, color) in {**kinds, "own range": (~by_voltage & ~by_net, GREY)}.items():
@@ -64,13 +65,22 @@ def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
                 label=label,
             )
     every = len(table) // _MOST_NAMES + 1
-    ax.set_xticks(
-        place[::every], [f"{et} {element}" for et, element in table.index[::every]], rotation=90, fontsize="small"
-    )
+    ax.set_xticks(place[::every], table.index[::every], rotation=90, fontsize="small")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="allowed P, in the unit's own sign (MW)", xlim=(-1, len(table)))
     legend_above(ax)
     return ax
+
+
+def _bars(table: pd.DataFrame) -> pd.DataFrame:
+    """The ranges and the limits of the envelopes, by the name of each bar."""
+    rows = {}
+    for (et, element), unit in table.iterrows():
+        ranges = {f" {x}": (unit.get(f"min_p_{x}_mw", np.nan), unit.get(f"max_p_{x}_mw", np.nan)) for x in "abc"}
+        ranges = {phase: ends for phase, ends in ranges.items() if np.nan_to_num(ends).any()}
+        for phase, ends in (ranges or {"": (unit.get("min_p_mw", 0.0), unit.get("max_p_mw", 0.0))}).items():
+            rows[f"{et} {element}{phase}"] = (*np.nan_to_num(ends), unit.min_limit, unit.max_limit)
+    return pd.DataFrame(list(rows.values()), list(rows), ["min_p_mw", "max_p_mw", "min_limit", "max_limit"])
 
 
 def flexibility_area(area: FlexibilityArea, *, ax: Axes | None = None) -> Axes:

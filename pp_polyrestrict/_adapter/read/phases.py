@@ -29,7 +29,8 @@ def build_phase_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: l
     if refusals:
         raise UnsupportedNetError(refusals)
     cases, with_angles = converted(private.convert_sequences, without_idle_obstacles(net), options, refusals)
-    grid = grid_of(net, cases[0], with_angles, [*_shunts_at_slacks(net, cases[0]), *_unearthed(net, cases[2])])
+    refusals = [*_shunts_at_slacks(net, cases[0]), *_dead_ends(net, cases[0]), *_unearthed(net, cases[2])]
+    grid = grid_of(net, cases[0], with_angles, refusals)
     for case in cases[1:]:
         check_admittances(net, case)
     positive = grid.network
@@ -102,6 +103,12 @@ def _shunts_at_slacks(net: pp.pandapowerNet, case: Case) -> list[str]:
         for table in ("shunt", "ward")
         for label in net[table].index[np.isin(element_rows(net, case, table, "bus"), slacks[slacks >= 0])]
     ]
+
+
+def _dead_ends(net: pp.pandapowerNet, case: Case) -> list[str]:
+    live, off = net.line.iloc[case.branch_position[case.branch_et == "line"]], net.bus.index[~net.bus.in_service]
+    text = "it ends at a bus out of service, for which pp.runpp_3ph gives only NaN. Take the line out of service too."
+    return [f"line {label}: {text}" for label in live.index[live.from_bus.isin(off) | live.to_bus.isin(off)]]
 
 
 def _unearthed(net: pp.pandapowerNet, zero: Case) -> list[str]:

@@ -2,7 +2,7 @@
 
 import io
 import json
-import subprocess
+import runpy
 import sys
 
 import pandapower as pp
@@ -28,13 +28,16 @@ def text():
     return json_of(pitfalls.scaling_round_trip())
 
 
-def test_demo():
-    done = subprocess.run([sys.executable, "-m", "pp_polyrestrict", "demo"], capture_output=True, text=True, check=True)
-    highest = next(line for line in done.stdout.splitlines() if line.startswith("highest voltage")).split()
+def test_demo(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["pp-polyrestrict", "demo"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("pp_polyrestrict", run_name="__main__")
+    done = capsys.readouterr()
+    highest = next(line for line in done.out.splitlines() if line.startswith("highest voltage")).split()
     assert 1.1 > float(highest[-2]) > 1.05 == float(highest[-1])
-    along = [line.split() for line in done.stdout.splitlines() if " km " in line]
+    along = [line.split() for line in done.out.splitlines() if " km " in line]
     assert along[0][3] == "0.0" and along[-1][-2:] == highest[-2:]
-    assert "max_vm_pu" in done.stdout and "Cross-check" in done.stdout and not done.stderr
+    assert "max_vm_pu" in done.out and "Cross-check" in done.out and not done.err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])

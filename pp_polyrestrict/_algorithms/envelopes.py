@@ -22,7 +22,8 @@ _SAFETY = 5e-4  # of each tangent's room
 _SETTLED = 0.015  # Newton's next step would be about the square of this
 _FREE_ROUNDS, _MAX_ROUNDS = 6, 30
 _CLIMBS = 2
-_MAX_PROOFS = 8
+_MAX_PROOFS = 12
+_COSTLY, _TRIM = 0.015, 0.07  # of a side
 _CLOSE = 0.01  # of a side: a failed box is worth approaching by bisection only from further away than this
 
 
@@ -63,26 +64,59 @@ def envelope(origin: Point, rule: str, last: Envelope | None = None) -> Envelope
 
 def _proved(boxes: Boxes, rule: Rule, start: Envelope) -> Envelope:
     box, hints = _settled(boxes, rule, start)
-    failed = None
+    excess, failed = boxes.prove(box.widths, hints), box.widths
     for attempt in range(_MAX_PROOFS):
-        excess = boxes.prove(box.widths, hints)
         if _passes(excess):
             break
-        if not np.isfinite(excess).all():
-            caps = _solvable(boxes, rule.rate, box.widths)
-            rule = replace(rule, caps=np.where(caps < box.widths, caps, rule.caps))
-            box, hints = _settled(boxes, rule, replace(box, widths=caps), shrinking=True)
-            continue
-        failed = box.widths
-        box, hints = _with_margins(boxes, rule, box, excess, 1.1 + 0.3 * attempt**2)
-    else:
-        failed, box = box.widths, replace(box, widths=0 * box.widths)
-    widths = box.widths
-    if failed is not None and (gap := failed - widths).sum() > _CLOSE * failed[gap > 0].sum():
-        steps = int(np.log2(gap.sum() / failed[gap > 0].sum() / _CLOSE)) + 2
-        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap)), steps)
+        if np.isfinite(excess).all():
+            smaller, hints = _with_margins(boxes, rule, box, excess, 1.1 + 0.3 * attempt**2)
+            if isinstance(rule, ByRate) and (trimmed := _trimmed(boxes, rule, box, smaller, excess, hints)):
+                rule, failed, (box, excess) = _capped(rule, box.widths, trimmed[0].widths), trimmed[0].widths, trimmed
+                continue
+            box = smaller
+        else:
+            failed = _solvable(boxes, rule.rate, box.widths)
+            ended_by = np.where(failed < box.widths, NO_PROOF, box.ended_by)
+            rule, box, hints = _capped(rule, box.widths, failed), replace(box, widths=failed, ended_by=ended_by), []
+        excess = boxes.prove(box.widths, hints)
+    widths = box.widths if _passes(excess) else 0 * box.widths  # the origin has a proof of its own
+    gap = np.maximum(failed - widths, 0.0)
+    if (apart := np.max(gap / (failed + 0.1 * failed.mean() + 1e-300))) > _CLOSE:
+        steps = int(np.log2(apart / _CLOSE)) + 2
+        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap, hints)), steps)
     short = (box.ended_by == OWN_LIMIT) & (widths < own_range(boxes.origin))
     return replace(box, widths=widths, ended_by=np.where(short, NO_PROOF, box.ended_by))
+
+
+def _capped(rule: Rule, widths: Array, cut: Array) -> Rule:
+    return replace(rule, caps=np.where(cut < widths, cut, rule.caps))
+
+
+def _trimmed(
+    boxes: Boxes, rule: ByRate, box: Envelope, smaller: Envelope, excess: Array, hints: list[Point]
+) -> tuple[Envelope, Array] | None:
+    """A wider box is harder to prove. Sides that grew longer must not push back those that stopped before them.
+
+    So where the margins of the `smaller` box cost much, the later sides are cut instead, if that helps the proof.
+    """
+    level = np.divide(box.widths, rule.rate, out=np.zeros(len(rule.rate)), where=rule.rate > 0)
+    pushed = smaller.widths < (1 - _COSTLY) * box.widths
+    if not pushed.any():
+        return None
+    first = np.flatnonzero(pushed)[level[pushed].argmin()]
+    if (row := smaller.ended_by[first]) < 0 or excess[row] < _COSTLY * abs(boxes.origin.values[row]):
+        return None
+    slopes = np.abs(
+        max(hints or [boxes.origin], key=lambda point: point.values[row]).slopes(row[None]) @ boxes.directions
+    )
+    later = (level > 1.05 * level[first]) & np.tile(slopes[0] > 0.01 * slopes.max(), 2)
+    if not later.any():
+        return None
+    widths = np.where(later, np.maximum((1 - _TRIM) * level, level[first]) * rule.rate, box.widths)
+    found = boxes.prove(widths, hints)
+    if found[row] > 0.7 * excess[row]:
+        return None
+    return replace(box, widths=widths, ended_by=np.where(later & (box.ended_by < 0), row, box.ended_by)), found
 
 
 def _passes(excess: Array) -> bool:
@@ -105,7 +139,7 @@ def _solvable(boxes: Boxes, rate: Array, widths: Array) -> Array:
     return np.minimum(widths, share**2 * top)
 
 
-def _settled(boxes: Boxes, rule: Rule, box: Envelope, shrinking: bool = False) -> tuple[Envelope, list[Point]]:
+def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, list[Point]]:
     """Newton's method on the widths. It also gives the points where the limits were last found to be worst."""
     solvable, points = 0 * box.widths, list[Point]()
     for rounds in range(_MAX_ROUNDS):
@@ -114,7 +148,7 @@ def _settled(boxes: Boxes, rule: Rule, box: Envelope, shrinking: bool = False) -
             box = replace(box, widths=solvable + 0.3 * (box.widths - solvable))
             continue
         # Which sides a limit stops is a matter of yes or no, so the rounds could cycle if growth were never damped.
-        growth = 0.0 if shrinking else 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
+        growth = 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
         solvable, (box, points) = box.widths, _shared(rule, model, box, growth)
         if (np.abs(box.widths - solvable) <= _SETTLED * (solvable + 0.1 * solvable.mean())).all():
             break
@@ -154,4 +188,5 @@ def _with_margins(
     seen, margins = model.values.max(axis=0), box.margins.copy()
     np.maximum.at(seen, model.row, model.worst)
     margins[failing] = np.maximum(margins, factor * (excess - seen))[failing]
-    return _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
+    found, points = _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
+    return replace(found, ended_by=np.where(found.ended_by == OWN_LIMIT, box.ended_by, found.ended_by)), points

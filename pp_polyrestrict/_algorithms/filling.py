@@ -24,7 +24,7 @@ class Allocation:
 
 
 def fill(weights: Array, room: Array, start: Array, rate: Array, caps: Array) -> Allocation:
-    """Progressive filling: the sides rise at their rates, and a constraint that is reached stops those that bear on it."""
+    """Progressive filling: the sides rise at their rates, and a constraint once reached stops those that bear on it."""
     widths, stopped_by = start.copy(), np.full(len(start), FREE)
     speed, reserves = np.where(widths < caps, rate, 0.0), []
     left, rise = room - weights @ widths, weights @ speed

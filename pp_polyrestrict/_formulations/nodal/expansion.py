@@ -1,170 +1,160 @@
 """The solutions over a box of powers, to second order around its middle, and a bound on all that lies beyond.
 
-The powers fed in change by S t, for any t from -1 to 1. To first order, d = D t and xi = X t. What the linearised
-equations leave out acts as a forcing f: the remainder r at each port, and -|d|^2 at each held voltage. If |f| <= h
-implies |f| <= h for the forcing that results, Brouwer's theorem gives a solution for every t. Its forcing is
--(X t)(D t), give or take an error of third order.
-
-The work is dense, in the space of the ports where something is connected.
+To first order, d = D t and xi = X t. If every forcing with |f| <= h leads to another with |f| < h, Brouwer's theorem
+gives a solution for every t. Its forcing is -(X t)(D t), give or take an error of third order.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, scaled, sparse
-from .equations import Jacobian
+from ..._model.arrays import Array, Sparse, picking, scaled
+from ..._model.problem import Problem
+from .equations import Circuit, Jacobian
+from .newton import fed_power, mismatch, newton
+from .response import Response
 
 _MAX_ROUNDS = 200
-_CELLS = 1_000_000  # unknowns times columns in one solve
-_MOST_CELLS = 40_000_000  # in the dense matrices that are kept
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
-    """How the linearised equations carry powers to the ports, and to the phasors behind some entries of y.
+class PowerBox:
+    """The set-points u + moves t, with which the ports draw `drawn` + demand t, for every t from -1 to 1."""
 
-    Those entries are squares of measured phasors, or exchanges, which count as real phasors.
-    """
+    circuit: Circuit
+    problem: Problem
+    u: Array
+    moves: Sparse
+    drawn: Array
+    demand: Sparse
 
-    jacobian: Jacobian
-    exchange: Array  # the anchor's
-    S: Sparse
-    entries: Array
+    def part(self, middle: Array, half_width: Array) -> "PowerBox":
+        """The t within `half_width` of `middle`. An entry with no width is dropped."""
+        moves, demand = (
+            scaled(M, columns=half_width)[:, np.flatnonzero(half_width)] for M in (self.moves, self.demand)
+        )
+        u, drawn = self.u + self.moves @ middle, self.drawn + self.demand @ middle
+        return replace(self, u=u, moves=moves, drawn=drawn, demand=demand)
 
-    @cached_property
-    def ports(self) -> Array:
-        """Any other port has no remainder."""
-        jacobian = self.jacobian
-        used = (jacobian.fed != 0) | (jacobian.demand.current != 0) | (np.diff(self.S.indptr) > 0)
-        used[jacobian.circuit.network.held] = True
-        return np.flatnonzero(used)
+    def merged(self) -> "PowerBox":
+        """The same powers, with one direction for all that draw alike, such as a plant and a charger at one bus."""
+        columns, C = self.demand.tocsc(), self.problem.limits.C
+        columns.eliminate_zeros()
+        columns.sort_indices()
+        apart = np.diff((abs(C[:, self.problem.quantities.measured :]) @ abs(self.moves)).tocsc().indptr) > 0
+        places: dict[object, int] = {}
+        place, sign = np.zeros(len(apart), int), np.ones(len(apart))
+        for k, (start, end) in enumerate(pairwise(columns.indptr.tolist())):
+            key: object = k
+            if end > start and not apart[k]:
+                first = columns.data[start]
+                sign[k] = np.sign(first.real or first.imag)
+                shape = np.round(columns.data[start:end] / (sign[k] * abs(first)), 14) + 0.0
+                key = columns.indices[start:end].tobytes(), shape.tobytes()
+            place[k] = places.setdefault(key, len(places))
+        merge = picking(place, len(places), sign)
+        return replace(self, moves=self.moves @ merge, demand=self.demand @ merge)
 
-    @cached_property
-    def held(self) -> Array:
-        """The place in `ports` of each held voltage."""
-        return np.searchsorted(self.ports, self.jacobian.circuit.network.held)
-
-    @property
-    def affordable(self) -> bool:
-        ports = len(self.ports)
-        return ports * (ports + len(self.entries) + 6 * self.S.shape[1]) <= _MOST_CELLS
-
-    @cached_property
-    def squared(self) -> Array:
-        return self.entries < self.jacobian.circuit.meters.shape[0]
-
-    @cached_property
-    def _phasors(self) -> Sparse:
-        """As rows on the Jacobian's unknowns."""
-        circuit, linear = self.jacobian.circuit, np.flatnonzero(~self.squared)
-        meters, slacks = circuit.meters[self.entries[self.squared]].tocoo(), circuit.slacks
-        k = self.entries[linear] - circuit.meters.shape[0]
-        # A slack's P and Q are made of its exchange and the conjugate. Any other Q is an unknown itself.
-        own = 2 * circuit.nodes + np.where(k < 2 * slacks, k % slacks, k)
-        other, share = own + slacks * (k < 2 * slacks), np.where((k >= slacks) & (k < 2 * slacks), -0.5j, 0.5)
-        entries = [(meters.row, meters.col, meters.data), (linear, own, share), (linear, other, share.conj())]
-        return sparse(entries, (len(self.entries), self.jacobian.size))
-
-    @cached_property
-    def middle(self) -> Array:
-        """The anchor's phasors."""
-        circuit, fed = self.jacobian.circuit, self.exchange
-        return np.concatenate([circuit.meters @ self.jacobian.V, fed.real[: circuit.slacks], fed.imag])[self.entries]
-
-    @cached_property
-    def _to_d(self) -> Sparse:
-        return scaled(self.jacobian.circuit.network.ports, 1 / self.jacobian.W)[self.ports]
-
-    def read(self, z: Array) -> Array:
-        """Below each other: d at the ports, the change in each exchange, and that in each phasor."""
-        circuit = self.jacobian.circuit
-        return np.concatenate([self._to_d @ z[: circuit.nodes], circuit.exchange(z), self._phasors @ z])
-
-    def split(self, rows: Array) -> list[Array]:
-        return np.split(rows, np.cumsum([len(self.ports), len(self.held)]))
-
-    def to_powers(self, powers: Sparse) -> Iterator[Array]:
-        """The response to each column of powers fed in, in blocks."""
-        jacobian, columns, batch = self.jacobian, powers.tocsc(), max(_CELLS // self.jacobian.size, 1)
-        for first in range(0, powers.shape[1], batch):
-            yield self.read(jacobian.solve(jacobian.currents(columns[:, first : first + batch].toarray())))
-
-    @cached_property
-    def gain(self) -> Array:
-        """The largest modulus of each row of `read`, for each forcing of modulus 1."""
-        jacobian, count, held = self.jacobian, len(self.ports), len(self.held)
-        unit, first = sparse([(self.ports, np.arange(count), 1 + 0j)], (len(jacobian.W), count)), 0
-        gain = np.empty((count + held + len(self.entries), count + held))
-        for a, b in zip(self.to_powers(unit), self.to_powers(1j * unit), strict=True):
-            gain[:, first : first + a.shape[1]] = (np.abs(a - 1j * b) + np.abs(a + 1j * b)) / 2
-            first += a.shape[1]
-        no_currents = np.zeros((jacobian.circuit.nodes, held), complex)
-        gain[:, count:] = np.abs(self.read(jacobian.solve(no_currents, np.eye(held))))
-        return gain
-
-    def adjoint(self, which: Array) -> tuple[Array, Array]:
-        """a and b, such that these phasors change by a f + b conj(f)."""
-        on_power, on_conjugate, on_held = self.jacobian.adjoint(self._phasors[which].toarray().T)
-        return np.vstack([on_power[self.ports], on_held]).T, np.vstack([on_conjugate[self.ports], 0 * on_held]).T
+    def response(self, entries: Array, near: Jacobian, exchange: Array) -> Response | None:
+        """Around the middle, if a power flow from this solution finds it."""
+        circuit, problem, drawn = self.circuit, self.problem, self.drawn
+        if (found := newton(circuit, problem, self.u, drawn, near.V, exchange, near)) is None:
+            return None
+        V, exchange = found
+        jacobian = Jacobian(circuit, V, fed_power(problem, drawn, problem.network.ports @ V, exchange), problem.demand)
+        try:
+            correction = jacobian.solve(mismatch(circuit, problem, drawn, V, exchange))
+        except RuntimeError:  # the Jacobian is singular
+            return None
+        return Response(jacobian, exchange, correction, -self.demand, entries)
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """For every t there is a solution whose forcing f has |f| <= h and |f + (X t)(D t)| <= error."""
+    """For every t there is a solution whose forcing f has |f| < h and |f + (X t)(D t)| <= error."""
 
+    box: PowerBox
     response: Response
-    S: Sparse  # like X and D, with a row for each forcing
-    X: Array
+    X: Array  # like D and h, with a row for each forcing
     D: Array
     h: Array
-    error: Array
-    # For each phasor: how far it moves to first order, along itself, across, and in all. Then by how much more it can.
-    along: Array
-    across: Array
-    radius: Array
-    beyond: Array
-    residual: Array  # the part of `beyond` that is due to the anchor's own mismatch
+    reach: Array  # at each port, the most that |d| can be
+    most_xi: Array
+
+    @cached_property
+    def error(self) -> Array:
+        return self.h - np.abs(self.X).sum(axis=1) * np.abs(self.D).sum(axis=1)
+
+    @cached_property
+    def beyond(self) -> Array:
+        """How far each phasor can lie from its first order."""
+        return self.response.gain[len(self.h) :] @ self.h + self.response.residual[len(self.h) :]
+
+    @cached_property
+    def slope_error(self) -> Array | None:
+        """A bound on the derivative of f + (X t)(D t) by each t.
+
+        None unless the map of the forcings is a contraction. Then the solution is unique, and smooth in t.
+        """
+        response, reach, most_xi = self.response, self.reach[:, None], self.most_xi[:, None]
+        fed, current = (np.abs(terms)[:, None] for terms in _port_terms(response))
+
+        def forcing(on_d: Array, on_xi: Array) -> Array:
+            bend = current * on_d * reach / (1 - reach)
+            r = (on_xi + bend) * reach / (1 - reach) + most_xi * on_d / (1 - reach) ** 2
+            return np.vstack([r + bend, (2 * reach * on_d)[response.held]])
+
+        on_d, on_exchange, _ = response.split(response.gain)
+        on_xi, abs_X, abs_D = (fed + current) * on_d, np.abs(self.X), np.abs(self.D)
+        on_xi[response.held] += on_exchange
+        direct = np.column_stack([forcing(abs_D[: len(reach)], abs_X[: len(reach)]), self.h])
+        try:
+            slopes = np.linalg.solve(np.eye(len(self.h)) - forcing(on_d, on_xi), direct)
+        except np.linalg.LinAlgError:
+            return None
+        # For a matrix M with no negative entry, a positive x with M x < x shows that its spectral radius is below 1.
+        second_order = abs_X * abs_D.sum(axis=1)[:, None] + abs_X.sum(axis=1)[:, None] * abs_D
+        return np.maximum(slopes[:, :-1] - second_order, 0.0) if (slopes[:, -1] > 0).all() else None
+
+    def holds(self, other: Jacobian) -> bool:
+        """Whether the solution behind another Jacobian, for some t, is one of those that are enclosed."""
+        own, ports = self.response.jacobian, self.response.ports
+        d = (other.W / own.W - 1)[ports]
+        xi = other.fed[ports] - own.fed[ports] * (1 + d)
+        return bool((np.abs(d) <= self.reach + 1e-11).all() and (np.abs(xi) <= self.most_xi + self._rounding).all())
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-9 * float(np.abs(self.response.jacobian.fed).max() + self.most_xi.max())
 
 
-def expand(response: Response, mismatch: Array) -> Expansion | None:
-    """None if no solution can be proved to exist. Raises RuntimeError if the Jacobian is singular."""
-    jacobian, ports, held = response.jacobian, response.ports, response.held
-    turn, reaches = np.exp(-1j * np.angle(response.middle))[:, None], np.zeros((3, len(response.entries)))
-    blocks = [np.zeros((len(ports) + len(held), 0), complex)]
-    for block in response.to_powers(response.S):
-        moves = turn * response.split(block)[2]
-        reaches += [np.abs(part).sum(axis=1) for part in (moves.real, moves.imag, moves)]
-        blocks.append(block[: len(ports) + len(held)].copy())
-    D, exchange, _ = response.split(np.hstack(blocks))
-    fed, current = jacobian.fed[ports], (jacobian.demand.current * np.abs(jacobian.W))[ports]
-    S = response.S[np.append(ports, ports[held])]
-    S = scaled(S, np.repeat([1.0, 0.0], [len(ports), len(held)]))
-    X = S[: len(ports)].toarray() - fed[:, None] * D - current[:, None] * D.real
+def _port_terms(response: Response) -> tuple[Array, Array]:
+    """The anchor's power at each port, and the part of it that constant currents draw."""
+    jacobian, ports = response.jacobian, response.ports
+    return jacobian.fed[ports], (jacobian.demand.current * np.abs(jacobian.W))[ports]
+
+
+def expand(box: PowerBox, response: Response) -> Expansion | None:
+    """None if no solution can be proved to exist."""
+    (D, exchange, _), (fed, current), held = response.first_order, _port_terms(response), response.held
+    X = response.S[response.ports].toarray() - fed[:, None] * D - current[:, None] * D.real
     X[held] += exchange
-    first_d, first_xi = np.abs(D).sum(axis=1), np.abs(X).sum(axis=1)
-    residual, gain = np.abs(response.read(jacobian.solve(mismatch))), response.gain
-    own, h = slice(len(ports) + len(held)), np.zeros(len(ports) + len(held))
+    first_d, first_xi, h = np.abs(D).sum(axis=1), np.abs(X).sum(axis=1), np.zeros(len(D) + len(held))
+    gain, residual = response.gain[: len(h)], response.residual[: len(h)]
     for _ in range(_MAX_ROUNDS):
-        more_d, more_exchange, _ = response.split(gain[own] @ h + residual[own])
+        more_d, more_exchange, _ = response.split(gain @ h + residual)
         reach = first_d + more_d
         if not reach.max() < 1:
             return None
         # A constant-current load follows |1 + d|, which lies above 1 + Re d by at most this.
         bend = np.abs(current) * reach**2 / (2 * (1 - reach))
-        more_xi = (np.abs(fed) + np.abs(current)) * more_d + bend
-        more_xi[held] += more_exchange
-        most_r = (first_xi + more_xi) * reach / (1 - reach)
-        needed = np.append(most_r + bend, reach[held] ** 2)
-        if (needed <= h).all():
-            error = first_xi * more_d + more_xi * reach + most_r * reach + bend
-            error = np.append(error, (reach**2 - first_d**2)[held])
-            X, D, residual = np.vstack([X, D[held].conj()]), np.vstack([D, D[held]]), residual[own.stop :]
-            along, across, radius = reaches
-            beyond = gain[own.stop :] @ h + residual
-            return Expansion(response, S, X, D, h, error, along, across, radius, beyond, residual)
+        most_xi = first_xi + (np.abs(fed) + np.abs(current)) * more_d + bend
+        most_xi[held] += more_exchange
+        needed = np.append(most_xi * reach / (1 - reach) + bend, reach[held] ** 2)
+        if (needed < h).all():
+            return Expansion(box, response, np.vstack([X, D[held].conj()]), np.vstack([D, D[held]]), h, reach, most_xi)
         # h approaches its fixed point from below, so it takes a small overshoot to pass it.
         h = needed * 1.001 + 1e-10 * needed.max() + 1e-30
     return None

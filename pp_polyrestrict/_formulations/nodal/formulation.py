@@ -12,10 +12,10 @@ from ..interface import Formulation, Point, StepModel
 from ..polytope import Polytope
 from .discs import Sides, enclose, excess_over
 from .equations import Circuit, Jacobian
-from .expansion import Response, expand
+from .expansion import PowerBox
 from .newton import chords, cold_start, fed_power, mismatch, newton
 from .polytope import polytope
-from .ranges import RangeTest
+from .ranges import prove_box
 from .step import step_model
 
 
@@ -57,11 +57,27 @@ class Nodal(Formulation):
     def prove_range(
         self, origin: Array, directions: Sparse, low: Array, high: Array, hints: Sequence[Point] = ()
     ) -> Array:
-        u, wide = origin + directions @ (low + high) / 2, np.flatnonzero(high > low)
-        middle = self.power_flow(u, next((hint for hint in hints if "jacobian" in vars(hint)), None))
-        moves = scaled(directions, columns=(high - low) / 2)[:, wide]
-        excess = None if middle is None else middle.prove_box(moves)
-        return np.full(len(self.problem.limits), np.inf) if excess is None else excess
+        problem, u = self.problem, origin + directions @ (low + high) / 2
+        moves = scaled(directions, columns=(high - low) / 2)[:, np.flatnonzero(high > low)]
+        middle, excess = self.power_flow(u, next(iter(hints), None)), None
+        if middle is not None:
+            demand, entries = self.demand_box(moves), np.unique(problem.limits.C.indices)
+            drawn = self.drawn(u) + (0.0 if problem.uncertain is None else problem.uncertain.centre)
+            box = PowerBox(self.circuit, problem, u, widened(moves, demand.shape[1]), drawn, demand).merged()
+            response = box.response(entries[entries < problem.quantities.measured], middle.jacobian, middle.exchange)
+            if response is not None:
+                excess = prove_box(box, response) if response.affordable else middle.prove(moves)
+        return np.full(len(problem.limits), np.inf) if excess is None else excess
+
+    def demand_box(self, moves: Sparse | None) -> Sparse:
+        """The demand at the ports that each of these moves of u adds, and then each uncertain P and Q."""
+        problem, ports = self.problem, len(self.problem.demand.power)
+        columns = [] if moves is None else [problem.units.demand @ moves]
+        if problem.uncertain is not None:
+            radius = np.append(problem.uncertain.radius.real, 1j * problem.uncertain.radius.imag)
+            k = np.flatnonzero(radius)
+            columns.append(sparse([(k % ports, np.arange(len(k)), radius[k])], (ports, len(k))))
+        return sp.hstack(columns, format="csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,48 +92,17 @@ class NodalPoint(Point):
         )
         return Jacobian(self.formulation.circuit, self.V, fed, self.problem.demand)
 
-    @property
-    def mismatch(self) -> Array:
-        return mismatch(self.formulation.circuit, self.problem, self.formulation.drawn(self.u), self.V, self.exchange)
-
-    def _demand_box(self, moves: Sparse | None) -> Sparse:
-        """The demand at the ports that each of these moves adds, and then each uncertain P and Q."""
-        problem, ports = self.problem, len(self.problem.demand.power)
-        columns = [] if moves is None else [problem.units.demand @ moves]
-        if problem.uncertain is not None:
-            radius = np.append(problem.uncertain.radius.real, 1j * problem.uncertain.radius.imag)
-            k = np.flatnonzero(radius)
-            columns.append(sparse([(k % ports, np.arange(len(k)), radius[k])], (ports, len(k))))
-        return sp.hstack(columns, format="csr")
-
-    def prove_box(self, moves: Sparse) -> Array | None:
-        """As `prove`, but to second order. A net too large for dense matrices gets the discs alone."""
-        problem, box, middle = self.problem, self._demand_box(moves), self
-        if problem.uncertain is not None and problem.uncertain.centre.any():
-            centred = self.formulation.under(problem.with_demand(problem.uncertain.centre)).power_flow(self.u, self)
-            if not isinstance(centred, NodalPoint):
-                return None
-            middle = centred
-        entries = np.unique(problem.limits.C.indices)
-        response = Response(middle.jacobian, middle.exchange, -box, entries[entries < problem.quantities.measured])
-        if not response.affordable:
-            return self.prove(moves)
-        try:
-            found = expand(response, middle.mismatch)
-        except RuntimeError:
-            return None
-        return None if found is None else RangeTest(found, problem.limits, self.u, widened(moves, box.shape[1])).excess
-
     def prove(self, moves: Sparse | None = None) -> Array | None:
         """Each column of `moves` may be added to u times any number from -1 to 1. They must keep the held voltages."""
         problem, ports = self.problem, len(self.problem.demand.power)
         power = np.zeros(ports, complex) if problem.uncertain is None else -problem.uncertain.centre
         sides, spread = None, np.zeros(ports)
         if moves is not None or problem.uncertain is not None:
-            box = self._demand_box(moves)
+            box = self.formulation.demand_box(moves)
             sides = Sides(box, 0 * self.u if moves is None else abs(moves) @ np.ones(moves.shape[1]))
             spread = np.hypot(*(abs(part) @ np.ones(box.shape[1]) for part in (box.real, box.imag)))
-        discs = enclose(self.jacobian, self.mismatch, power, np.zeros(len(self.exchange)), spread)
+        left_over = mismatch(self.formulation.circuit, problem, self.formulation.drawn(self.u), self.V, self.exchange)
+        discs = enclose(self.jacobian, left_over, power, np.zeros(len(self.exchange)), spread)
         return None if discs is None else excess_over(discs, problem, self.exchange, self.u, sides)
 
     def sensitivities(self, weights: Array) -> tuple[Array, Array]:

@@ -4,35 +4,52 @@ Where the derivative by an entry of t keeps its sign all over the box, the maxim
 there leaves a smaller box, in which more signs are certain. A bound is only refined until it is below what is `enough`.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._model.arrays import Array
 
-_FIXING_ROUNDS = 3
+_FIXING_ROUNDS = 4
 _MOST_EXACT = 150  # entries of t for which the Hessian is formed
 _ASCENT_STEPS = 100
 
 
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """For each of several such functions, a face of the box that holds its maximum."""
+
+    t: Array  # -1 or 1 where an entry is fixed, and 0 where it is free
+    slopes: Array  # at t
+    unsure: Array  # by how much each slope can differ from that on the face
+    bounds: Array
+
+
+def worst_faces(g: Array, weights: Array, X: Array, D: Array, enough: Array, doubt: Array | None = None) -> Faces:
+    """For each row of g and of `weights`. The faces also serve any function whose slopes are within `doubt` of these."""
+    abs_X, abs_D, size = np.abs(X), np.abs(D), np.abs(weights)
+    t, slopes, bounds, k = np.zeros(g.shape), g.copy(), np.full(len(g), np.inf), np.arange(len(g))
+    unsure = (size * abs_D.sum(axis=1)) @ abs_X + (size * abs_X.sum(axis=1)) @ abs_D
+    for _ in range(_FIXING_ROUNDS):
+        sure = (t[k] == 0) & (np.abs(slopes[k]) > unsure[k] + (0.0 if doubt is None else doubt[k]))
+        t[k] += np.sign(slopes[k]) * sure
+        x, d, free = weights[k] * (t[k] @ X.T), t[k] @ D.T, 1 - np.abs(t[k])
+        slopes[k] = g[k] - ((weights[k] * d) @ X + x @ D).real
+        unsure[k] = (size[k] * (free @ abs_D.T)) @ abs_X + (size[k] * (free @ abs_X.T)) @ abs_D
+        value = (g[k] * t[k]).sum(axis=1) - (x * d).real.sum(axis=1)
+        bounds[k] = value + (free * (np.abs(slopes[k]) + unsure[k] / 2)).sum(axis=1)
+        k = k[(bounds[k] > enough[k]) & sure.any(axis=1)]
+    return Faces(t, slopes, unsure, bounds)
+
+
 def upper_bounds(g: Array, weights: Array, X: Array, D: Array, enough: Array, group: Array) -> Array:
     """A bound for each row of g and of `weights`. In each `group`, only the furthest beyond `enough` matters."""
-    abs_X, abs_D, size = np.abs(X), np.abs(D), np.abs(weights)
-    t, free, slopes, unsure = np.zeros(g.shape), np.ones(g.shape), g.copy(), np.zeros(g.shape)
-    bounds, k = np.full(len(g), np.inf), np.arange(len(g))
-    for _ in range(_FIXING_ROUNDS + 1):
-        if np.isfinite(bounds).all():
-            sure = (free[k] > 0) & (np.abs(slopes[k]) >= unsure[k])
-            t[k], free[k] = np.where(sure, np.sign(slopes[k]), t[k]), free[k] * ~sure
-        x, d = weights[k] * (t[k] @ X.T), t[k] @ D.T
-        most_x, most_d = size[k] * (free[k] @ abs_X.T), free[k] @ abs_D.T
-        slopes[k] = g[k] - ((weights[k] * d) @ X + x @ D).real
-        unsure[k] = (size[k] * most_d) @ abs_X + most_x @ abs_D
-        value = (g[k] * t[k]).sum(axis=1) - (x * d).real.sum(axis=1)
-        bounds[k] = value + (free[k] * (np.abs(slopes[k]) + unsure[k] / 2)).sum(axis=1)
-        k = k[bounds[k] > enough[k]]
+    abs_X, abs_D, size, faces = np.abs(X), np.abs(D), np.abs(weights), worst_faces(g, weights, X, D, enough)
+    bounds, slopes, unsure = faces.bounds.copy(), faces.slopes, faces.unsure
     beyond = np.zeros(group.max(initial=0) + 1)
-    for case in k[np.argsort((enough - bounds)[k], kind="stable")]:
+    for case in np.argsort(enough - bounds, kind="stable"):
         if bounds[case] - enough[case] > beyond[group[case]]:
-            left = np.flatnonzero(free[case])
+            left = np.flatnonzero(faces.t[case] == 0)
             exact = left[np.argsort(-unsure[case, left], kind="stable")[:_MOST_EXACT]]
             by_moduli = size[case] @ (abs_X[:, exact].sum(axis=1) * abs_D[:, exact].sum(axis=1))
             others = bounds[case] - np.abs(slopes[case, exact]).sum() - by_moduli

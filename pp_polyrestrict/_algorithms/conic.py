@@ -7,7 +7,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.arrays import Array, Cones, Rows, Sparse, stacked
+from .._model.arrays import Array, Cones, Rows, Sparse, row_of_entries, sparse, stacked
 from .._model.problem import Unbounded
 
 
@@ -63,6 +63,7 @@ def minimise(program: Program, careful: bool = False) -> Solution | None:
 def _upper_triangle(matrix: Sparse | None, width: int) -> sp.csc_matrix:
     if matrix is None:
         return sp.csc_matrix((width, width))
-    entries = matrix.tocoo()
-    upper = entries.row <= entries.col
-    return sp.csc_matrix((entries.data[upper], (entries.row[upper], entries.col[upper])), (width, width))
+    # The matrix is symmetric, so the rows of its lower triangle are the columns of its upper one.
+    major, minor = row_of_entries(matrix), matrix.indices
+    lower = minor <= major
+    return sparse([(major[lower], minor[lower], matrix.data[lower])], (width, width)).T

@@ -17,7 +17,7 @@ from .run import Budget, Iterate, Prices, Run, StopReason
 from .sensitivity import cost_sizes, lagrangian
 from .working_set import MARGIN, propose
 
-_CORRECTIONS = (0.1, 0.3, 0.9)  # how much further inside each aims, as a share of the error
+_FURTHER = 0.1  # how much further inside a correction aims, as a share of the error
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 
 
@@ -92,7 +92,7 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
         harder = replace(state, damping=10 * state.damping, size=step_size(state.size**2 / 90))
         return harder, StopReason.STALLED if state.damping > _MOST_DAMPING else None
     last = first.gain <= negligible
-    found, provable = corrected(program, objective, first, working, attempts=1 if last else len(_CORRECTIONS))
+    found, provable = corrected(program, objective, first, working, corrections=1)
     success = 0.0 if found is None else (point.cost - found.cost) / max(first.gain, 1e-300)
     damping = state.damping * (0.25 if success > 0.7 else 1.0 if success > 0.25 else 5.0)
     state = replace(state, prices=first.prices, working=working, damping=max(damping, _LEAST_DAMPING))
@@ -105,11 +105,11 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
 
 
 def corrected(
-    program: StepProgram, objective: Objective, proposal: Proposal | None, working: Array, attempts: int
+    program: StepProgram, objective: Objective, proposal: Proposal | None, working: Array, corrections: int
 ) -> tuple[Point | None, bool]:
     """A proved point near the proposal that costs no more, and whether the power flows on the way had a proof."""
     point, limits = program.point, program.point.problem.limits
-    for extra in (*_CORRECTIONS[:attempts], None):
+    for left in range(corrections, -1, -1):
         trial = None if proposal is None else between(point, proposal.u, 1.0)
         if proposal is None or trial is None or not np.isfinite(trial.estimate).all():
             return None, proposal is None
@@ -117,12 +117,12 @@ def corrected(
             return (trial if trial.feasible and trial.cost <= point.cost else None), trial.exists
         error = trial.estimate - point.estimate - proposal.rise
         share = _longest_share(point.estimate, proposal.rise, error)
-        if share >= (0.0 if extra is None else 0.9):
+        if share >= (0.9 if left else 0.0):
             shorter = between(point, proposal.u, share) if share > 0.01 else None
             if shorter is not None and shorter.cost <= point.cost and shorter.feasible:
                 return shorter, True
-        if extra is not None:
-            room = room_at(point) - error - np.minimum(extra * np.abs(error), limits.half_width / 2)
+        if left:
+            room = room_at(point) - error - np.minimum(_FURTHER * np.abs(error), limits.half_width / 2)
             proposal, working = propose(program, objective, room, working | (trial.estimate > 0))
     return None, True
 

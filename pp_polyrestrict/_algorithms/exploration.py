@@ -5,7 +5,6 @@ the other. A plain step picks all those ends at once, from the first linearisati
 proximal term towards the middle of the ranges, which fades step by step, lets the strongest effects choose first.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +18,7 @@ from .run import Budget, Prices, Run
 from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian, loss_prices, squared_currents
 from .working_set import propose
 
-_FADING = eval(os.environ.get("FADE", "(1.0, 1.0, 0.3, 0.1, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)"))
-_DAMP = float(os.environ.get("DAMP", 0.01))
+_DAMPING = 0.01
 
 
 def losses_pay(point: Point, prices: Prices | None) -> bool:
@@ -40,7 +38,9 @@ def explore(state: State, budget: Budget, tolerance: float) -> Run:
     units, scale = state.point.problem.units, state.point.problem.unit_scale
     idle = units.idle(state.point.u)
     middle = (np.maximum(units.lower, idle - scale) + np.minimum(units.upper, idle + scale)) / 2
-    run = _by_way_of(state, middle, _FADING, budget, tolerance)
+    # More set-points take more steps to settle.
+    weights = np.geomspace(1.0, 1e-3, max(round(1.2 * np.log2(len(units.free))), 5))
+    run = _by_way_of(state, middle, weights, budget, tolerance)
     return run if run is not None and run.answer.cost <= state.point.cost else descend(state, budget, tolerance)
 
 
@@ -57,12 +57,12 @@ def leave_saddle(run: Run, budget: Budget, tolerance: float) -> Run:
     behind = network.tree.above(np.bincount(network.branch_bus, pays, len(network)))[units.node] > 0.5
     away = np.concatenate([behind, behind, np.zeros(len(network.held))]) * problem.unit_scale
     for side in (1, -1) if behind.any() else ():
-        other = _by_way_of(State(run.answer, run.iterates), point.u + side * away, (1.0,), budget, tolerance)
+        other = _by_way_of(State(run.answer, run.iterates), point.u + side * away, np.ones(1), budget, tolerance)
         run = other if other is not None and other.answer.cost < run.answer.cost else run
     return run
 
 
-def _by_way_of(state: State, target: Array, weights: tuple[float, ...], budget: Budget, tolerance: float) -> Run | None:
+def _by_way_of(state: State, target: Array, weights: Array, budget: Budget, tolerance: float) -> Run | None:
     """One step for each weight of a proximal term, and the descent from there. None if that finds no feasible point.
 
     These steps need not be feasible, which saves their corrections. Each aims back inside the limits.
@@ -73,7 +73,7 @@ def _by_way_of(state: State, target: Array, weights: tuple[float, ...], budget: 
         budget.iterations -= 1
         point = state.point
         program = StepProgram(point, 1.0)
-        objective = program.with_curvature(program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMP)
+        objective = program.with_curvature(program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMPING)
         objective = program.with_proximal_term(objective, target, weight)
         proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.3)
         trials = (between(point, proposal.u, share) for share in (1.0, 0.5, 0.2)) if proposal else iter(())
@@ -81,5 +81,5 @@ def _by_way_of(state: State, target: Array, weights: tuple[float, ...], budget: 
         if proposal is None or found is None:
             break
         state = replace(state.moved(found), prices=proposal.prices, working=working)
-    state = restore(replace(state, damping=_DAMP))
+    state = restore(replace(state, damping=_DAMPING))
     return descend(state, budget, tolerance) if state.point.feasible else None

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._formulations.interface import Point, StepModel
-from .._model.arrays import Array, Cones, Rows, Sparse, picking, scaled, stacked, widened
+from .._model.arrays import Array, Cones, Rows, Sparse, picking, scaled, stacked, take, widened
 from .._model.problem import Unbounded
 from .conic import Program, Solution, minimise
 from .run import Prices
@@ -54,7 +54,7 @@ class StepProgram:
 
     @cached_property
     def du(self) -> Sparse:
-        return self.model.change[self.point.problem.quantities.measured :]
+        return take(self.model.change, self.point.problem.quantities.u)
 
     @cached_property
     def _rise(self) -> Sparse:
@@ -89,7 +89,7 @@ class StepProgram:
         rows: list[Rows] = []
         if len(lines):
             (values, top), above = lines.at(terms), picking(self.width + lines.curve, len(linear))
-            rises = widened(scaled(change[lines.term], lines.slope / scale), len(linear))
+            rises = widened(scaled(take(change, lines.term), lines.slope / scale), len(linear))
             rows.append((rises - above, (top[lines.curve] - values) / scale))
         return Objective(scale, linear, [scaled(change, np.sqrt(2 * cost.c2 / scale))] if cost.c2.any() else [], rows)
 
@@ -131,7 +131,7 @@ class StepProgram:
     def program(self, objective: Objective, rows: Array, room: Array) -> Program:
         """Minimise the objective, with these limit rows rising by at most their `room`."""
         size, linear = self._row_size(room[rows]), objective.linear
-        rise, left, curved = scaled(self._rise[rows], 1 / size), room[rows] / size, self._is_curved[rows]
+        rise, left, curved = scaled(take(self._rise, rows), 1 / size), room[rows] / size, self._is_curved[rows]
         at_most = [self._own_limits, *objective.lines]
         if objective.elastic:
             passed = picking(len(linear) + np.arange(len(rows)), len(linear) + len(rows))
@@ -139,11 +139,11 @@ class StepProgram:
             at_most.append((-passed, np.zeros(len(rows))))
         cones = [*self.model.cones, *self._ratings]
         if curved.any():
-            bend, ahead = scaled(self._bend[rows[curved]], 2 / np.sqrt(size[curved])), -rise[curved]
+            bend, ahead = scaled(take(self._bend, rows[curved]), 2 / np.sqrt(size[curved])), -take(rise, np.flatnonzero(curved))
             order = np.arange(4 * curved.sum()).reshape(4, -1).T.ravel()
             constant = np.concatenate([left[curved] + 1, left[curved] - 1, np.zeros(2 * curved.sum())])
-            cones.insert(0, (stacked([ahead, ahead, bend.real, bend.imag], len(linear))[order], constant[order], 4))
-            rise, left = rise[~curved], left[~curved]
+            cones.insert(0, (take(stacked([ahead, ahead, bend.real, bend.imag], len(linear)), order), constant[order], 4))
+            rise, left = take(rise, np.flatnonzero(~curved)), left[~curved]
         root = stacked(objective.roots, self.width) if objective.roots else None
         return Program(
             linear, self.model.equal, [(rise, left), *at_most], cones, None if root is None else root.T @ root
@@ -187,7 +187,7 @@ class StepProgram:
             return []
         entries = np.column_stack([units.rated, units.rated, len(units) + units.rated]).ravel()
         weight = np.outer(1 / units.rating[units.rated], [0, 1, 1]).ravel()
-        return [(scaled(self.du[entries], weight), weight * self.point.u[entries] + (weight == 0), 3)]
+        return [(scaled(take(self.du, entries), weight), weight * self.point.u[entries] + (weight == 0), 3)]
 
     @cached_property
     def _own_limits(self) -> Rows:

@@ -76,7 +76,7 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
             break
         if proposal.gain > negligible and _is_inexact(point, proposal):
             return replace(state, working=working), None, True
-        found = corrected(program, objective, proposal, working, attempts=0)[0]
+        found = corrected(program, objective, proposal, working, corrections=0)[0]
         state, gain = replace(state, prices=proposal.prices, working=working), 0.0
         if found is not None:
             budget.iterations -= 1

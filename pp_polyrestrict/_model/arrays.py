@@ -15,23 +15,42 @@ Cones: TypeAlias = tuple[
 ]  # A, b and d: each d consecutive entries of b + A z lie in a second-order cone
 
 
+def csr(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
+    """A matrix from its three arrays. On small nets, scipy's other ways to one take longer than the arithmetic."""
+    return sp.csr_matrix((data, columns.astype(np.int32), starts.astype(np.int32)), shape)
+
+
 def sparse(entries: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
     """Add up (rows, columns, values) triples. Scalars are broadcast."""
-    parts = [np.broadcast_arrays(*entry) for entry in entries]
-    if not parts:
-        return sp.csr_matrix(shape)
-    rows, columns, values = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
-    return sp.csr_matrix((values.astype(np.result_type(values, float)), (rows, columns)), shape=shape)
+    places, values = [np.zeros(0, np.int64)], [np.zeros(0)]
+    for row, column, value in entries:
+        place = np.multiply(row, shape[1], dtype=np.int64) + column
+        if np.shape(value) != np.shape(place):
+            zeros = np.zeros(np.broadcast(place, value).shape, np.int64)
+            place, value = place + zeros, value + zeros
+        places.append(np.ravel(place))
+        values.append(np.ravel(value))
+    place = np.concatenate(places)
+    order = place.argsort(kind="stable")
+    place, data = place[order], np.concatenate(values)[order]
+    if not (is_new := place[1:] != place[:-1]).all():
+        first = np.flatnonzero(np.append(True, is_new))
+        place, data = place[first], np.add.reduceat(data, first)
+    return csr(data, place % max(shape[1], 1), place.searchsorted(np.arange(shape[0] + 1) * shape[1]), shape)
 
 
 def scaled(matrix: Sparse, rows: Array | None = None, columns: Array | None = None) -> Sparse:
     """Return diag(rows) @ matrix @ diag(columns)."""
-    data = matrix.data
+    data = matrix.data if rows is not None or columns is not None else matrix.data.copy()
     if rows is not None:
-        data = data * np.repeat(rows, np.diff(matrix.indptr))
+        data = data * np.repeat(rows, matrix.indptr[1:] - matrix.indptr[:-1])
     if columns is not None:
         data = data * columns[matrix.indices]
-    return sp.csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    return csr(data, matrix.indices, matrix.indptr, matrix.shape)
+
+
+def absolute(matrix: Sparse) -> Sparse:
+    return csr(np.abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape)
 
 
 def sum_at(index: Array, values: Array, size: int) -> Array:
@@ -45,7 +64,7 @@ def widened(matrix: Sparse, width: int) -> Sparse:
     """The matrix with empty columns added on the right."""
     if matrix.shape[1] == width:
         return matrix
-    return sp.csr_matrix((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+    return csr(matrix.data.copy(), matrix.indices, matrix.indptr, (matrix.shape[0], width))
 
 
 def stacked(blocks: Sequence[Sparse], width: int) -> Sparse:
@@ -53,10 +72,23 @@ def stacked(blocks: Sequence[Sparse], width: int) -> Sparse:
     starts = np.cumsum([0, *(block.indptr[-1] for block in blocks)])
     pointers = np.concatenate([[0], *(block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False))])
     data, columns = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("data", "indices"))
-    return sp.csr_matrix((data, columns, pointers), (len(pointers) - 1, width))
+    return csr(data, columns, pointers, (len(pointers) - 1, width))
+
+
+def take(matrix: Sparse, rows: Array) -> Sparse:
+    """matrix[rows], for an array of positions."""
+    first, count = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    starts = np.concatenate([[0], count.cumsum()])
+    entries = np.arange(starts[-1]) + np.repeat(first - starts[:-1], count)
+    return csr(matrix.data[entries], matrix.indices[entries], starts, (len(rows), matrix.shape[1]))
+
+
+def row_of_entries(matrix: Sparse) -> Array:
+    """The row of each stored entry, or its column in a matrix that is stored by columns."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1), matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def picking(columns: Array, width: int, values: Array | complex = 1.0) -> Sparse:
     """A matrix with one entry in each row."""
-    data = np.broadcast_to(values, len(columns)).copy()
-    return sp.csr_matrix((data, columns, np.arange(len(columns) + 1)), (len(columns), width))
+    data = np.full(len(columns), values)
+    return csr(data, np.asarray(columns), np.arange(len(columns) + 1), (len(columns), width))

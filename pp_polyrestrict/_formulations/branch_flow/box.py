@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, sparse
+from ..._model.arrays import Array, Sparse, absolute, sparse
 from ..._model.limits import TOLERANCE
 from .equations import Equations
 from .factors import Factors
@@ -86,7 +86,7 @@ class Anchor:
     @cached_property
     def absolute(self) -> tuple[Sparse, Sparse, Sparse]:
         """|M|, |E| and |X|."""
-        return abs(self.M), abs(self.E), abs(self.X)
+        return absolute(self.M), absolute(self.E), absolute(self.X)
 
     @cached_property
     def lu(self) -> Factors:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, sparse, widened
+from ..._model.arrays import Array, Sparse, absolute, row_of_entries, sparse, widened
 from ..interface import Formulation
 from .feeder import Feeder
 
@@ -45,9 +45,9 @@ class Equations(Formulation):
     @cached_property
     def B(self) -> Sparse:
         (P, Q, v, _), units, roots = self.feeder.blocks, self.problem.units, self.problem.network.tree.roots
-        drawn = units.demand.tocoo()
+        drawn, node = units.demand.data, row_of_entries(units.demand)
         entries = [
-            (np.where(drawn.data.imag != 0, Q[drawn.row], P[drawn.row]), drawn.col, drawn.data.real + drawn.data.imag),
+            (np.where(drawn.imag != 0, Q[node], P[node]), units.demand.indices, drawn.real + drawn.imag),
             (v[roots], 2 * len(units) + np.arange(len(roots)), 1.0),
         ]
         return sparse(entries, (self.feeder.blocks.size, len(units.lower)))
@@ -63,7 +63,7 @@ class Equations(Formulation):
 
     @cached_property
     def abs_C(self) -> Sparse:
-        return abs(self.C)
+        return absolute(self.C)
 
     @cached_property
     def state_scale(self) -> Array:

@@ -1,10 +1,9 @@
 """Solve x = M x + b in O(N), for a matrix M on the state."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
-from ..._model.arrays import Array, Sparse
+from ..._model.arrays import Array, Sparse, row_of_entries, sparse
 
 
 class Factors:
@@ -19,11 +18,9 @@ class Factors:
         self._order = np.arange(size).reshape(4, -1).T[::-1].ravel()
         self._place = np.empty(size, np.int32)
         self._place[self._order] = np.arange(size)
-        rows = np.concatenate([np.repeat(self._place, np.diff(M.indptr)), self._place])
-        columns = np.concatenate([self._place[M.indices], self._place])
-        data = np.concatenate([-M.data, np.ones(size)])
-        used = data != 0
-        system = sp.csc_matrix((data[used], (rows[used], columns[used])), M.shape)
+        used, diagonal = M.data != 0, np.arange(size)
+        entries = [(self._place[M.indices[used]], self._place[row_of_entries(M)[used]], -M.data[used]), (diagonal, diagonal, 1.0)]
+        system = sparse(entries, M.shape).T
         # With nothing dropped this is the exact LU. splu would reserve ten times the memory, and fragment the heap.
         exact = {"drop_tol": 0.0, "drop_rule": "basic", "permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}
         self._lu = spilu(

@@ -6,7 +6,7 @@ kept node below. So only the kept nodes need variables.
 
 import numpy as np
 
-from ..._model.arrays import Array, Cones, Sparse, picking, scaled, sparse, stacked, widened
+from ..._model.arrays import Array, Cones, Sparse, picking, row_of_entries, scaled, sparse, stacked, take, widened
 from ..._model.tree import Reduction
 from ..interface import StepModel
 from .box import Anchor
@@ -31,11 +31,11 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
 
     du = widened(scaled(units.basis, columns=scale), len(scale))
     dx = scaled(_expansion(problem.reduction, anchor.M, len(units.free), h_column[kept], len(scale)), columns=scale)
-    balance = dx[states] - anchor.M[states] @ dx - equations.B[states] @ du
+    balance = take(dx, states) - take(anchor.M, states) @ dx - take(equations.B, states) @ du
     change = stacked([feeder.measures @ dx, du], len(scale))
     cones = []
     if relaxed:
-        balance -= anchor.E[states] @ sparse([(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale)))
+        balance -= take(anchor.E, states) @ sparse([(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale)))
         cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
     equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
     if relaxed:
@@ -47,8 +47,8 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
     )
     node, share = np.zeros(problem.quantities.size, int), np.zeros(problem.quantities.size)
     node[problem.quantities.l], share[problem.quantities.l] = problem.network.current_bus, feeder.end_share
-    series = picking(problem.network.branch_bus, nodes, feeder.series_share) @ currents
-    return StepModel(change, equal, cones, lambda k: picking(node[k], nodes, share[k]) @ currents, series)
+    series = scaled(take(currents, problem.network.branch_bus), feeder.series_share)
+    return StepModel(change, equal, cones, lambda k: scaled(take(currents, node[k]), share[k]), series)
 
 
 def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, width: int) -> Sparse:
@@ -61,11 +61,12 @@ def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, wid
     eliminated = np.ones(4 * nodes)
     eliminated[states] = 0.0
     # Stretches do not touch each other, so five right-hand sides serve them all at once.
-    links = scaled(M, eliminated, 1 - eliminated).tocoo()
-    below = reduction.lower[links.row % nodes]
-    from_below = (reduction.kept[below] == links.col % nodes) & (below >= 0)
+    row, column = row_of_entries(M), M.indices
+    link = eliminated[row] > eliminated[column]
+    row, column, below = row[link], column[link], reduction.lower[row[link] % nodes]
+    from_below = (reduction.kept[below] == column % nodes) & (below >= 0)
     sources = np.zeros((4 * nodes, 5))
-    np.add.at(sources, (links.row, np.where(from_below, links.col // nodes, 3)), links.data)
+    np.add.at(sources, (row, np.where(from_below, column // nodes, 3)), M.data[link])
     sources[3 * nodes :, 4] = reduction.on_stretch & (h_column[reduction.lower] >= 0)
     response = Factors(scaled(M, eliminated, eliminated)).solve(sources)
     lower, upper = np.tile(reduction.lower, 4), np.tile(reduction.upper, 4)
@@ -78,7 +79,7 @@ def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, wid
 def _remainder_cones(anchor: Anchor, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
     """h v >= |xi|^2."""
     v, count = anchor.equations.feeder.blocks[2][anchor.remainder_node[remainders]], len(remainders)
-    xi = scaled(anchor.X[np.concatenate([remainders, anchor.E.shape[1] + remainders])] @ dx, np.tile(2 / xi_scale, 2))
+    xi = scaled(take(anchor.X, np.concatenate([remainders, anchor.E.shape[1] + remainders])) @ dx, np.tile(2 / xi_scale, 2))
     constant = np.concatenate([anchor.x[v], anchor.x[v], np.zeros(2 * count)])
-    order, dv = np.arange(4 * count).reshape(4, -1).T.ravel(), dx[v]
-    return stacked([dv + h, dv - h, xi], dx.shape[1])[order], constant[order], 4
+    order, dv = np.arange(4 * count).reshape(4, -1).T.ravel(), take(dx, v)
+    return take(stacked([dv + h, dv - h, xi], dx.shape[1]), order), constant[order], 4

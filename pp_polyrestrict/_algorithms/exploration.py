@@ -73,7 +73,9 @@ def _by_way_of(state: State, target: Array, weights: Array, budget: Budget, tole
         budget.iterations -= 1
         point = state.point
         program = StepProgram(point, 1.0)
-        objective = program.with_curvature(program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMPING)
+        objective = program.with_curvature(
+            program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMPING
+        )
         objective = program.with_proximal_term(objective, target, weight)
         proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.3)
         trials = (between(point, proposal.u, share) for share in (1.0, 0.5, 0.2)) if proposal else iter(())

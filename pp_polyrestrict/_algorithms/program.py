@@ -139,10 +139,15 @@ class StepProgram:
             at_most.append((-passed, np.zeros(len(rows))))
         cones = [*self.model.cones, *self._ratings]
         if curved.any():
-            bend, ahead = scaled(take(self._bend, rows[curved]), 2 / np.sqrt(size[curved])), -take(rise, np.flatnonzero(curved))
+            bend, ahead = (
+                scaled(take(self._bend, rows[curved]), 2 / np.sqrt(size[curved])),
+                -take(rise, np.flatnonzero(curved)),
+            )
             order = np.arange(4 * curved.sum()).reshape(4, -1).T.ravel()
             constant = np.concatenate([left[curved] + 1, left[curved] - 1, np.zeros(2 * curved.sum())])
-            cones.insert(0, (take(stacked([ahead, ahead, bend.real, bend.imag], len(linear)), order), constant[order], 4))
+            cones.insert(
+                0, (take(stacked([ahead, ahead, bend.real, bend.imag], len(linear)), order), constant[order], 4)
+            )
             rise, left = take(rise, np.flatnonzero(~curved)), left[~curved]
         root = stacked(objective.roots, self.width) if objective.roots else None
         return Program(

@@ -72,7 +72,9 @@ def test_a_unit_with_no_limit(study):
 def test_a_battery_at_an_end(soc, price, word):
     net = complete()
     limits = {"min_p_mw": -0.5, "max_p_mw": 0.5, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
-    pp.create_poly_cost(net, pp.create_storage(net, 0, 0.0, 1.0, soc_percent=soc, controllable=True, **limits), "storage", price)
+    pp.create_poly_cost(
+        net, pp.create_storage(net, 0, 0.0, 1.0, soc_percent=soc, controllable=True, **limits), "storage", price
+    )
     assert [word in note and "storage 0" in note for note in notes_of("runopp", net)] == ([True] if word else [])
     assert ["not tracked" in note for note in notes_of("run_profiles", net)] == [True]
 

@@ -52,7 +52,9 @@ def test_power_flows_and_their_verdict_are_those_of_runpp(case):
     for u, V in zip(many.T, case.formulation.power_flows(many, None, case.point)[0].T, strict=True):
         point, solved = case.formulation.power_flow(u), replay(case.net, case.table(u))
         expected = solved.res_bus.vm_pu * np.exp(1j * np.deg2rad(solved.res_bus.va_degree))
-        np.testing.assert_allclose([bus_voltages(case.reading, found) for found in (point.V, V)], [expected] * 2, atol=1e-8)
+        np.testing.assert_allclose(
+            [bus_voltages(case.reading, found)[0] for found in (point.V, V)], [expected] * 2, atol=1e-8
+        )
         assert point.feasible == (not violations(solved))
 
 

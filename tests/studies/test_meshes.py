@@ -71,7 +71,9 @@ def test_stock_cases_match_runopp_of_pandapower(name):
 def test_standard_studies(name, kind):
     net, best = feeders.study(feeders.MESHES[name], kind), feeders.REFERENCE["cost"][f"{name}/{kind}"]
     solved = confirmed(net, pr.runopp(net).setpoints)
-    assert cost(solved) - best <= (1e-3 if kind == "curtailment" else 1e-4) * (losses(solved) if kind == "losses" else -best)
+    assert cost(solved) - best <= (1e-3 if kind == "curtailment" else 1e-4) * (
+        losses(solved) if kind == "losses" else -best
+    )
 
 
 @pytest.mark.parametrize(("p_mw", "sent"), [(1.0, "p_from_mw"), (-1.0, "p_to_mw")])
@@ -113,7 +115,7 @@ def test_uncertain_loads_hold_with_the_gens_at_their_voltage(seed):
 
 def test_hosting_capacity_with_a_gen_that_holds_its_voltage():
     with_fixed_gen(net := ring())
-    net.sgen["p_mw"] = 0.0
+    net.gen["vm_pu"] = 1.003
     np.testing.assert_allclose(pr.hosting_capacity(net, [1, 2]).p_mw, hosting_by_bisection(net, [1, 2]), rtol=3e-4)
 
 

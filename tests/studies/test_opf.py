@@ -16,7 +16,7 @@ from pp_polyrestrict._algorithms import program
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, cost, losses, replay, run_pf, violations
 from ..support.pitfalls import curtailed, mv_feeder, plant
-from ..support.random_nets import random_net
+from ..support.random_nets import RANDOM_NETS
 
 ALLOWED_GAP = {"curtailment": 1e-3, "charging": 2e-5, "losses": 2e-5}
 
@@ -36,8 +36,9 @@ def test_standard_studies(name, kind):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_every_iterate_is_feasible_and_no_dearer(seed):
-    net = random_net(seed)
+@pytest.mark.parametrize("kind", RANDOM_NETS)
+def test_every_iterate_is_feasible_and_no_dearer(kind, seed):
+    net = RANDOM_NETS[kind](seed)
     result = pr.runopp(net)
     costs = [cost(confirmed(net, iterate, in_place=True)) for iterate in result.iterates]
     np.testing.assert_allclose(costs, result.history.cost, atol=1e-7)

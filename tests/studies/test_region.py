@@ -4,6 +4,7 @@ import copy
 
 import cvxpy as cp
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
@@ -13,8 +14,8 @@ from pp_polyrestrict._formulations.branch_flow.box import Anchor, Box
 from pp_polyrestrict._formulations.branch_flow.equations import Equations
 
 from ..support import feeders, pitfalls
-from ..support.judge import confirmed, replay, violations
-from ..support.random_nets import random_net
+from ..support.judge import bisect, confirmed, replay, violations
+from ..support.random_nets import RANDOM_NETS, random_net
 
 
 def random_weights(region, rng):
@@ -55,8 +56,9 @@ def test_corners_are_not_feasible_without_the_radius(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [2, 3])
-def test_the_matrices_describe_the_same_region(seed):
-    net, rng = random_net(seed), np.random.default_rng(seed)
+@pytest.mark.parametrize("kind", RANDOM_NETS)
+def test_the_matrices_describe_the_same_region(kind, seed):
+    net, rng = RANDOM_NETS[kind](seed), np.random.default_rng(seed)
     region = pr.restriction(net)
     for _ in range(3):
         weights = random_weights(region, rng)
@@ -64,6 +66,22 @@ def test_the_matrices_describe_the_same_region(seed):
         assert (weights * theirs).to_numpy().sum() == pytest.approx((weights * ours).to_numpy().sum(), rel=1e-4)
         assert region.contains(0.9999 * theirs) and not region.contains(1.001 * theirs)
         confirmed(net, 0.9999 * theirs)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_matrices_hold_no_point_beyond_voltage_collapse(seed):
+    rng = np.random.default_rng(seed)
+    net, buses = pitfalls.mv_feeder(rng.uniform(5, 15, 2))
+    if seed % 2:
+        pp.create_line(net, 0, buses[1], 40.0, pitfalls.MV_CABLE, max_loading_percent=1e4)
+    net.bus["min_vm_pu"], net.line["max_loading_percent"] = 0.2, 1e4
+    pp.create_load(net, buses[1], 0.0, controllable=True, min_p_mw=0.0, max_p_mw=100.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    idle = pr.restriction(net).anchor
+    nose = bisect(lambda p_mw: replay(net, idle.assign(p_mw=p_mw)).converged, 0.0, 100.0, 7)
+    net.load["p_mw"] = rng.uniform(0.5, 0.9) * nose
+    region = pr.restriction(net)
+    for way in (1.0, -1.0):
+        confirmed(net, lp_corner(region, region.anchor.assign(p_mw=way, q_mvar=0.0)))
 
 
 def test_samples():

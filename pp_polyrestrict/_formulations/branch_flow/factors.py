@@ -19,7 +19,10 @@ class Factors:
         self._place = np.empty(size, np.int32)
         self._place[self._order] = np.arange(size)
         used, diagonal = M.data != 0, np.arange(size)
-        entries = [(self._place[M.indices[used]], self._place[row_of_entries(M)[used]], -M.data[used]), (diagonal, diagonal, 1.0)]
+        entries = [
+            (self._place[M.indices[used]], self._place[row_of_entries(M)[used]], -M.data[used]),
+            (diagonal, diagonal, 1.0),
+        ]
         system = sparse(entries, M.shape).T
         # With nothing dropped this is the exact LU. splu would reserve ten times the memory, and fragment the heap.
         exact = {"drop_tol": 0.0, "drop_rule": "basic", "permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}

@@ -35,7 +35,9 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
     change = stacked([feeder.measures @ dx, du], len(scale))
     cones = []
     if relaxed:
-        balance -= take(anchor.E, states) @ sparse([(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale)))
+        balance -= take(anchor.E, states) @ sparse(
+            [(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale))
+        )
         cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
     equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
     if relaxed:
@@ -79,7 +81,9 @@ def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, wid
 def _remainder_cones(anchor: Anchor, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
     """h v >= |xi|^2."""
     v, count = anchor.equations.feeder.blocks[2][anchor.remainder_node[remainders]], len(remainders)
-    xi = scaled(take(anchor.X, np.concatenate([remainders, anchor.E.shape[1] + remainders])) @ dx, np.tile(2 / xi_scale, 2))
+    xi = scaled(
+        take(anchor.X, np.concatenate([remainders, anchor.E.shape[1] + remainders])) @ dx, np.tile(2 / xi_scale, 2)
+    )
     constant = np.concatenate([anchor.x[v], anchor.x[v], np.zeros(2 * count)])
     order, dv = np.arange(4 * count).reshape(4, -1).T.ravel(), take(dx, v)
     return take(stacked([dv + h, dv - h, xi], dx.shape[1]), order), constant[order], 4

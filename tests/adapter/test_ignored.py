@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+import pp_polyrestrict as pr
 from pp_polyrestrict._adapter.check.cells import working_copy
 from pp_polyrestrict._adapter.check.ignored import ignored_cells
 
@@ -40,3 +41,11 @@ def test_cells_that_mislead_nobody():
     assert not notes_on("line", max_loading=50.0, in_service=False)
     assert not notes_on("line", {("line", "max_i_ka"): np.full(4, 0.2)}, max_i_ka=np.nan)
     assert not notes_on("sgen", max_ik_ka=1.0)
+
+
+@pytest.mark.parametrize("study", [pr.runopp, pr.operating_envelopes, pr.hosting_capacity])
+def test_a_study_warns_of_them(study):
+    net = pitfalls.curtailed()
+    net.line["max_i_ka"] = np.nan
+    with pytest.warns(pr.PolyrestrictWarning, match="line 0, line 1: max_loading_percent limits nothing"):
+        study(net)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import InvalidNetError, UnsupportedNetError
 from ..._model.arrays import Array
+from ..check.ignored import ignored_cells
 from ..check.schema import PHASE_TABLES
 from ..notes import Finding, calling_modules
 from ..read.columns import Columns
@@ -65,6 +66,7 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     source, units = reading.source, reading.problem.units
     if reading.voltage.assumed:
         yield Finding(_ASSUMED)
+    yield from map(Finding, ignored_cells(reading.columns.net, reading.columns.replaced))
     if dead := unsupplied(reading):
         yield Finding(_UNSUPPLIED, tuple(dead), sum(dead.values()))
     # Under run_control and run_timeseries the controllers do act, between the calls.

@@ -65,10 +65,12 @@ def test_the_model_is_pandapowers(change):
 
 
 def test_phases_that_cancel_do_not_fail_the_cross_check():
-    net = street()
+    net = street(vector_group="YNyn")
+    net.ext_grid["vm_pu"] = 1.0
     net.asymmetric_load[P + Q] = 0.01, -0.01, 0.0, 0.0, 0.0, 0.0
     net.trafo[["pfe_kw", "i0_percent"]] = net.line["c_nf_per_km"] = 0.0
     ours = pr.validate(net, three_phase=True).voltages[VM]
+    assert not np.allclose(ours, replayed(net).res_bus_3ph[VM], rtol=0, atol=1e-4)  # it stops after one round
     net.asymmetric_load["p_c_mw"] = 1e-8
     assert np.allclose(ours, replayed(net).res_bus_3ph[VM], rtol=0, atol=1e-6)
 
@@ -154,6 +156,7 @@ def fed_from_below(net):
         (lambda net: pp.create_shunt(net, 0, 0.01), "shunt 0"),
         (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "T model"),
         (lambda net: add_line(net, 3, pp.create_bus(net, 0.4, in_service=False), 0.1), "line 2: it ends at"),
+        (lambda net: net.trafo.drop(0, inplace=True), "no line or trafo"),
         (fed_from_below, "bus 0: nothing earths"),
     ],
 )
@@ -193,6 +196,15 @@ def test_a_load_on_the_slacks_bus_is_paid_for():
     with pytest.warns(pr.PolyrestrictWarning, match="res_ext_grid_3ph differs by 0.3 MVA"):
         cost = pr.runopp_3ph(net).cost
     assert cost == pytest.approx(0.3 + replayed(net).res_ext_grid_3ph[P].sum(axis=1)[0], abs=1e-8)
+
+
+def test_a_slack_with_no_room_and_a_controllable_tap_are_named():
+    net = street()
+    net.bus.loc[0, ["min_vm_pu", "max_vm_pu"]], net.trafo["controllable"] = 1.01, True
+    with pytest.warns(pr.PolyrestrictWarning) as caught, pytest.raises(pr.InfeasibleError):
+        pr.runopp_3ph(net)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "limits of bus 0 leave no room" in said and "present position of trafo 0" in said
 
 
 def test_a_balanced_study_points_to_the_phases():

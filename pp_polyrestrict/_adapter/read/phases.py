@@ -30,6 +30,8 @@ def build_phase_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: l
         raise UnsupportedNetError(refusals)
     cases, with_angles = converted(private.convert_sequences, without_idle_obstacles(net), options, refusals)
     refusals = [*_shunts_at_slacks(net, cases[0]), *_dead_ends(net, cases[0]), *_unearthed(net, cases[2])]
+    if not len(cases[0].tap):
+        refusals.append("net.line: no line or trafo is supplied, and pp.runpp_3ph needs one. Connect the ext_grid.")
     grid = grid_of(net, cases[0], with_angles, refusals)
     for case in cases[1:]:
         check_admittances(net, case)

@@ -27,6 +27,11 @@ _CONSTANT_POWER = (
     "Set them to 0."
 )
 _ONE_LIMIT = "A power of {names} has a limit on one side only, so its present value is the other. Set both limits."
+_PINNED = (
+    "The voltage limits of {names} leave no room, but an ext_grid holds only the positive sequence, so any unbalance "
+    "at its bus breaks them. Widen them."
+)
+_POSITIONS = "A three-phase study keeps the present position of {names}. Set controllable to False, or use runopp."
 _EXCHANGE = (
     "res_ext_grid_3ph differs by {figure} MVA from the exchange of {names} that is priced and limited here. "
     "pp.runpp_3ph leaves out the elements on an ext_grid's own bus, and misreports its zero sequence."
@@ -55,9 +60,24 @@ def phase_findings(reading: Reading) -> Iterator[Finding]:
             }
         ),
         _CONSTANT_POWER: names({"load": load_shares(columns, {}).any(axis=(0, 1))}),
+        _PINNED: _pinned_slacks(reading),
+        _POSITIONS: _controllable_positions(reading),
         _ONE_LIMIT: layout.names(np.concatenate(one_sided)),
     }
     return (Finding(text, elements) for text, elements in found.items() if elements)
+
+
+def _pinned_slacks(reading: Reading) -> tuple[str, ...]:
+    voltage = reading.voltage
+    pinned = voltage.held_node[np.equal(*voltage.vm[:, voltage.held_node])]
+    return tuple(f"bus {label}" for label in voltage.element[0, pinned])
+
+
+def _controllable_positions(reading: Reading) -> tuple[str, ...]:
+    """Only an OPF would have chosen them."""
+    columns, tables = reading.columns, ("trafo", "shunt") if reading.source.purpose.costs else ()
+    chosen = {table: columns(table, "controllable") & columns(table, "in_service") for table in tables}
+    return tuple(f"{table} {label}" for table, rows in chosen.items() for label in columns.index(table)[rows])
 
 
 def exchange_findings(reading: Reading, y: Array, solved: pp.pandapowerNet) -> Iterator[Finding]:

@@ -22,7 +22,7 @@ def two_buses(r_ohm, x_ohm):
     return net
 
 
-@pytest.mark.parametrize(("x_ohm", "least_q", "most_q"), [(1e-9, -0.08, 0.08), (0.02, -0.09, 0.02), (0.02, -0.08, 0.1)])
+@pytest.mark.parametrize(("x_ohm", "least_q", "most_q"), [(0.0, -0.08, 0.08), (0.02, -0.09, 0.02), (0.02, -0.08, 0.1)])
 def test_the_better_end_of_q_on_a_resistive_cable(x_ohm, least_q, most_q):
     """With no reactance, no Q is a saddle: to first order it changes nothing."""
     net = two_buses(0.6, x_ohm)
@@ -30,6 +30,15 @@ def test_the_better_end_of_q_on_a_resistive_cable(x_ohm, least_q, most_q):
     V = 1.1 * np.exp(1j * np.linspace(-0.8, 0.8, 200_001))
     S = V * ((V - 1) * 0.4**2 / complex(0.6, x_ohm)).conj()
     assert -pr.runopp(net).cost == pytest.approx(S.real[(S.imag >= least_q) & (S.imag <= most_q)].max(), rel=1e-3)
+
+
+def test_an_idle_net_is_a_saddle_if_losses_pay():
+    net, buses = mv_feeder([4.0, 4.0])
+    net.line["c_nf_per_km"] = 0.0
+    plant(net, buses[1], 0.0, min_q_mvar=-3.0, max_q_mvar=3.0)
+    pp.create_poly_cost(net, 0, "ext_grid", -1.0)
+    result = pr.runopp(net)
+    assert -result.cost == pytest.approx(losses(replay(net, result.setpoints.assign(q_mvar=-3.0))), rel=1e-4)
 
 
 def test_a_start_that_is_the_optimum_has_converged():

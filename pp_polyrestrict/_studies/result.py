@@ -60,7 +60,7 @@ class OPFResult:
 def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
     answer, problem = run.answer, reading.problem
     prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
-    table = limit_table(problem.limits, np.flatnonzero(answer.excess > -_BINDING), answer.excess, prices)
+    table = limit_table(problem.limits, np.flatnonzero(answer.excess > -_BINDING), answer.excess, prices, answer.y)
     if not reading.voltage.controllable.any():
         return table
     held = held_voltage_limits(reading.voltage, problem.quantities)

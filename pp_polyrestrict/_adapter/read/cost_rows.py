@@ -9,10 +9,10 @@ import numpy as np
 import pandapower as pp
 
 from ..._model.arrays import Array
-from ..check.schema import POLY_COLUMNS, POWER_LIMITS, UNIT_TABLES
+from ..check.schema import PHASE_TABLES, POLY_COLUMNS, POWER_LIMITS, UNIT_TABLES
 from .columns import Columns
 
-_PRICED = (*UNIT_TABLES, "ext_grid", "dcline")
+_PRICED = (*UNIT_TABLES, *PHASE_TABLES, "ext_grid", "dcline")
 
 
 @dataclass(frozen=True, eq=False)

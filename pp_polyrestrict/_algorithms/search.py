@@ -82,7 +82,7 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
             budget.iterations -= 1
             state, gain = state.moved(found), point.cost - found.cost
         left_over = abs(proposal.gain - gain) + proposal.prices.rows @ np.abs(state.point.excess)
-        if proposal.gain <= negligible or left_over <= 0.3 * state.negligible(tolerance)[1]:
+        if proposal.gain <= negligible or left_over <= 0.3 * (negligible + tolerance * gain):
             return state, StopReason.CONVERGED, False
         if gain < 0.5 * proposal.gain:
             break

@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .arrays import Array, Sparse, picking
+from .arrays import Array, Sparse, picking, sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,12 @@ class Cost:
     @classmethod
     def linear(cls, prices: Array) -> "Cost":
         """The cost prices . y."""
-        return cls(sp.csr_matrix(prices), np.zeros(1), np.ones(1), np.zeros(1))
+        return cls(
+            sparse([(0, np.flatnonzero(prices), prices[prices != 0])], (1, len(prices))),
+            np.zeros(1),
+            np.ones(1),
+            np.zeros(1),
+        )
 
     def terms(self, y: Any) -> Any:
         """For an array or a cvxpy expression."""

@@ -64,12 +64,12 @@ class Tree:
 
     def below(self, values: Array) -> Array:
         """Sum over each node's subtree, itself included."""
-        running = np.cumsum(values, axis=0)
-        return running[self.end - 1] - running + values
+        running = values.cumsum(axis=0)
+        return running.take(self.end - 1, axis=0) - running + values
 
     def above(self, values: Array) -> Array:
         """Sum over the path from each node to its root, both included."""
-        return np.cumsum(self._enter_and_leave @ values, axis=0)
+        return (self._enter_and_leave @ values).cumsum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """Voltage, loading and grid exchange limits, as `res_bus`, `res_line`, `res_trafo` and `res_ext_grid` measure them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from ..._model.arrays import Array, Sparse, picking, scaled, sparse, stacked
 from ..._model.limits import TOLERANCE, Limits
 from ..._model.network import Network
 from ..._model.quantities import Quantities
-from ..check.schema import VOLTAGE_LIMITS
+from ..check.schema import PHASE_TABLES, VOLTAGE_LIMITS
 from .columns import Columns
 from .network import Grid
 from .powers import Powers
@@ -20,6 +22,7 @@ BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 _HELD_VM_PU = (0.5, 1.5)  # for a voltage that is chosen at a bus with no limits
 # A minimum that equals its maximum is met to within these.
 _EQUALITY_BAND_MW, _EQUALITY_BAND_PU = 5e-7, 5e-8
+_ROUNDING_PU = 1e-12
 _NARROW_PU = 1e-3
 _RATING_SIDES = 64
 
@@ -81,20 +84,38 @@ class VoltageLimits:
         low, high = self.vm[:, self.held_node]
         low = np.where(low > 0, low, np.minimum(_HELD_VM_PU[0], high))
         high = np.where(np.isfinite(high), high, np.maximum(_HELD_VM_PU[1], low))
-        return np.where(self.controllable, np.array([low, high, self.set_vm]), self.set_vm)
+        # A voltage right at its limit could come back from pp.runpp a rounding error beyond it.
+        inside = np.minimum((high - low) / 2, _ROUNDING_PU)
+        return np.where(self.controllable, np.array([low + inside, high - inside, self.set_vm]), self.set_vm)
 
 
-def read_limits(powers: Powers, voltage: VoltageLimits, size_mw: float, enforce_sn_mva: bool) -> Limits:
-    """`size_mw` is a typical power in the net."""
-    grid, columns, at = powers.grid, powers.columns, powers.at
-    blocks = [*_voltage_rows(voltage, grid.network, at), *_loading_rows(grid, columns, at)]
-    blocks += [*_unbalance_rows(grid, columns, at), *_exchange_rows(powers, min(size_mw, 1.0))]
-    return _joined([*blocks, *(_rating_rows(powers) if enforce_sn_mva else ())], at)
+def moves_limits(columns: Columns) -> bool:
+    """Whether a replaced column can bear on the net's limits. A unit's own range is not among those."""
+    return any(table not in ("load", "sgen", "storage", "poly_cost", *PHASE_TABLES) for table, _ in columns.replaced)
 
 
-def unrated_limits(grid: Grid, columns: Columns, at: Quantities) -> Limits:
-    """Rows at 100 % for the branches that have a rating, but no limit."""
-    return _joined(list(_loading_rows(grid, columns, at, unrated=True)), at)
+@dataclass(frozen=True, eq=False)
+class NetLimits:
+    powers: Powers
+    fixed_voltages: bool
+    enforce_sn_mva: bool
+
+    @cached_property
+    def voltage(self) -> VoltageLimits:
+        return VoltageLimits(self.powers.grid, self.powers.columns, self.powers.sources, self.fixed_voltages)
+
+    @cached_property
+    def rows(self) -> Limits:
+        powers, grid, columns, at = self.powers, self.powers.grid, self.powers.columns, self.powers.at
+        blocks = [*_voltage_rows(self.voltage, grid.network, at), *_loading_rows(grid, columns, at)]
+        blocks += [*_unbalance_rows(grid, columns, at), *_exchange_rows(powers)]
+        return _joined([*blocks, *(_rating_rows(powers) if self.enforce_sn_mva else ())], at)
+
+    @cached_property
+    def unrated(self) -> Limits:
+        """Rows at 100 % for the branches that have a rating, but no limit."""
+        powers = self.powers
+        return _joined(list(_loading_rows(powers.grid, powers.columns, powers.at, unrated=True)), powers.at)
 
 
 def held_voltage_limits(voltage: VoltageLimits, at: Quantities) -> Limits:
@@ -209,9 +230,11 @@ def _source_labels(powers: Powers, which: Array) -> dict[str, Any]:
     return {"et": sources.et[which], "element": sources.labels(powers.columns)[which], "node": sources.node[which]}
 
 
-def _exchange_rows(powers: Powers, unit_mw: float) -> Iterator[Block]:
+def _exchange_rows(powers: Powers) -> Iterator[Block]:
     """The limits on a slack's P, and on the Q of each source that holds its voltage."""
-    sources, columns = powers.sources, powers.columns
+    sources, columns, network = powers.sources, powers.columns, powers.grid.network
+    # The rows count in MW, or on a weak net in what its far end could take.
+    unit_mw = float(np.clip(network.capacity.min() * network.base_mva, 1e-2, 1.0))
     for part, (name, among) in enumerate((("p{}_mw", sources.slack), ("q{}_mvar", sources.held))):
         ends = np.array([sources.column(columns, f"{side}_{name}") for side in ("min", "max")])
         ends = np.where(np.isfinite(ends), ends, [[-np.inf], [np.inf]])

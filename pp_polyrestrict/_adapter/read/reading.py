@@ -24,7 +24,7 @@ from ..check.schema import TABLES
 from .columns import Columns, PhaseColumns
 from .cost_rows import PriceList, read_prices, unbounded_faults
 from .demand import node_shares, read_demand
-from .limits import VoltageLimits, limit_faults, read_limits, unrated_limits
+from .limits import NetLimits, VoltageLimits, limit_faults, moves_limits
 from .network import Grid, build_grid
 from .objective import read_cost
 from .phases import build_phase_grid
@@ -77,10 +77,19 @@ class Source:
         """The units that hold a voltage."""
         return self.source_unit[self.sources.held & (self.source_unit >= 0)]
 
+    @cached_property
+    def limits(self) -> NetLimits:
+        """Those in the tables. They serve every time step whose profiles leave them alone."""
+        return NetLimits(self.powers(self.columns), self.purpose.fixed_voltages, self.purpose.enforce_sn_mva)
+
+    def powers(self, columns: Columns) -> Powers:
+        return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities)
+
     def at(self, replaced: Mapping[tuple[str, str], Array]) -> "Reading":
         """The problem with some columns replaced."""
         columns = self.columns.replacing(replaced)
-        if faults := [*unit_faults(columns, self.purpose.enforce_sn_mva), *limit_faults(columns)]:
+        faults = [*unit_faults(columns, self.purpose.enforce_sn_mva)]
+        if faults := faults + ([*limit_faults(columns)] if moves_limits(columns) else []):
             raise InvalidNetError(faults)
         return _assemble(self, columns, [])
 
@@ -93,16 +102,20 @@ class Reading:
     columns: Columns
     problem: Problem
     present: Array  # the set-points in the tables, which may lie beyond the units' limits
-    voltage: VoltageLimits
+    limits: NetLimits
     powers: Powers
 
     @cached_property
     def formulation(self) -> Formulation:
         return self.source.formulate(self.problem)
 
-    @cached_property
+    @property
+    def voltage(self) -> VoltageLimits:
+        return self.limits.voltage
+
+    @property
     def unrated(self) -> Limits:
-        return unrated_limits(self.source.grid, self.columns, self.problem.quantities)
+        return self.limits.unrated
 
 
 def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | None = None) -> Reading:
@@ -169,22 +182,19 @@ def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
 
 def _assemble(source: Source, columns: Columns, refusals: list[str]) -> Reading:
     grid, purpose, at = source.grid, source.purpose, source.quantities
-    voltage = VoltageLimits(grid, columns, source.sources, purpose.fixed_voltages)
-    if faults := [*voltage.faults(), *source.sources.faults(columns)]:
+    powers = source.powers(columns)
+    limits = replace(source.limits, powers=powers) if moves_limits(columns) else source.limits
+    if faults := [*limits.voltage.faults(), *source.sources.faults(columns)]:
         raise InvalidNetError(faults)
-    held_vm = voltage.held_vm()
+    held_vm = limits.voltage.held_vm()
     units, present = read_units(grid, columns, source.layout, source.holding_units, held_vm, purpose.enforce_sn_mva)
     demand = read_demand(grid, columns, source.options, source.shares)
-    powers = Powers(grid, columns, source.options, source.layout, source.sources, at)
     cost = Cost.linear(np.zeros(at.size))
     if source.prices is not None and source.prices.given:
         cost = read_cost(source.prices, powers, units, refusals)
     if refusals:
         raise UnsupportedNetError(refusals)
-    ends = np.abs(np.concatenate([units.lower[: len(units)], units.upper[: len(units)]]))
-    size_mw = grid.network.base_mva * (np.abs(demand.power).sum() + ends[np.isfinite(ends)].sum())
-    limits = read_limits(powers, voltage, max(size_mw, 1e-2), purpose.enforce_sn_mva)
-    problem = Problem(grid.network, at, demand, units, limits, cost)
+    problem = Problem(grid.network, at, demand, units, limits.rows, cost)
     if source.prices is not None and not source.prices.given:  # pp.runopp's objective
         problem = replace(problem, cost=Cost.linear(problem.infeed()))
-    return Reading(source, columns, problem, present, voltage, powers)
+    return Reading(source, columns, problem, present, limits, powers)

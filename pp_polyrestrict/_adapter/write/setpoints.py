@@ -10,6 +10,7 @@ import pandas as pd
 from ..._errors import OptionError
 from ..._formulations.interface import Point
 from ..._model.arrays import Array
+from ..read.limits import NetLimits
 from ..read.reading import Reading
 from ..read.units import element_index
 
@@ -42,12 +43,12 @@ def setpoint_index(reading: Reading) -> pd.MultiIndex:
     return index.append(free_slacks(reading)[1]) if reading.voltage.controllable.any() else index
 
 
-_KNOWN: "weakref.WeakKeyDictionary[Reading, _Cells]" = weakref.WeakKeyDictionary()
+_KNOWN: "weakref.WeakKeyDictionary[NetLimits, _Cells]" = weakref.WeakKeyDictionary()
 
 
 def _cells(reading: Reading) -> _Cells:
-    """A result has a table for each iterate, so these are worked out once for each reading."""
-    return _KNOWN.get(reading) or _KNOWN.setdefault(reading, _find_cells(reading))
+    """There is a table for each iterate and each time step, and its cells change only with the sources' limits."""
+    return _KNOWN.get(reading.limits) or _KNOWN.setdefault(reading.limits, _find_cells(reading))
 
 
 def _find_cells(reading: Reading) -> _Cells:

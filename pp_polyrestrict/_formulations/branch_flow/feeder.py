@@ -9,10 +9,11 @@ voltage v, and the squared series current l.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, sparse, sum_at
+from ..._model.arrays import Array, Sparse, absolute, sparse, sum_at
 from ..._model.network import Network
 
 
@@ -29,6 +30,10 @@ class Feeder:
     measures: Sparse  # the measured quantities, as rows on x
     series_share: Array  # each branch's series current, per unit of that of its lower node
     end_share: Array  # likewise the current into each end
+
+    @cached_property
+    def abs_measures(self) -> Sparse:
+        return absolute(self.measures)
 
 
 def _mismatch(network: Network) -> Array:

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._model.arrays import Array, Sparse
+from ..._model.limits import TOLERANCE
 from ..interface import Point, StepModel
 from ..polytope import Polytope
 from .box import Anchor
+from .contraction import excess_nearby
 from .equations import Equations
 from .polytope import moving_box
 from .ranges import RangeTest
@@ -50,6 +52,10 @@ class TreePoint(Point):
         return Anchor(self.formulation, self.u, self.x)
 
     def prove(self) -> Array | None:
+        if self.problem.uncertain is None:
+            excess = excess_nearby(self.formulation, self.u, self.V / self.problem.network.ratio)
+            if excess is not None and (excess - self.values).max(initial=0.0) < TOLERANCE / 10:
+                return excess
         box = self.anchor.enclose(self.u)
         return None if box is None else self.anchor.excess_over(box)
 

@@ -21,16 +21,17 @@ def sweep(equations: Equations, u: Array, extra: Array | None, start: Array | No
     per_vm = equations.current[:, None] if equations.current.any() else None
     V = np.array(np.broadcast_to(source if start is None else start, power.shape), dtype=complex)
     voltage, current = np.full_like(V, np.nan), np.full_like(V, np.nan)
-    columns, last = np.arange(V.shape[1]), np.inf
+    columns, last = np.arange(V.shape[1]), np.full(V.shape[1], np.inf)
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_SWEEPS):
-            drawn = power if per_vm is None else power + per_vm * np.abs(V)
-            I = tree.below((drawn / V).conj() + shunt * V)
-            before, V = V, source - tree.above(z * I)
+        for _ in range(_MAX_SWEEPS // 3):
+            for _ in range(3):  # the test below costs as much as a sweep
+                drawn = power if per_vm is None else power + per_vm * np.abs(V)
+                I = tree.below((drawn / V).conj() + shunt * V)
+                before, V = V, source - tree.above(z * I)
             change = np.abs(V - before).max(axis=0)
             # On long feeders rounding ends the progress a little sooner.
             settled = (change < _SETTLED_PU) | ((change < 100 * _SETTLED_PU) & (change >= last))
-            going = ~settled & (change < 10.0)
+            going = ~settled & (change < np.clip(last, 1e-3, 10.0))  # sweeps that no longer close in never will
             last = change[going]
             if not going.all():
                 voltage[:, columns[settled]], current[:, columns[settled]] = V[:, settled], I[:, settled]

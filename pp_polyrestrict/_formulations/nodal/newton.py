@@ -11,6 +11,7 @@ from .equations import Circuit, Jacobian
 _MAX_ITERATIONS = 60
 _MAX_JACOBIANS = 15
 _SETTLED_PU = 1e-13
+_NEAR_PU = 0.1  # an old Jacobian serves only for steps up to this
 
 
 def fed_power(problem: Problem, drawn: Array, W: Array, exchange: Array) -> Array:
@@ -80,7 +81,7 @@ def newton(
             except RuntimeError:
                 return None
             change = np.abs(z[: circuit.nodes]).max()
-            if not fresh and change > max(0.3 * last, 1e-9):
+            if not fresh and change > np.clip(0.3 * last, 1e-9, _NEAR_PU):
                 jacobian = None
                 continue
             if not change < 10.0 or jacobians > _MAX_JACOBIANS:

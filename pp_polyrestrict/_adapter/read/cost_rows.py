@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,29 @@ class PriceList:
     poly: Array  # (3, terms): c0, c1, c2
     segments: dict[int, Array]  # by term: rows of (from, to, slope)
     given: bool  # whether the cost tables have any rows at all
+    poly_row: Array  # in poly_cost, or -1
+    every: "PriceList | None" = None  # also with the terms that cost nothing, as a profile may give them a price
+
+    def at(self, columns: Columns) -> "PriceList":
+        """The prices of a time step."""
+        if self.every is None or not any(table == "poly_cost" for table, _ in columns.replaced):
+            return self
+        every, poly = self.every, self.every.poly.copy()
+        for part, names in enumerate(POLY_COLUMNS):
+            terms = (every.poly_row >= 0) & (every.part == part)
+            for power, name in enumerate(names):
+                if ("poly_cost", name) in columns.replaced:
+                    poly[power, terms] = np.nan_to_num(columns("poly_cost", name))[every.poly_row[terms]]
+        return replace(every, poly=poly).priced()
+
+    def priced(self) -> "PriceList":
+        """Without the terms that cost nothing."""
+        kept = np.flatnonzero(self.poly.any(axis=0) | (self.poly_row < 0))
+        segments = {int(np.searchsorted(kept, term)): rows for term, rows in self.segments.items()}
+        terms = {
+            name: getattr(self, name)[..., kept] for name in ("name", "et", "position", "part", "poly", "poly_row")
+        }
+        return replace(self, **terms, segments=segments, every=self)
 
     def value(self, power: Array) -> Array:
         """Each term's cost at this power."""
@@ -82,16 +105,16 @@ def _locate(net: pp.pandapowerNet, table: str, faults: list[str]) -> tuple[Array
 
 
 def read_prices(net: pp.pandapowerNet, faults: list[str]) -> PriceList:
-    terms: list[tuple[str, str, int, int]] = []
+    terms: list[tuple[str, str, int, int, int]] = []
     polys, segments = [np.zeros((3, 0))], {}
     frame = net.poly_cost
     if len(frame):
         position, counts = _locate(net, "poly_cost", faults)
         for part, names in enumerate(POLY_COLUMNS):
             poly = np.array([frame[name].to_numpy() if name in frame else np.zeros(len(frame)) for name in names])
-            rows = np.flatnonzero(counts & poly.any(axis=0))
-            named = zip(frame.index[rows], frame.et.to_numpy()[rows], position[rows], strict=True)
-            terms += [(f"poly_cost {label}", et, k, part) for label, et, k in named]
+            rows = np.flatnonzero(counts)
+            named = zip(frame.index[rows], frame.et.to_numpy()[rows], position[rows], rows.tolist(), strict=True)
+            terms += [(f"poly_cost {label}", et, k, part, row) for label, et, k, row in named]
             polys.append(poly[:, rows])
     frame = net.pwl_cost
     if len(frame):
@@ -105,12 +128,11 @@ def read_prices(net: pp.pandapowerNet, faults: list[str]) -> PriceList:
                 faults.append(f"{name}: points must be rows of [from, to, slope] that rise and join up. Correct them.")
             else:
                 segments[len(terms)] = points
-                terms.append((name, frame.et.iloc[k], position[k], int(kind == "q")))
+                terms.append((name, frame.et.iloc[k], position[k], int(kind == "q"), -1))
                 polys.append(np.zeros((3, 1)))
-    fields: list[Array] = [np.array([term[k] for term in terms], kind) for k, kind in enumerate((str, str, int, int))]
-    return PriceList(
-        fields[0], fields[1], fields[2], fields[3], np.hstack(polys), segments, len(net.poly_cost) + len(frame) > 0
-    )
+    kinds, given = (str, str, int, int, int), len(net.poly_cost) + len(frame) > 0
+    fields: list[Array] = [np.array([term[k] for term in terms], kind) for k, kind in enumerate(kinds)]
+    return PriceList(fields[0], fields[1], fields[2], fields[3], np.hstack(polys), segments, given, fields[4]).priced()
 
 
 def unbounded_faults(prices: PriceList, columns: Columns, enforce_sn_mva: bool) -> Iterator[str]:

@@ -22,6 +22,7 @@ _CHOSEN = (
 _FIXED = "a fixed element keeps its power whatever its limits. Set controllable to True, or vary the power itself."
 _SLACK = "a slack's power is whatever balances the net. Give its limits a profile in its place."
 _UNRATED = "a line's current is limited only if it has both max_loading_percent and max_i_ka. Set the other one."
+_UNPRICED = "envelopes take no account of prices. Drop the profile."
 _ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Set that one."
 
 
@@ -45,6 +46,9 @@ class IdleProfiles:
         return tuple(readable(f"No effect of the profile {'; '.join(parts)}: {kind}") for kind, parts in found.items())
 
     def _kinds(self, table: str, column: str) -> Iterator[tuple[str, Array]]:
+        if table == "poly_cost" and self.holds_q:
+            yield _UNPRICED, np.ones(len(self.columns.index(table)), bool)
+            return
         yield _OFF, ~self._live(table)
         if table == "line":
             other = "max_i_ka" if column == "max_loading_percent" else "max_loading_percent"
@@ -68,6 +72,12 @@ class IdleProfiles:
     def _live(self, table: str) -> Array:
         if table == "bus":
             return self.supplied
+        if table == "poly_cost":
+            ets, live = self.columns(table, "et"), np.zeros(len(self.columns.index(table)), bool)
+            for et in set(ets.tolist()):
+                rows = self.columns.index(et).get_indexer(self.columns(table, "element")[ets == et])
+                live[ets == et] = self._live(et)[rows]
+            return live
         buses = self.columns.index("bus")
         reached = [self.supplied[buses.get_indexer(self.columns(table, end))] for end in TABLES[table].buses]
         return self.columns(table, "in_service") & np.any(reached, axis=0)

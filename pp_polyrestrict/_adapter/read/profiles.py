@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._errors import OptionError, ProfileError
 from ..._model.arrays import Array
-from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, VOLTAGE_LIMITS
+from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POLY_COLUMNS, POWER_LIMITS, VOLTAGE_LIMITS
 from ..check.values import is_whole, number, numbers, plain_name, shown
 from .columns import Columns
 from .idle_profiles import IdleProfiles, Key
@@ -30,6 +30,7 @@ _VARIABLE = {
     "trafo": ("max_loading_percent",),
     "trafo3w": ("max_loading_percent",),
     "impedance": ("max_loading_percent",),
+    "poly_cost": (*POLY_COLUMNS[0], *POLY_COLUMNS[1]),
 }
 
 
@@ -118,12 +119,17 @@ def _element_labels(key: Key, labels: pd.Index) -> pd.Index:
 
 def _rows(index: pd.Index, table: str, labels: pd.Index) -> Array:
     """A CSV file gives its labels as text."""
+    if index.has_duplicates:  # only a cost table may
+        raise _Unusable(f"net.{table} has two rows labelled {index[index.duplicated()][0]!r}. Give each its own label.")
     elements = np.array([number(label) for label in labels], float)
     rows = index.get_indexer(np.where(is_whole(elements), elements, np.nan))
+    if index.dtype == object:
+        rows = np.where(rows < 0, index.get_indexer(labels), rows)
     if (rows < 0).any():
+        by = "the index of net.poly_cost, not by its elements" if table == "poly_cost" else "element index"
         raise _Unusable(
             f"{table} {labels[np.argmax(rows < 0)]!r} is not in the net. "
-            "Label the columns by element index, and keep the time steps in the frame's index."
+            f"Label the columns by {by}, and keep the time steps in the frame's index."
         )
     if (twice := pd.Index(rows).duplicated()).any():
         raise _Unusable(f"{table} {index[rows[twice][0]]} has two columns. Keep one.")

@@ -7,5 +7,14 @@ except ImportError as _error:
 
 from ._nets import hosting_capacity, voltage_profile
 from ._results import convergence, envelopes, flexibility_area, region_slice
+from ._schedule import schedule
 
-__all__ = ["convergence", "envelopes", "flexibility_area", "hosting_capacity", "region_slice", "voltage_profile"]
+__all__ = [
+    "convergence",
+    "envelopes",
+    "flexibility_area",
+    "hosting_capacity",
+    "region_slice",
+    "schedule",
+    "voltage_profile",
+]

@@ -1,0 +1,74 @@
+"""The picture of a schedule."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+
+from .._errors import OptionError
+from .._studies.schedule_result import Schedule
+from ._axes import legend_above
+
+_MOST_LINES = 6  # of one kind, with a colour and a name each
+
+
+def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
+    """The prices, the powers and the charge over time, on three axes.
+
+    The powers of all units but storage are summed for each table. So are those of many storages.
+
+    Example:
+        >>> prices, powers, charge = pr.plotting.schedule(plan)  # doctest: +SKIP
+    """
+    if ax is None:
+        ax = plt.subplots(3, figsize=(7.0, 7.0), sharex=True, layout="constrained")[1]
+    if np.shape(ax) != (3,):  # type: ignore[arg-type]
+        raise OptionError("ax must be three axes, for the prices, the powers and the charge. Use plt.subplots(3).")
+    (prices, powers, charge), edges = ax, _edges(plan)
+    several = plan.soc_percent.shape[1] > _MOST_LINES
+    varying = plan.prices.loc[:, (plan.prices.nunique() > 1).to_numpy()]
+    for (et, element), values in (varying if varying.size else plan.prices).iloc[:, :_MOST_LINES].items():
+        _stairs(prices, edges, values, label=f"{et} {element}")
+    for k, (element, values) in enumerate(plan.soc_percent.items()):
+        style = {"color": "C0", "alpha": 0.4} if several else {"color": f"C{k}", "label": f"storage {element}"}
+        charge.plot(edges[1:], values.to_numpy(), **style)
+    for k, (label, values) in enumerate(_powers(plan, several)):
+        _stairs(powers, edges, values, label=label, color=f"C{k}")
+    powers.axhline(0, color="black", linewidth=0.8)
+    prices.set(ylabel="price (per MWh)")
+    powers.set(ylabel="P, in its own sign (MW)")
+    charge.set(ylabel="state of charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
+    if isinstance(edges, pd.DatetimeIndex):
+        charge.xaxis.set_major_formatter(ConciseDateFormatter(charge.xaxis.get_major_locator(), tz=edges.tz))
+    else:
+        charge.set(xlabel="time from the start (h)")
+    for panel in (prices, powers):
+        if panel.get_legend_handles_labels()[0]:
+            legend_above(panel)
+    return prices, powers, charge
+
+
+def _edges(plan: Schedule) -> pd.Index:
+    """The start of each step, and the end of the last."""
+    steps = plan.steps.index
+    if isinstance(steps, pd.DatetimeIndex):
+        return steps.append(steps[-1:] + pd.Timedelta(hours=plan.step_h))
+    return pd.Index(plan.step_h * np.arange(len(steps) + 1))
+
+
+def _stairs(ax: Axes, edges: pd.Index, values: pd.Series, **style: Any) -> None:
+    ax.step(edges, np.append(values, values.iloc[-1]), where="post", **style)
+
+
+def _powers(plan: Schedule, sum_storage: bool) -> Iterator[tuple[str, pd.Series]]:
+    """Storage comes first, so that each has the colour of its charge."""
+    for et in sorted(plan.p_mw.columns.unique("et"), key=lambda et: et != "storage"):
+        table = plan.p_mw[et]
+        if table.shape[1] == 1 or (et == "storage" and not sum_storage):
+            yield from ((f"{et} {element}", values) for element, values in table.items())
+        else:
+            yield f"all controllable {et}", table.sum(axis=1)

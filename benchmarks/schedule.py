@@ -1,0 +1,116 @@
+"""Storage over time: two whole days against IPOPT, and a week against its day.
+
+IPOPT gets the exact branch-flow equations of all steps as sparse matrices, through CasADi. It may charge and discharge
+at once, which spares it the kink at zero power, and its answer is neither proved nor cross-checked. Both favour it.
+"""
+
+import time
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from pp_polyrestrict._adapter.read.profiles import read_profiles
+from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.storage import read_storage
+from pp_polyrestrict._formulations.choice import formulation_for
+from pp_polyrestrict._model.horizon import Horizon
+from tests.support.horizons import Case, case33bw_day, simbench_days
+
+from .measure import header, measure, row
+
+
+@dataclass(frozen=True)
+class Solved:
+    cost: float
+    read_s: float  # from pandapower's tables to each step's arrays, by the package's own reader
+    build_s: float
+    solve_s: float
+
+
+def _matrix(matrix) -> ca.DM:
+    matrix = sp.csc_matrix(matrix)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return ca.DM(matrix)
+
+
+def _horizon(case: Case) -> Horizon:
+    reading = read(case.net, Purpose())
+    series = read_profiles(reading.columns, case.profiles)
+    steps = [reading.source.at(replaced).problem for replaced in series.replacements(reading.columns)]
+    return Horizon(steps, read_storage(reading.source, len(steps), case.step_h, free_end=False))
+
+
+def ipopt(case: Case) -> Solved:
+    """For a radial net with linear costs and loads of constant power."""
+    began = time.perf_counter()
+    horizon = _horizon(case)
+    was_read = time.perf_counter()
+    problem, storage, steps = horizon.problem, horizon.storage, len(horizon)
+    equations, units, nodes = formulation_for(problem.network)(problem), problem.units, len(problem.network)
+    entries, (lower, upper) = horizon.storage_entries.ravel(), horizon.power_range
+    u, x = ca.MX.sym("u", len(units.lower)), ca.MX.sym("x", 4 * nodes)
+    charge, discharge, energy = (ca.MX.sym(name, len(entries)) for name in ("charge", "discharge", "energy"))
+    P, Q, v, l = (x[k * nodes : (k + 1) * nodes] for k in range(4))
+    linear, fixed = sp.identity(4 * nodes) - equations.A, equations.on_balances(problem.demand.power)
+    efficiency, start = np.tile(storage.efficiency, steps), np.zeros(len(entries))
+    start[: len(storage)] = storage.retention * storage.start
+    earlier = sp.kron(sp.eye(steps, k=-1), sp.diags(storage.retention))
+    equal = ca.vertcat(
+        _matrix(linear.tocsr()[: 3 * nodes]) @ x - _matrix(equations.B[: 3 * nodes]) @ u - fixed[: 3 * nodes],
+        (l * v - P**2 - Q**2) / problem.flow_scale**2,
+        u[entries.tolist()] - charge + discharge,
+        energy - _matrix(earlier) @ energy - start - charge * efficiency + discharge / efficiency,
+    )
+    on_y, measured = problem.cost.c1 @ problem.cost.C, problem.quantities.measured
+    objective = ca.dot(ca.DM(on_y[:measured] @ equations.feeder.measures), x) + ca.dot(ca.DM(on_y[measured:]), u)
+
+    # Voltage limits are bounds on a variable, which IPOPT handles better than rows.
+    rows = np.flatnonzero(~np.char.endswith(problem.limits.column, "vm_pu"))
+    low, high = np.full((2, 4, nodes), np.inf) * np.array([-1, 1])[:, None, None]
+    low[2], high[2] = np.square(problem.vm_range / np.abs(problem.network.ratio))
+    variables = ca.vertcat(u, x, charge, discharge, energy)
+    model = {"x": variables, "f": objective, "g": ca.vertcat(equal, _matrix(equations.C[rows]) @ x)}
+    quiet = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
+    solver = ca.nlpsol("schedule", "ipopt", model, {"print_time": False, "ipopt": quiet})
+    built = time.perf_counter()
+
+    idle, none = equations.power_flow(units.idle(units.upper)), np.zeros(len(entries))
+    found = solver(
+        x0=np.concatenate([idle.u, idle.x, none, none, np.tile(storage.start, steps)]),
+        lbx=np.concatenate([units.lower, low.ravel(), none, none, storage.least.ravel()]),
+        ubx=np.concatenate([units.upper, high.ravel(), upper.ravel(), -lower.ravel(), np.tile(storage.most, steps)]),
+        lbg=np.concatenate([np.zeros(equal.numel()), np.full(len(rows), -np.inf)]),
+        ubg=np.concatenate([np.zeros(equal.numel()), problem.limits.bound[rows]]),
+    )
+    solve_s, (u_found, x_found, _) = (
+        time.perf_counter() - built,
+        np.split(np.ravel(found["x"]), np.cumsum([len(idle.u), len(idle.x)])),
+    )
+    cost = problem.cost(np.concatenate([equations.feeder.measures @ x_found, u_found])) * case.step_h
+    return Solved(cost if solver.stats()["success"] else np.nan, was_read - began, built - was_read, solve_s)
+
+
+def schedule() -> None:
+    day = simbench_days(1)
+    times = ("pr.schedule", "IPOPT: read + build + solve", "Ratio", "Ratio, with IPOPT's reading left out")
+    header("Day", *times, "Cost", "IPOPT's cost")
+    for name, case in (("case33bw, 24 hours", case33bw_day()), ("SimBench LV, 96 quarter hours", day)):
+        ours = measure(case.schedule)
+        peer = min((ipopt(case) for _ in range(3)), key=lambda run: run.read_s + run.build_s + run.solve_s)
+        own_s = peer.build_s + peer.solve_s
+        parts = f"{peer.read_s:.2f} + {peer.build_s:.2f} + {peer.solve_s:.2f} s"
+        ratios = (f"{ours.seconds / seconds:.2f}" for seconds in (peer.read_s + own_s, own_s))
+        row(name, f"{ours.seconds:.2f} s", parts, *ratios, f"{ours.value.cost:.4f}", f"{peer.cost:.4f}")
+
+    header("SimBench LV", "Steps", "Time", "Times the day's", "Added memory")
+    runs = {"day": measure(day.schedule), "week": measure(simbench_days(7).schedule)}
+    for name, run in runs.items():
+        ratio = f"{run.seconds / runs['day'].seconds:.1f}"
+        row(name, len(run.value.steps), f"{run.seconds:.2f} s", ratio, f"{run.megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    schedule()

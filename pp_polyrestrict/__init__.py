@@ -27,6 +27,7 @@ from ._studies.paper import WangRegion, wang_region
 from ._studies.profiles import ProfileResult, run_profiles
 from ._studies.region import Region, restriction
 from ._studies.result import OPFResult
+from ._studies.schedule import Schedule, schedule
 
 if _TYPE_CHECKING:
     from . import plotting as plotting
@@ -46,6 +47,7 @@ __all__ = [
     "PolyrestrictWarning",
     "ProfileResult",
     "Region",
+    "Schedule",
     "StopReason",
     "UnsupportedNetError",
     "Validation",
@@ -60,6 +62,7 @@ __all__ = [
     "run_profiles",
     "runopp",
     "runopp_3ph",
+    "schedule",
     "validate",
     "wang_region",
 ]

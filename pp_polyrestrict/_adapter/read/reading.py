@@ -191,7 +191,7 @@ def _assemble(source: Source, columns: Columns, refusals: list[str]) -> Reading:
     demand = read_demand(grid, columns, source.options, source.shares)
     cost = Cost.linear(np.zeros(at.size))
     if source.prices is not None and source.prices.given:
-        cost = read_cost(source.prices, powers, units, refusals)
+        cost = read_cost(source.prices.at(columns), powers, units, refusals)
     if refusals:
         raise UnsupportedNetError(refusals)
     problem = Problem(grid.network, at, demand, units, limits.rows, cost)

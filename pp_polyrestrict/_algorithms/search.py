@@ -1,6 +1,7 @@
 """The search for an optimum: relaxed steps, then exploring steps where they are needed, then the final descent."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -71,10 +72,12 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
             break
         program = StepProgram(point, state.size, relaxed=True)
         objective = program.cost(cost_scale)
-        proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.1)
+        # While limits are still being added, a step with no power flow says nothing of the relaxation.
+        futile = partial(_is_inexact, point, with_no_power_flow=False)
+        proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.1, enough=futile)
         if proposal is None:
             break
-        if proposal.gain > negligible and _is_inexact(point, proposal):
+        if proposal.gain > negligible and _is_inexact(point, proposal, with_no_power_flow=True):
             return replace(state, working=working), None, True
         found = corrected(program, objective, proposal, working, corrections=0)[0]
         state, gain = replace(state, prices=proposal.prices, working=working), 0.0
@@ -89,13 +92,13 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
     return state, reason, False
 
 
-def _is_inexact(point: Point, proposal: Proposal) -> bool:
+def _is_inexact(point: Point, proposal: Proposal, with_no_power_flow: bool) -> bool:
     """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
     there = between(point, proposal.u, 1.0)
-    if there is None or point.cost - there.cost < 0.9 * proposal.gain:
-        return True
+    if there is None:
+        return with_no_power_flow
     beyond = there.estimate - np.maximum(point.estimate + proposal.rise, 0.0)
-    return bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
+    return point.cost - there.cost < 0.9 * proposal.gain or bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
 
 
 def _plain_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:

@@ -1,5 +1,7 @@
 """Which limit rows go into a step's program. Most are far away, or hidden behind a neighbour."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._model.arrays import Array
@@ -11,11 +13,12 @@ _FAR = 1e-2  # a row this far from a step's end leaves the working set
 
 
 def propose(
-    program: StepProgram, objective: Objective, room: Array, working: Array | None, overshoot: float = 0.0
+    program: StepProgram, objective: Objective, room: Array, working: Array | None, overshoot: float = 0.0, enough: Callable[[Proposal], bool] | None = None
 ) -> tuple[Proposal | None, Array]:
     """Solve with the working set, and again while the answer passes a row that was left out.
 
-    Such a row may be passed by the share `overshoot` of its rise. Returns the next working set too.
+    Such a row may be passed by the share `overshoot` of its rise. Any row may be passed by a proposal that is `enough`
+    for the caller. Returns the next working set too.
     """
     problem = program.point.problem
     if working is None:
@@ -35,7 +38,7 @@ def propose(
             return None, rows
         left = room - proposal.rise
         missed = ~rows & (left < -MARGIN / 2 - overshoot * np.abs(proposal.rise))
-        if not missed.any():
+        if not missed.any() or (enough is not None and enough(proposal)):
             return proposal, (rows & (left < 0.1 * _FAR)) | _first(problem, left < _FAR + 0.2 * proposal.rise, left)
         rows = rows | _first(problem, ~rows & (left < 0.3 * room), left) | _first(problem, missed, left)
         rows |= missed & (missed.sum() < 100)

@@ -6,13 +6,11 @@ import warnings
 
 def main() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # IPOPT is at its fastest so, and the others do not care
-    from . import opf, studies
+    from . import census, envelopes, opf, positions, schedule, studies, three_phase
 
-    parts = {part.__name__: part for part in (opf.standard, opf.large, opf.scaling, opf.gaps)}
-    parts |= {
-        part.__name__: part
-        for part in (studies.hosting, studies.envelopes, studies.flexibility, studies.profiles, studies.year)
-    }
+    every = (opf.standard, opf.meshes, opf.large, opf.scaling, opf.gaps, envelopes.envelopes, studies.hosting)
+    every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
+    parts = {part.__name__: part for part in (*every, positions.positions, census.census)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")
     chosen = parser.parse_args().parts or list(parts)

@@ -110,7 +110,3 @@ def schedule() -> None:
     for name, run in runs.items():
         ratio = f"{run.seconds / runs['day'].seconds:.1f}"
         row(name, len(run.value.steps), f"{run.seconds:.2f} s", ratio, f"{run.megabytes:.0f} MB")
-
-
-if __name__ == "__main__":
-    schedule()

@@ -1,4 +1,4 @@
-"""Hosting capacity, envelopes, flexibility and time series."""
+"""Hosting capacity, flexibility and time series."""
 
 import copy
 from functools import partial
@@ -51,18 +51,6 @@ def hosting() -> None:
     )
 
 
-def envelopes() -> None:
-    header("Feeder", "PV", "Chargers", "Both")
-    for name, builder in feeders.FEEDERS.items():
-        limits, cells = [feeders.REFERENCE["envelope_share"][f"{name}/{kind}"] for kind in feeders.STUDIES[:2]], []
-        for kind, limit in zip(("curtailment", "charging", "mixed"), (*limits, min(limits)), strict=True):
-            net = feeders.envelope_study(builder, kind)
-            run = measure(partial(pr.operating_envelopes, net), repeats=1)
-            share = min(p_mw / net[et].max_p_mw[element] for (et, element), p_mw in run.value.max_p_mw.items())
-            cells.append(f"{100 * share / limit:.1f} %, {run.seconds:.1f} s")
-        row(name, *cells)
-
-
 def flexibility() -> None:
     header("Feeder", "Time", "Area, as a share of SLSQP's")
     for name in ("case33bw", "cigre_mv"):
@@ -90,13 +78,28 @@ def profiles() -> None:
     options = {"run": pp.runopp, "continue_on_divergence": True, "verbose": False, **BEST_SETTINGS}
     run_timeseries(theirs_net, range(first, first + 2), **options)
     per_step = measure(partial(run_timeseries, theirs_net, range(first, first + 96), **options), 1).seconds / 96
-    header("Run", "Steps", "No answer", "Time per step", "Faster by")
+    header("Run", "Steps", "No answer", "Time per step", "In calls of pp.runpp", "Faster by")
     failed = writer.output["Parameters"].powerflow_failed.sum()
-    row("run_timeseries with pp.runopp, best: one day", 96, failed, f"{1e3 * per_step:.0f} ms", "1x")
+    call = measure(partial(pp.runpp, copy.deepcopy(net)), repeats=10).seconds
+    row(
+        "run_timeseries with pp.runopp, best: one day",
+        96,
+        failed,
+        f"{1e3 * per_step:.0f} ms",
+        f"{per_step / call:.0f}",
+        "1x",
+    )
     for name, count in (("that day", 1), ("its week", 7)):
-        ours = measure(partial(pr.run_profiles, net, _days(year, first, count), progress=False), repeats=1)
+        ours = measure(partial(pr.run_profiles, net, _days(year, first, count), progress=False), repeats=2)
         seconds, failed = ours.seconds / (96 * count), (ours.value.steps.status != "solved").sum()
-        row(f"run_profiles: {name}", 96 * count, failed, f"{1e3 * seconds:.0f} ms", f"{per_step / seconds:.0f}x")
+        row(
+            f"run_profiles: {name}",
+            96 * count,
+            failed,
+            f"{1e3 * seconds:.0f} ms",
+            f"{seconds / call:.2f}",
+            f"{per_step / seconds:.0f}x",
+        )
 
 
 def year() -> None:

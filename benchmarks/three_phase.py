@@ -55,7 +55,3 @@ def three_phase() -> None:
         f"{theirs.seconds * len(buses) / len(some) / ours.seconds:.0f}x",
         f"{((p_mw >= 0.999 * low) & (p_mw <= 1.001 * high)).sum()} of {len(some)}",
     )
-
-
-if __name__ == "__main__":
-    three_phase()

@@ -5,16 +5,23 @@ from dataclasses import dataclass, field, replace
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.notes import announce
+from .._adapter.notes import Finding, announce
+from .._adapter.read.positions import Positions, no_positions, read_positions
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.findings import net_findings
 from .._adapter.write.setpoints import setpoint_table
+from .._algorithms.run import Budget
 from .._algorithms.sensitivity import cost_sizes
-from .._algorithms.start import feasible_start
-from .._errors import PolyrestrictError
+from .._errors import PolyrestrictError, UnsupportedNetError
 from .failures import explained
+from .positions import MOST_COMBINATIONS, solve_with_positions
+from .result import OPFResult
 
 _EXACT = 1e-6
+_TOO_MANY = (
+    f"No lower bound is given, as the positions of {{names}} have more than {MOST_COMBINATIONS} combinations. "
+    "Narrow their ranges, or set controllable to False for a bound at the present positions."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,35 +34,60 @@ class LowerBound:
         exact: Whether a power flow at those set-points keeps the limits and has that cost, both to 1e-6. They are
             then a global optimum.
         notes: The text of each warning.
+        positions: The positions of the controllable taps and shunts that the set-points belong to.
     """
 
     cost: float
     setpoints: pd.DataFrame = field(repr=False)
     exact: bool
     notes: tuple[str, ...] = ()
+    positions: pd.Series = field(default_factory=no_positions, repr=False)
 
 
 def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> LowerBound:
     """Solve the convex relaxation of the problem that `runopp` solves. The net is not changed.
 
+    Where taps or shunts are controllable, it is solved at each combination of their positions.
+
     Raises:
         InfeasibleError: The relaxation is infeasible, so no dispatch exists.
+        UnsupportedNetError: The positions have too many combinations.
     """
     reading = read(net, Purpose(enforce_sn_mva=enforce_sn_mva))
+    positions = read_positions(reading.source)
+    if positions.combinations > MOST_COMBINATIONS:
+        raise UnsupportedNetError([str(_too_many(positions))])
     notes = announce(net_findings(reading))
-    return replace(relax(reading), notes=notes)
+    return replace(_relax(reading, positions), notes=notes)
 
 
-def relax(reading: Reading) -> LowerBound:
+def with_bound(result: OPFResult, reading: Reading) -> OPFResult:
+    """The result with its `lower_bound` and `gap`. The reading is that at the present positions."""
+    positions = read_positions(reading.source)
+    if positions.combinations > MOST_COMBINATIONS:
+        return replace(result, notes=result.notes + announce([_too_many(positions)]))
+    least = _relax(reading, positions).cost
+    return replace(result, lower_bound=least, gap=max(result.cost - least, 0.0))
+
+
+def _too_many(positions: Positions) -> Finding:
+    return Finding(_TOO_MANY, tuple(device.name for group in positions.groups for device in group.members))
+
+
+def _relax(present: Reading, positions: Positions) -> LowerBound:
     from .._formulations.relaxation import least_cost  # cvxpy takes a second to import, and most calls never need it
 
-    problem = reading.problem
-    with explained(reading):
-        relaxed = least_cost(problem)
-        if relaxed.infeasible:
-            feasible_start(reading.formulation, reading.present)  # raises, with the least-violating point
-    if relaxed.u is None or relaxed.y is None:
+    with explained(present):
+        found = [(k, least_cost(positions.reading_at(present, k).problem)) for k in positions.every()]
+        found = [(k, relaxed) for k, relaxed in found if not relaxed.infeasible]
+        if not found:
+            solve_with_positions(present, positions, Budget(0), None)  # raises, with the least-violating point
+    if not found or any(relaxed.u is None for _, relaxed in found):
         raise PolyrestrictError("The cone solver failed on the relaxation, so there is no bound. Leave out bound=True.")
+    k, relaxed = min(found, key=lambda pair: pair[1].bound)
+    assert relaxed.u is not None and relaxed.y is not None
+    reading = positions.reading_at(present, k)
+    problem = reading.problem
     anchor = reading.formulation.solve(relaxed.u)
     exact = (
         anchor is not None
@@ -63,4 +95,4 @@ def relax(reading: Reading) -> LowerBound:
         and abs(anchor.cost - relaxed.cost)
         <= _EXACT * min(problem.cost_range, 10 * (abs(anchor.cost) + cost_sizes(anchor)[1]))
     )
-    return LowerBound(relaxed.bound, setpoint_table(reading, relaxed.y), bool(exact))
+    return LowerBound(relaxed.bound, setpoint_table(reading, relaxed.y), bool(exact), positions=positions.series(k))

@@ -7,9 +7,11 @@ import pandapower as pp
 import pandas as pd
 
 from .._adapter.read.limits import held_voltage_limits
+from .._adapter.read.positions import no_positions
 from .._adapter.read.reading import Reading
 from .._adapter.write.crosscheck import Validation
 from .._adapter.write.limits import limit_table
+from .._adapter.write.positions import position_cells
 from .._adapter.write.results import apply_setpoints
 from .._algorithms.run import Run, StopReason
 from .._algorithms.sensitivity import lagrangian
@@ -19,7 +21,7 @@ _BINDING = 1e-5  # in the units of the limit rows
 
 @dataclass(frozen=True, eq=False)
 class OPFResult:
-    """What `runopp` found. Every set-point table in it is proved feasible.
+    """What `runopp` found. Every set-point table in it is proved feasible, at its `positions`.
 
     Attributes:
         cost: The same as `net.res_cost`.
@@ -32,9 +34,12 @@ class OPFResult:
             the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged.
         unsupplied_mw: Load that no slack reaches.
         validation: The cross-check against `pp.runpp`.
-        lower_bound: With `bound=True`, a cost that no feasible point is below.
+        lower_bound: With `bound=True`, a cost that no feasible point is below, at any positions. It is None,
+            with a warning, where the positions have too many combinations.
         gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
         notes: The text of each warning of the call.
+        positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, and the
+            `step` of each such shunt.
     """
 
     cost: float
@@ -48,13 +53,18 @@ class OPFResult:
     lower_bound: float | None = None
     gap: float | None = None
     notes: tuple[str, ...] = ()
+    positions: pd.Series = field(default_factory=no_positions, repr=False)
 
     def apply(self, net: pp.pandapowerNet) -> None:
         """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
 
         The controllable units get `scaling` 1. A gen gets `p_mw` and `vm_pu`, and a controllable slack `vm_pu`.
+        The `positions` go into `tap_pos` and `step`.
         """
+        cells = position_cells(net, self.positions)  # first, so that a wrong net is refused before any is written
         apply_setpoints(net, self.setpoints)
+        for (et, column), values in cells.items():
+            net[et][column] = values
 
 
 def binding_table(reading: Reading, run: Run) -> pd.DataFrame:

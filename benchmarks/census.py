@@ -49,7 +49,7 @@ def _outcome(net: pp.pandapowerNet) -> tuple[str, float]:
     try:
         return "agrees", pr.validate(net).max_difference_pu
     except pr.PolyrestrictError as error:
-        return f"{type(error).__name__}: {error}", 0.0
+        return type(error).__name__, 0.0
 
 
 def census() -> None:

@@ -163,6 +163,15 @@ def test_the_other_studies_on_three_phases(saved, capsys):
     assert "pp.runpp_3ph agrees" in capsys.readouterr().out
 
 
+def test_chosen_positions(saved, tmp_path, capsys):
+    net = pitfalls.lv_dyn5_curtailment()
+    net.trafo["controllable"] = True
+    assert main(["run", saved(net), "--apply", "-o", str(tmp_path / "out.json")]) == 0
+    solved = run_pf(pp.from_json(str(tmp_path / "out.json")))
+    assert solved.trafo.tap_pos[0] == 2 and not violations(solved)
+    assert "trafo 0: tap_pos = 2" in capsys.readouterr().out
+
+
 def test_a_cure_names_the_flag(saved, capsys):
     net = pitfalls.curtailed()
     net.sgen["p_mw"] = 6.0

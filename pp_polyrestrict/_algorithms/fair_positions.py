@@ -8,7 +8,7 @@ import numpy as np
 from .._formulations.interface import Formulation, Point
 from .._model.arrays import Array
 from .._model.problem import Problem
-from .fairness import _least_share, curtailable
+from .fairness import curtailable, least_share
 from .position_effects import Choices
 from .positions import Solve, Trial, best_positions
 from .run import Budget, Run, StopReason
@@ -46,7 +46,7 @@ def fair_positions(choices: Choices, first: Trial, solve: Solve, budget: Budget,
         assert found.point is not None
         return Trial(found.k, found.point.under(replace(found.point.problem, cost=problem.cost, units=problem.units)))
 
-    fairest = search(first, lambda there: replace(there, cost=_least_share(problem, plants)))
+    fairest = search(first, lambda there: replace(there, cost=least_share(problem, plants)))
     assert fairest.point is not None
     lower, margin = problem.units.lower.copy(), _SAME_SHARE * tolerance
     lower[plants] = np.maximum(lower[plants], (share(fairest.point) - margin) * full)

@@ -41,7 +41,7 @@ def proportional(start: Point, plants: Array, budget: Budget, tolerance: float, 
         return replace(problem, units=replace(problem.units, lower=lower.copy(), upper=upper.copy()))
 
     while len(growing) and reason is StopReason.CONVERGED:
-        run = optimise(point.under(replace(narrowed(), cost=_least_share(problem, growing))), budget, tolerance, widely)
+        run = optimise(point.under(replace(narrowed(), cost=least_share(problem, growing))), budget, tolerance, widely)
         point, reason, widely = run.answer, run.stop_reason, False
         share = point.u[growing] / full[growing]
         lower[growing] = np.clip(share.min() * full[growing], lower[growing], point.u[growing])
@@ -58,7 +58,7 @@ def proportional(start: Point, plants: Array, budget: Budget, tolerance: float, 
     return Run((Iterate.at(answer),), answer, reason).after((Iterate.at(start),))
 
 
-def _least_share(problem: Problem, plants: Array) -> Cost:
+def least_share(problem: Problem, plants: Array) -> Cost:
     """Minus the smallest share of these plants."""
     zeros, at = np.zeros(len(plants)), problem.quantities
     shares = picking(at.u[plants], at.size, 1 / problem.units.upper[plants])

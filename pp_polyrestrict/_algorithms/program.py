@@ -81,7 +81,7 @@ class StepProgram:
         terms, change = cost.terms(self.point.y), cost.C @ self.model.change
         linear = np.append((cost.c1 + 2 * cost.c2 * terms) / scale @ change, np.ones(lines.curves))
         units, on_u = self.point.problem.units, linear[: len(self.point.problem.units.free)]
-        if np.abs(on_u).max() > _DEAREST:
+        if np.abs(on_u).max(initial=0.0) > _DEAREST:
             # What counts is the price net of what a unit saves elsewhere, such as at the slack.
             net = self.point.gradient(cost.gradient(self.point.y)) @ self.du[:, : len(units.free)] / scale
             net = np.where(held_at_limit(self.point, net) & (net * on_u > 0), net, 0.0)

@@ -13,7 +13,12 @@ _FAR = 1e-2  # a row this far from a step's end leaves the working set
 
 
 def propose(
-    program: StepProgram, objective: Objective, room: Array, working: Array | None, overshoot: float = 0.0, enough: Callable[[Proposal], bool] | None = None
+    program: StepProgram,
+    objective: Objective,
+    room: Array,
+    working: Array | None,
+    overshoot: float = 0.0,
+    enough: Callable[[Proposal], bool] | None = None,
 ) -> tuple[Proposal | None, Array]:
     """Solve with the working set, and again while the answer passes a row that was left out.
 

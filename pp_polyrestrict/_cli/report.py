@@ -61,7 +61,7 @@ def outcome(result: OPFResult, three_phase: bool = False) -> str:
     ]
     positions = [
         f"{et} {element}: {'step' if et == 'shunt' else 'tap_pos'} = {position}"
-        for (et, element), position in getattr(result, "positions", {}).items()
+        for (et, element), position in result.positions.items()
     ]
     return paragraphs(
         _listed("Chosen positions:", positions),

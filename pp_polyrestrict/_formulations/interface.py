@@ -136,6 +136,11 @@ class Point(ABC):
         found[2 * len(units) :] += on_held
         return found
 
+    def series_change(self, other: "Point") -> Array:
+        """What `StepModel.series` comes to for the move to a point whose network may have other taps."""
+        (before, V), (after, W) = (point.problem.network.branches.series_ends(point.V) for point in (self, other))
+        return after * np.exp(1j * np.angle(V[1] / W[1])) - before  # a turn of all phasors changes no losses
+
     @abstractmethod
     def prove(self) -> Array | None:
         """Work out `excess`, or None if no solution can be proved to exist."""

@@ -23,6 +23,11 @@ class Branches:
     def __len__(self) -> int:
         return len(self.tap)
 
+    def series_ends(self, V: Array) -> tuple[Array, Array]:
+        """The current through each series impedance, and the voltages (2, branches) at its two ends."""
+        inner = np.array([V[self.ends[0]] / self.tap, V[self.ends[1]]])
+        return (inner[0] - inner[1]) / self.impedance[0], inner
+
     @cached_property
     def end_terms(self) -> tuple[Array, Array]:
         """a and b, each (2, branches): a V + b I flows into an end of voltage V, for the series current I."""

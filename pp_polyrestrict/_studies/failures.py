@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._adapter.check.positions import has_positions
 from .._adapter.read.reading import Reading
 from .._adapter.write.limits import describe, limit_table
 from .._adapter.write.setpoints import entry_labels, setpoint_table
@@ -28,13 +29,15 @@ def explained(reading: Reading) -> Iterator[None]:
     try:
         yield
     except NoFeasiblePoint as failure:
-        if not len(reading.problem.units.free):
+        if kept := has_positions(reading.columns.net):  # others might fit, so nothing is proved
+            lead = "No dispatch within the limits was found with the taps and shunts kept where they are. At best"
+        elif not len(reading.problem.units.free):
             lead = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
         elif failure.proved:
             lead = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
         else:
             lead = "No dispatch within the limits was found, though one may exist. At the nearest point found"
-        raise infeasible(reading, failure.nearest, lead, failure.proved) from None
+        raise infeasible(reading, failure.nearest, lead, failure.proved and not kept) from None
     except Unbounded as ray:
         raise _unbounded(reading, ray.direction) from None
 

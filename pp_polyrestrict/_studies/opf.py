@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._adapter.check.keywords import power_flow_options
 from .._adapter.notes import Finding, announce
+from .._adapter.read.positions import Positions, read_positions
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
 from .._adapter.write.crosscheck import cross_check
@@ -19,14 +20,14 @@ from .._adapter.write.results import clear_results, write_results
 from .._adapter.write.setpoints import setpoint_table
 from .._algorithms.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Budget, Run
 from .._algorithms.sensitivity import lagrangian
-from .._algorithms.start import feasible_start
 from .._errors import OptionError
-from .bound import relax
+from .bound import with_bound
 from .failures import explained
 from .options import check_choice, check_count, check_flags, check_number, check_paper_option
 from .paper import run_paper
+from .positions import Answer, solve_with_positions
 from .result import OPFResult, binding_table
-from .solving import Fairness, check_fairness, opf_purpose, solve
+from .solving import Fairness, check_fairness, opf_purpose
 
 _LARGEST_TOLERANCE = 1e-3  # pandapower's delta is 1e-10 by default, and the paper's 0.1
 _PAPERS_DELTA = (
@@ -53,7 +54,8 @@ def runopp(
     """Minimise the net's cost over its controllable units, keeping the AC power flow within every limit.
 
     Reads what `pp.runopp` reads, and fills `net.res_*`, `net.res_cost` and `net.OPF_converged`. With no costs it
-    minimises the losses. The answer is a local optimum, proved feasible and confirmed by `pp.runpp`.
+    minimises the losses. The answer is a local optimum, proved feasible and confirmed by `pp.runpp`. The default method
+    also chooses the `tap_pos` of each controllable trafo and trafo3w, and the `step` of each controllable shunt.
 
     Args:
         net: Its input tables are not changed.
@@ -91,22 +93,22 @@ def runopp(
         reading, findings = with_uncertainty(reading, uncertainty), list(net_findings(reading))
         if method != "paper" and delta is not None and delta >= _LARGEST_TOLERANCE:
             findings.append(Finding(_PAPERS_DELTA, figure=delta))
+        positions = Positions() if method == "paper" else read_positions(reading.source)
         notes = announce(findings)
         budget = Budget(max_iterations, math.inf if time_limit_s is None else began + time_limit_s)
         with explained(reading):
             if method == "paper":
-                run = run_paper(reading, budget, delta or 0.1, epsilon or 0.01)
+                found = Answer(reading, run_paper(reading, budget, delta or 0.1, epsilon or 0.01), positions.present)
             else:
-                run = solve(reading, feasible_start(reading.formulation, reading.present), budget, fairness, tolerance)
-        return _finish(net, reading, run, began, notes, relax(reading).cost if bound else None)
+                found = solve_with_positions(reading, positions, budget, fairness, tolerance)
+        result = replace(_finish(net, found.reading, found.run, began, notes), positions=positions.series(found.k))
+        return with_bound(result, reading) if bound else result
     except BaseException:
         clear_results(net)
         raise
 
 
-def _finish(
-    net: pp.pandapowerNet, reading: Reading, run: Run, began: float, notes: tuple[str, ...], least: float | None
-) -> OPFResult:
+def _finish(net: pp.pandapowerNet, reading: Reading, run: Run, began: float, notes: tuple[str, ...]) -> OPFResult:
     """Cross-check the answer, and write it to the net."""
     checked, prices, answer = cross_check(reading, run.answer), reading.source.prices, run.answer
     network, cost = reading.problem.network, answer.cost
@@ -123,8 +125,6 @@ def _finish(
         binding=binding_table(reading, run),
         unsupplied_mw=float(sum(unsupplied(reading).values())),
         validation=checked.validation,
-        lower_bound=least,
-        gap=None if least is None else max(cost - least, 0.0),
         notes=notes + announce([*checked.findings, *answer_findings(reading, answer.y)]),
     )
     marginal = np.full(len(network), complex(np.nan, np.nan))

@@ -66,7 +66,7 @@ def runopp_3ph(
         budget = Budget(max_iterations, math.inf if time_limit_s is None else began + time_limit_s)
         with explained(reading):
             run = solve(reading, feasible_start(reading.formulation, reading.present), budget, fairness, tolerance)
-        return _finish(net, reading, run, began, notes, None)
+        return _finish(net, reading, run, began, notes)
     except BaseException:
         clear_results(net, three_phase=True)
         raise

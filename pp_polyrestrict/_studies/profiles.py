@@ -13,11 +13,13 @@ import pandas as pd
 from tqdm import tqdm
 
 from .._adapter.notes import Finding, announce, merged
+from .._adapter.read.positions import Positions, read_positions
 from .._adapter.read.profiles import Profiles, read_profiles
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
 from .._adapter.write.crosscheck import voltage_names
 from .._adapter.write.findings import series_findings, untracked_energy
+from .._adapter.write.positions import as_integers
 from .._adapter.write.setpoints import setpoint_index
 from .._errors import OptionError
 from .._warning_filters import filters_kept
@@ -41,6 +43,7 @@ class ProfileResult:
         p_mw, vm_pu: For the OPF: by (et, element), and by bus.
         min_p_mw, max_p_mw: For envelopes: by (et, element).
         notes: The text of each warning of the call.
+        positions: For the OPF: each controllable transformer's `tap_pos` and shunt's `step`, by (et, element).
         phases: With `three_phase`, the same tables for each phase, by names such as "p_a_mw", "max_p_a_mw" and
             "vm_a_pu". They are attributes too. A unit has NaN in the tables that do not apply to it.
     """
@@ -53,6 +56,7 @@ class ProfileResult:
     min_p_mw: pd.DataFrame | None = field(default=None, repr=False)
     max_p_mw: pd.DataFrame | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    positions: pd.DataFrame | None = field(default=None, repr=False)
     phases: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
 
     def __getattr__(self, name: str) -> pd.DataFrame:
@@ -111,11 +115,14 @@ def run_profiles(
     series = read_profiles(reading.columns, profiles, options=options, supplied=supplied, holds_q=study == "envelopes")
     if uncertainty is not None:
         checked_uncertainty(reading, uncertainty)
+    positions = read_positions(reading.source) if study == "opf" else Positions()
     chosen = "pq" if study == "opf" else "p" if rule != "proportional" else ""
     notes = announce([*series_findings(reading, series, chosen), *untracked_energy(reading)])
-    job = Job(reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every, fairness)
+    job = Job(
+        reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every, fairness, positions
+    )
     starts = range(0, len(series.steps), block_size)
-    store, interrupted = _Store(reading, study, series.steps), False
+    store, interrupted = _Store(reading, study, series.steps, positions), False
     results = (
         _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor, store.findings)
     )
@@ -179,11 +186,12 @@ def _spread(job: Job, series: Profiles, starts: range, executor: Executor, findi
 class _Store:
     """Room for every step's results, taken once."""
 
-    def __init__(self, reading: Reading, study: str, steps: pd.Index) -> None:
+    def __init__(self, reading: Reading, study: str, steps: pd.Index, positions: Positions) -> None:
         units = setpoint_index(reading) if study == "opf" else reading.source.layout.index
         self.labels: dict[str, pd.Index] = dict.fromkeys(power_columns(reading, envelopes=study != "opf"), units)
         if study == "opf":
             self.labels |= {vm: reading.columns.index("bus").rename("bus") for vm, _ in voltage_names(reading)}
+            self.labels["positions"] = positions.index
         self.steps = steps
         self.values = {name: np.full((len(steps), len(labels)), np.nan) for name, labels in self.labels.items()}
         self.rows: dict[int, tuple[str, str, float, bool]] = {}
@@ -201,6 +209,8 @@ class _Store:
         rows = done if len(done) < len(self.steps) else slice(None)
         index = self.steps[rows]
         tables = {name: pd.DataFrame(self.values[name][rows], index, labels) for name, labels in self.labels.items()}
+        if "positions" in tables:
+            tables["positions"] = as_integers(tables["positions"])
         steps = pd.DataFrame([self.rows[k] for k in done], index, ["status", "message", "cost", "cross_checked"])
         if failed := int((steps.status != "solved").sum()):
             text = f"{failed} of {len(steps)} time steps have no answer. The result's `steps` table says why."

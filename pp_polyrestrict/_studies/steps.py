@@ -7,6 +7,7 @@ import numpy as np
 
 from .._adapter.notes import Finding
 from .._adapter.read.columns import power_names
+from .._adapter.read.positions import Positions
 from .._adapter.read.profiles import Profiles
 from .._adapter.read.reading import Reading, Source
 from .._adapter.read.uncertainty import Uncertainty, with_uncertainty
@@ -14,12 +15,12 @@ from .._adapter.write.crosscheck import bus_voltages, cross_check, voltage_names
 from .._adapter.write.findings import answer_findings
 from .._adapter.write.setpoints import setpoint_columns
 from .._algorithms.run import Budget
-from .._algorithms.start import feasible_start, warm_start
 from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array
 from .envelopes import envelope_table
 from .failures import explained
-from .solving import Fairness, solve
+from .positions import Answer, solve_with_positions
+from .solving import Fairness
 
 
 def power_columns(reading: Reading, envelopes: bool) -> list[str]:
@@ -45,13 +46,14 @@ class Job:
     uncertainty: Uncertainty
     cross_check_every: int
     fairness: Fairness
+    positions: Positions
 
     def run(self, block: Profiles, first: int) -> list[StepResult]:
         return list(self.steps(block, first))
 
     def steps(self, block: Profiles, first: int) -> Iterator[StepResult]:
         """Each step starts from the last one solved in its block. `first` is the block's place among all steps."""
-        last: Array | None = None
+        last: Answer | None = None
         due = False
         for k, replaced in enumerate(block.replacements(self.source.columns)):
             due |= bool(self.cross_check_every) and (first + k) % self.cross_check_every == 0
@@ -72,10 +74,9 @@ class Job:
                 raise CrossCheckError(f"At time step {block.steps[k]}: {error}") from None
             yield result
 
-    def _opf(self, reading: Reading, last: Array | None, checked: bool) -> tuple[StepResult, Array]:
-        start = warm_start(reading.formulation, reading.present, reading.present if last is None else last)
-        widely, start = last is None or start is None, start or feasible_start(reading.formulation, reading.present)
-        run = solve(reading, start, Budget(), self.fairness, widely=widely)
+    def _opf(self, reading: Reading, last: Answer | None, checked: bool) -> tuple[StepResult, Answer]:
+        found = solve_with_positions(reading, self.positions, Budget(), self.fairness, last=last)
+        reading, run = found.reading, found.run
         answer, table = run.answer, setpoint_columns(reading, run.answer.y)
         findings = [
             *answer_findings(reading, answer.y, energy=False),
@@ -85,7 +86,8 @@ class Job:
         values |= {
             vm: np.abs(V) for (vm, _), V in zip(voltage_names(reading), bus_voltages(reading, answer.V), strict=True)
         }
-        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), answer.u
+        values["positions"] = self.positions.values(found.k)
+        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), found
 
     def _envelopes(self, reading: Reading, checked: bool) -> StepResult:
         table, findings = envelope_table(reading, str(self.rule), checked)

@@ -140,11 +140,17 @@ def test_a_loop_through_switches():
 def test_all_refusals_come_at_once():
     net = curtailed()
     pp.create_svc(net, 1, 1.0, -10.0, 1.0, 140.0)
-    net.sgen["reactive_capability_curve"] = True
+    net.sgen["reactive_capability_curve"], net.sgen["id_q_capability_characteristic"] = True, 0
     pp.set_user_pf_options(net, distributed_slack=True)
     text = refusal(net)
     for name in ("svc 0", "sgen 0", "distributed_slack"):
         assert name in text
+
+
+def test_the_flag_for_a_capability_curve_means_nothing_without_one():
+    net = curtailed()
+    net.sgen["reactive_capability_curve"] = True
+    assert_matches_runpp(net)
 
 
 def test_unmodelled_elements_out_of_service_are_fine():

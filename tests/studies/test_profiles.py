@@ -83,14 +83,14 @@ def test_steps_with_no_answer_are_recorded():
 
 
 def test_ctrl_c_keeps_the_finished_steps(monkeypatch, capsys):
-    whole, solve, calls = run(curtailed(), small_profiles()), steps.solve, iter(range(99))
+    whole, solve, calls = run(curtailed(), small_profiles()), steps.solve_with_positions, iter(range(99))
 
     def interrupted(*arguments, **options):
         if next(calls) == 5:
             raise KeyboardInterrupt
         return solve(*arguments, **options)
 
-    monkeypatch.setattr(steps, "solve", interrupted)
+    monkeypatch.setattr(steps, "solve_with_positions", interrupted)
     result = pr.run_profiles(curtailed(), small_profiles())
     assert result.interrupted and not whole.interrupted
     pd.testing.assert_frame_equal(result.p_mw, whole.p_mw.iloc[:5], check_freq=False)

@@ -102,6 +102,10 @@ def unsupported(net: pp.pandapowerNet) -> Iterator[str]:
         frame = net[name]
         if name in ("sgen", "gen") and len(frame.index) and frame["reactive_capability_curve"].values.any():
             rows = frame.reactive_capability_curve & frame.in_service & (frame.controllable | clips_q)
+            # SimBench sets the flag on gens that have no curve, and pandapower then takes their plain limits.
+            rows &= (
+                frame["id_q_capability_characteristic"].notna() if "id_q_capability_characteristic" in frame else False
+            )
             text = "a reactive capability curve is not modelled. Set reactive_capability_curve to False and give "
             yield from name_rows(
                 name, frame, rows, text + "min_q_mvar and max_q_mvar, or sn_mva with enforce_sn_mva=True."

@@ -65,6 +65,13 @@ class TreePoint(Point):
         P, Q, v, _ = np.split(self.anchor.lu.solve(on_state, "T") if on_state.any() else on_state, 4)
         return P + 1j * Q, v[self.problem.network.tree.roots]
 
+    def series_change(self, other: Point) -> Array:
+        """Here that is |V| times the change in S / |V|^2, for the power S that arrives at the lower end."""
+        (before, V), (after, W) = (point.problem.network.branches.series_ends(point.V) for point in (self, other))
+        down = np.less(*self.problem.network.branches.ends)
+        V, W = np.where(down, V[1], -V[0]), np.where(down, W[1], -W[0])
+        return np.abs(V) * (after / W - before / V).conj()
+
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         return step_model(self.anchor, size, relaxed)
 

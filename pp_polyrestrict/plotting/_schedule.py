@@ -11,9 +11,9 @@ from matplotlib.dates import ConciseDateFormatter
 
 from .._errors import OptionError
 from .._studies.schedule_result import Schedule
-from ._axes import legend_above
+from ._axes import COLORS, legend_above
 
-_MOST_LINES = 6  # of one kind, with a colour and a name each
+_MOST_LINES = len(COLORS)  # of one kind, with a colour and a name each
 
 
 def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
@@ -22,24 +22,33 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
     The powers of all units but storage are summed for each table. So are those of many storages.
 
     Example:
-        >>> prices, powers, charge = pr.plotting.schedule(plan)  # doctest: +SKIP
+        >>> import pandapower as pp
+        >>> import pandas as pd
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.two_node(flexible=True)
+        >>> limits = {"min_p_mw": -0.02, "max_p_mw": 0.02, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+        >>> _ = pp.create_storage(net, 1, 0.0, max_e_mwh=0.04, soc_percent=50.0, controllable=True, **limits)
+        >>> tariff = {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({0: [40.0, 120.0, 80.0]})}
+        >>> prices, powers, charge = pr.plotting.schedule(pr.schedule(net, tariff, step_h=1.0, progress=False))
     """
     if ax is None:
-        ax = plt.subplots(3, figsize=(7.0, 7.0), sharex=True, layout="constrained")[1]
+        ax = plt.subplots(3, figsize=(7.0, 6.0), sharex=True, layout="constrained")[1]
     if np.shape(ax) != (3,):  # type: ignore[arg-type]
         raise OptionError("ax must be three axes, for the prices, the powers and the charge. Use plt.subplots(3).")
     (prices, powers, charge), edges = ax, _edges(plan)
     several = plan.soc_percent.shape[1] > _MOST_LINES
     varying = plan.prices.loc[:, (plan.prices.nunique() > 1).to_numpy()]
-    for (et, element), values in (varying if varying.size else plan.prices).iloc[:, :_MOST_LINES].items():
-        _stairs(prices, edges, values, label=f"{et} {element}")
+    for color, ((et, element), values) in zip(COLORS, (varying if varying.size else plan.prices).items(), strict=False):
+        _stairs(prices, edges, values, label=f"{et} {element}", color=color)
     for k, (element, values) in enumerate(plan.soc_percent.items()):
-        style = {"color": "C0", "alpha": 0.4} if several else {"color": f"C{k}", "label": f"storage {element}"}
+        style = {"color": COLORS[0], "alpha": 0.4} if several else {"color": COLORS[k], "label": f"storage {element}"}
         charge.plot(edges[1:], values.to_numpy(), **style)
     for k, (label, values) in enumerate(_powers(plan, several)):
-        _stairs(powers, edges, values, label=label, color=f"C{k}")
+        _stairs(
+            powers, edges, values, label=label, color=COLORS[k % _MOST_LINES], linestyle="-" if k < _MOST_LINES else ":"
+        )
     powers.axhline(0, color="black", linewidth=0.8)
-    prices.set(ylabel="price (per MWh)")
+    prices.set(ylabel="price (EUR/MWh)")
     powers.set(ylabel="P, in its own sign (MW)")
     charge.set(ylabel="state of charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
     if isinstance(edges, pd.DatetimeIndex):

@@ -94,6 +94,7 @@ def compare(
     studies: Studies, peers: dict[str, Callable[[str, pp.pandapowerNet], Outcome]]
 ) -> dict[str, dict[str, Outcome]]:
     solvers = {OURS: partial(_timed, _ours), **peers, IPOPT: _ipopt}
+    pp.runpp(feeders.FEEDERS["cigre_lv"]())  # compiles numba's kernels, as a user's first power flow does
     for solve in solvers.values():
         solve("cigre_lv/losses", feeders.study(feeders.FEEDERS["cigre_lv"], "losses"))
     found = {}

@@ -1,6 +1,7 @@
-"""Every call to pandapower's private functions."""
+"""Every call to the private functions of pandapower and pandas."""
 
 import inspect
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -110,6 +111,17 @@ def runpp(net: pp.pandapowerNet, **options: Any) -> None:
     """`pp.runpp` without its warnings, which speak of our working copy and of starts that we discard."""
     with silenced():
         pp.runpp(net, **options)
+
+
+def numba_is_warm(with_gens: bool) -> bool:
+    """Whether an earlier `pp.runpp` has compiled the Jacobian for this kind of net."""
+    module = sys.modules.get("pandapower.pf.create_jacobian_numba")
+    return bool(getattr(getattr(module, "create_J" if with_gens else "create_J2", None), "signatures", ()))
+
+
+def column_arrays(frame: pd.DataFrame) -> dict[Any, Any]:
+    """`frame.items()` would build a Series for each column, which takes longer than all that is done with them."""
+    return dict(zip(frame.columns.tolist(), frame._iter_column_arrays(), strict=True))
 
 
 def runpp_3ph(net: pp.pandapowerNet, **options: Any) -> None:

@@ -87,8 +87,7 @@ class _Reader:
             twice = frame.columns.duplicated()
             faults.append(f"net.{name} has the column {frame.columns[twice][0]} twice. Keep one.")
             frame = frame.loc[:, ~twice]
-        # `frame.items()` would build a Series for each column, which takes longer than all else here.
-        self.frame, self.own = frame, dict(zip(frame.columns.tolist(), frame._iter_column_arrays(), strict=True))
+        self.frame, self.own = frame, private.column_arrays(frame)
         self.given = dict(self.own)
         self.tidy: dict[str, Array] = {}
         self.active, self.no_rows = np.ones(len(self.index), bool), np.zeros(len(self.index), bool)

@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from ..._model.arrays import Array
+from .. import private
 from ..check.schema import PHASE_LIMITS, PHASE_TABLES, POWER_LIMITS, UNIT_TABLES
 
 _LIMITS = ("min_", "max_", "cos_phi_fixed")
@@ -22,17 +23,17 @@ class Columns:
         """Without `limits`, every limit reads as empty."""
         self.net, self.limits = net, limits
         self.replaced: Mapping[tuple[str, str], Array] = {}
-        self._read: dict[tuple[str, str], Array | None] = {}
+        self._tables: dict[str, dict[str, Any]] = {}
 
     def __call__(self, table: str, column: str, default: Any = np.nan) -> Array:
         key = (table, column)
         if key in self.replaced:
             return self.replaced[key]
-        if key not in self._read:
-            shown = column in self.net[table] and (self.limits or not column.startswith(_LIMITS))
-            self._read[key] = self.net[table][column].to_numpy() if shown else None
-        values = self._read[key]
-        return np.full(len(self.index(table)), default) if values is None else values
+        if table not in self._tables:
+            self._tables[table] = private.column_arrays(self.net[table])
+        if column in self._tables[table] and (self.limits or not column.startswith(_LIMITS)):
+            return np.asarray(self._tables[table][column])
+        return np.full(len(self.index(table)), default)
 
     def index(self, table: str) -> pd.Index:
         return self.net[table].index

@@ -184,8 +184,9 @@ def _solve(reading: Reading, net: pp.pandapowerNet, start: dict[str, Any]) -> bo
     # The tolerance is really in per unit, and rounding puts a floor under the mismatch.
     rounding = 1e-14 / np.abs(reading.source.grid.case.impedance).min(initial=1.0)
     tolerance = max(1e-10 * min(problem.flow_scale.max(), 1 / problem.network.base_mva), rounding)
-    # numba would take seconds to compile, to save milliseconds on one power flow.
-    solver = {"tolerance_mva": tolerance, "max_iteration": 30, "numba": False, "lightsim2grid": False}
+    # numba saves milliseconds, and takes seconds to compile.
+    numba = private.numba_is_warm(with_gens=not reading.source.sources.slack.all())
+    solver = {"tolerance_mva": tolerance, "max_iteration": 30, "numba": numba, "lightsim2grid": False}
     try:
         private.runpp(net, **reading.source.options, **start, **solver)
     except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):

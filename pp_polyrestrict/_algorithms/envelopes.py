@@ -22,6 +22,7 @@ _SAFETY = 5e-4  # of each tangent's room
 _SETTLED = 0.015  # Newton's next step would be about the square of this
 _FREE_ROUNDS, _MAX_ROUNDS = 6, 30
 _CLIMBS = 2
+_ROUGH = 0.3
 _MAX_PROOFS = 12
 _COSTLY, _TRIM = 0.015, 0.07  # of a side
 _CLOSE = 0.01  # of a side: a failed box is worth approaching by bisection only from further away than this
@@ -63,27 +64,28 @@ def envelope(origin: Point, rule: str, last: Envelope | None = None) -> Envelope
 
 
 def _proved(boxes: Boxes, rule: Rule, start: Envelope) -> Envelope:
-    box, hints = _settled(boxes, rule, start)
-    excess, failed = boxes.prove(box.widths, hints), box.widths
+    box, model = _settled(boxes, rule, start)
+    excess, failed = boxes.prove(box.widths, model.points), box.widths
     for attempt in range(_MAX_PROOFS):
         if _passes(excess):
             break
         if np.isfinite(excess).all():
-            smaller, hints = _with_margins(boxes, rule, box, excess, 1.1 + 0.3 * attempt**2)
-            if isinstance(rule, ByRate) and (trimmed := _trimmed(boxes, rule, box, smaller, excess, hints)):
+            smaller, model = _with_margins(rule, model, box, excess, 1.1 + 0.3 * attempt**2)
+            if isinstance(rule, ByRate) and (trimmed := _trimmed(boxes, rule, box, smaller, excess, model.points)):
                 rule, failed, (box, excess) = _capped(rule, box.widths, trimmed[0].widths), trimmed[0].widths, trimmed
                 continue
             box = smaller
         else:
             failed = _solvable(boxes, rule.rate, box.widths)
             ended_by = np.where(failed < box.widths, NO_PROOF, box.ended_by)
-            rule, box, hints = _capped(rule, box.widths, failed), replace(box, widths=failed, ended_by=ended_by), []
-        excess = boxes.prove(box.widths, hints)
+            rule, box = _capped(rule, box.widths, failed), replace(box, widths=failed, ended_by=ended_by)
+        excess = boxes.prove(box.widths, model.points)
     widths = box.widths if _passes(excess) else 0 * box.widths  # the origin has a proof of its own
     gap = np.maximum(failed - widths, 0.0)
-    if (apart := np.max(gap / (failed + 0.1 * failed.mean() + 1e-300))) > _CLOSE:
+    apart = np.max(gap / (failed + 0.1 * failed.mean() + 1e-300))
+    if apart > _CLOSE and gap.sum() > 0.2 * _CLOSE * failed.sum():
         steps = int(np.log2(apart / _CLOSE)) + 2
-        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap, hints)), steps)
+        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap, model.points)), steps)
     short = (box.ended_by == OWN_LIMIT) & (widths < own_range(boxes.origin))
     return replace(box, widths=widths, ended_by=np.where(short, NO_PROOF, box.ended_by))
 
@@ -139,54 +141,59 @@ def _solvable(boxes: Boxes, rate: Array, widths: Array) -> Array:
     return np.minimum(widths, share**2 * top)
 
 
-def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, list[Point]]:
-    """Newton's method on the widths. It also gives the points where the limits were last found to be worst."""
-    solvable, points = 0 * box.widths, list[Point]()
+def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, Tangents]:
+    """Newton's method on the widths. It also gives the last tangents."""
+    model, solvable = None, 0 * box.widths
     for rounds in range(_MAX_ROUNDS):
-        model = Tangents.of(boxes, box.widths, box.positions, box.watched)
-        if model is None:
+        if (found := Tangents.of(boxes, box.widths, box.positions, box.watched)) is None:
             box = replace(box, widths=solvable + 0.3 * (box.widths - solvable))
             continue
         # Which sides a limit stops is a matter of yes or no, so the rounds could cycle if growth were never damped.
         growth = 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
-        solvable, (box, points) = box.widths, _shared(rule, model, box, growth)
-        if (np.abs(box.widths - solvable) <= _SETTLED * (solvable + 0.1 * solvable.mean())).all():
-            break
-    return box, points
+        before, solvable, (box, model) = solvable, box.widths, _shared(rule, found, box, growth)
+        change = np.abs(box.widths - solvable)
+        moved = change > _SETTLED * (solvable + 0.1 * solvable.mean())
+        slight = rounds > 3 and change.sum() < _SETTLED * solvable.sum()
+        cycling = moved & slight & (np.abs(box.widths - before) < 0.5 * change)
+        if (moved == cycling).all():
+            return replace(box, widths=np.where(cycling, np.minimum(box.widths, solvable), box.widths)), model
+    return replace(box, widths=solvable), model or Tangents.at_origin(boxes)
 
 
-def _shared(rule: Rule, model: Tangents, box: Envelope, growth: float) -> tuple[Envelope, list[Point]]:
+def _shared(rule: Rule, model: Tangents, box: Envelope, growth: float) -> tuple[Envelope, Tangents]:
     """One step of that method, after the binding limits have climbed towards their worst positions."""
 
     def allocate() -> Allocation:
-        return rule.allocate(model.weights, model.room(box.margins) * (1 - _SAFETY), model.widths, growth)
+        return rule.allocate(model.weights, model.room(box.margins) * (1 - _SAFETY), box.widths, growth)
 
     found, watched = allocate(), box.watched
-    for _ in range(_CLIMBS):
+    # In a box that is still far from its final size, those positions would be found in vain.
+    for _ in range(_CLIMBS if np.abs(found.widths - model.widths).sum() < _ROUGH * model.widths.sum() else 0):
         watched = np.union1d(watched, model.row[found.binding])
         if (higher := model.climbed(found.binding, watched)) is None:
             break
         model = higher
         found = allocate()
-    rows = model.row[found.binding]
-    used = np.union1d([0, 1], model.at[np.isin(model.row, rows)])
+    watched = np.union1d(watched, model.row[found.binding])
+    used = np.union1d([0, 1], model.at[np.isin(model.row, watched)])
     ended_by = np.where(found.stopped_by == FREE, OWN_LIMIT, np.append(model.row, 0)[found.stopped_by])
-    return Envelope(found.widths, ended_by, model.positions[used], np.union1d(watched, rows), box.margins), model.points
+    return Envelope(found.widths, ended_by, model.positions[used], watched, box.margins), model
 
 
 def _with_margins(
-    boxes: Boxes, rule: Rule, box: Envelope, excess: Array, factor: float
-) -> tuple[Envelope, list[Point]]:
+    rule: Rule, model: Tangents, box: Envelope, excess: Array, factor: float
+) -> tuple[Envelope, Tangents]:
     """A smaller box, for one whose proof came to this `excess`."""
-    failing = np.flatnonzero(excess > TOLERANCE)
-    watched = np.union1d(box.watched, nearest(failing, excess[failing]))
-    model = Tangents.of(boxes, box.widths, box.positions, watched)
-    if model is None:
-        return replace(box, widths=0.9 * box.widths), []
+    boxes, failing = model.boxes, np.flatnonzero(excess > TOLERANCE)
+    watched = np.union1d(box.watched, nearest(failing, boxes.nearness(excess)))
+    if (np.abs(box.widths - model.widths) > 2 * _SETTLED * (box.widths + 0.1 * box.widths.mean())).any():
+        model = Tangents.of(boxes, box.widths, box.positions, watched) or model
+    model = model.watching(watched)
     for _ in range(_CLIMBS):
         model = model.climbed(np.flatnonzero(excess[model.row] > TOLERANCE), watched) or model
-    seen, margins = model.values.max(axis=0), box.margins.copy()
-    np.maximum.at(seen, model.row, model.worst)
-    margins[failing] = np.maximum(margins, factor * (excess - seen))[failing]
-    found, points = _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
-    return replace(found, ended_by=np.where(found.ended_by == OWN_LIMIT, box.ended_by, found.ended_by)), points
+    seen, margins = np.full(len(excess), -np.inf), box.margins.copy()
+    np.maximum.at(seen, model.row, model.worst + model.weights @ (box.widths - model.widths))
+    seen = np.where(np.isinf(seen), model.values.max(axis=0), seen)
+    margins[failing] = np.maximum(margins + (factor - 1) * excess, factor * (excess - seen))[failing]
+    found, model = _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
+    return replace(found, ended_by=np.where(found.ended_by == OWN_LIMIT, box.ended_by, found.ended_by)), model

@@ -6,7 +6,7 @@ Nothing here is a proof, except `Boxes.prove`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,9 @@ from .._model.arrays import Array, Sparse
 from .._model.limits import TOLERANCE
 
 _ROWS = 24  # linearised at each position: so many of the worst, and at least as many spread over the others
+_NEAR, _BLOCK = 0.1, 20  # of the rows within this share of their limit, one in so many is taken as well
 _CLIMBERS = 8
+_CELLS = 400_000  # positions times quantities
 _WORTH_A_MOVE = 2e-3  # of a row's rise
 _STEPS = np.array([0.5, 3.0, 1e6])  # in widths of the box, for the direction that gains most
 
@@ -55,6 +57,15 @@ class Boxes:
             for u in self.setpoints(widths, positions)
         ]
 
+    def nearness(self, excess: Array) -> Array:
+        """As a share of each row's room. One that starts with little is near its limit however small its values are."""
+        return excess / (0.01 + np.abs(self.origin.estimate))
+
+    def slopes(self, point: Point, rows: Array) -> Array:
+        """Rows by directions."""
+        batch = max(_CELLS // len(point.y), 1)
+        return np.vstack([point.slopes(rows[k : k + batch]) for k in range(0, len(rows), batch)]) @ self.directions
+
     def prove(self, widths: Array, hints: Sequence[Point] = ()) -> Array:
         down, up = np.split(widths, 2)
         return self.origin.formulation.prove_range(self.origin.u, self.directions, -down, up, hints)
@@ -77,6 +88,11 @@ class Tangents:
         """None if a position has no power flow. The first two must be the extremes."""
         empty, none = positions[:0], np.zeros(0, int)
         return cls(boxes, widths, empty, [], none, none, empty).extended(positions, watched)
+
+    @classmethod
+    def at_origin(cls, boxes: Boxes) -> "Tangents":
+        extremes, none = boxes.extremes, np.zeros(0, int)
+        return cls(boxes, np.zeros(extremes.size), extremes, [boxes.origin] * 2, none, none, extremes[:0])
 
     @cached_property
     def values(self) -> Array:
@@ -102,6 +118,11 @@ class Tangents:
     def worst(self) -> Array:
         return self.values[self.at, self.row] + self.gain
 
+    @property
+    def _most_positions(self) -> int:
+        """A tangent that is not at its row's worst position costs a little room. A position costs a power flow."""
+        return max(_CELLS // len(self.boxes.origin.y), 6)
+
     def room(self, margins: Array) -> Array:
         """The bound on `weights @ widths` that keeps each row its margin below its limit.
 
@@ -114,11 +135,23 @@ class Tangents:
         step = np.divide(rise, mean, out=np.ones(len(rise)), where=(over > 0) & (mean > 0))
         return np.maximum(rise - over * step, TOLERANCE / 100)
 
+    def _distinct(self, tangents: Array, count: int) -> Array:
+        """The first few, but none that gets most of its gain at the highest corner of an earlier one."""
+        chosen, (down, up) = list[int](), np.split(self.widths, 2)
+        while len(tangents) and len(chosen) < count:
+            chosen.append(tangents[0])
+            first, slopes = self.slopes[tangents[0]], self.slopes[tangents]
+            tangents = tangents[
+                self.rise[tangents] - slopes @ np.where(first > 0, up, -down) > 0.3 * self.gain[tangents]
+            ]
+        return np.array(chosen, int)
+
     def climbed(self, tangents: Array, watched: Array) -> "Tangents | None":
         """With a projected gradient step taken for these tangents' rows. None if that has nothing to gain."""
         boxes, (down, up) = self.boxes, np.split(self.widths, 2)
         moving = tangents[self.gain[tangents] > _WORTH_A_MOVE * self.rise[tangents] + TOLERANCE]
-        moving = moving[np.argsort(-self.gain[moving] / (self.rise[moving] + TOLERANCE), kind="stable")][:_CLIMBERS]
+        moving = moving[np.argsort(-self.gain[moving] / (self.rise[moving] + TOLERANCE), kind="stable")]
+        moving = self._distinct(moving, min(_CLIMBERS, self._most_positions - len(self.points)))
         if not len(moving):
             return None
         start, slopes = boxes.offsets(self.widths, self.positions[self.at[moving]]), self.slopes[moving]
@@ -139,37 +172,43 @@ class Tangents:
 
     def extended(self, positions: Array, watched: Array) -> "Tangents | None":
         """With tangents at these positions too, to the `watched` rows and to those nearest their limits."""
-        boxes, first, at_origin = self.boxes, len(self.points), self.boxes.origin.estimate
-        solved = boxes.solve(self.widths, positions)
-        points = self.points + [point for point in solved if point and np.isfinite(point.estimate).all()]
-        if len(points) < first + len(solved):
+        solved = self.boxes.solve(self.widths, positions)
+        points = [point for point in solved if point and np.isfinite(point.estimate).all()]
+        if len(points) < len(solved):
             return None
-        positions = np.vstack([self.positions, positions])
-        values, offsets = np.array([point.estimate for point in points]), boxes.offsets(self.widths, positions)
-        highest, parts = values.argmax(axis=0), [(self.at, self.row, self.slopes)]
-        for k in range(first, len(points)):
-            # A current is a parabola, which can reach its limit at both extremes.
-            rows = np.flatnonzero((highest == k) | ((k < 2) & (values[k] > at_origin)))
-            # A row that starts with little room is near its limit however small its values are.
-            rows = nearest(rows, values[k, rows] / (0.01 + np.abs(at_origin[rows])))
-            rows = np.unique(np.concatenate([rows, watched, self.row[highest[self.row] == k]]))
-            if len(rows) and not (k and points[k] is points[k - 1]):
-                parts.append((np.full(len(rows), k), rows, points[k].slopes(rows) @ boxes.directions))
+        more = replace(self, positions=np.vstack([self.positions, positions]), points=self.points + points)
+        nearness = self.boxes.nearness(more.values.max(axis=0))
+        new = np.flatnonzero(more.values.argmax(axis=0) >= len(self.points))
+        rows = nearest(new[nearness[new] > -_NEAR] if self.points else new, nearness)
+        return more.watching(np.concatenate([rows, watched, self.row]))
+
+    def watching(self, rows: Array) -> "Tangents":
+        """With a tangent to each of these rows at the position where it is highest."""
+        boxes, values, rows = self.boxes, self.values, np.unique(rows)
+        wanted = values[:, rows].argmax(axis=0) == np.arange(len(values))[:, None]
+        # A current is a parabola, which can reach its limit at both extremes.
+        wanted[:2] |= values[:2, rows] > boxes.origin.estimate[rows]
+        parts = [(self.at, self.row, self.slopes)]
+        for k, point in enumerate(self.points):
+            if len(own := np.setdiff1d(rows[wanted[k]], self.row[self.at == k], assume_unique=True)):
+                parts.append((np.full(len(own), k), own, boxes.slopes(point, own)))
         at, row, slopes = map(np.concatenate, zip(*parts, strict=True))
         # A tangent that points to a higher position says nothing that the tangent there does not say better.
-        along, each = offsets @ slopes.T, np.arange(len(at))
+        along, each = boxes.offsets(self.widths, self.positions) @ slopes.T, np.arange(len(at))
         keep = ~((along > along[at, each]) & (values[:, row] > values[at, row])).any(axis=0)
-        return Tangents(boxes, self.widths, positions, points, at[keep], row[keep], slopes[keep])
+        return replace(self, at=at[keep], row=row[keep], slopes=slopes[keep])
 
 
 def nearest(rows: Array, nearness: Array) -> Array:
     """A few of these rows. The worst tend to lie on one feeder, so the worst of each block of rows is taken too."""
     if len(rows) <= 2 * _ROWS:
         return rows
-    count = max(_ROWS, len(rows) // 100)
-    blocks = np.pad(nearness, (0, -len(rows) % count), constant_values=-np.inf).reshape(count, -1)
-    spread = np.minimum(blocks.argmax(axis=1) + blocks.shape[1] * np.arange(count), len(rows) - 1)
-    return rows[np.union1d(np.argpartition(-nearness, _ROWS)[:_ROWS], spread)]
+    found = [rows[np.argpartition(-nearness[rows], _ROWS)[:_ROWS]]]
+    for among in (rows, rows[nearness[rows] > -_NEAR], rows[nearness[rows] > 0]):
+        count = min(len(among), _ROWS if among is rows else max(_ROWS, len(among) // _BLOCK))
+        block = np.arange(len(among)) * count // max(len(among), 1)
+        found.append(among[np.lexsort((-nearness[among], block))[np.searchsorted(block, np.arange(count))]])
+    return np.unique(np.concatenate(found))
 
 
 def highest_quantities(boxes: Boxes, widths: Array) -> Array:
@@ -177,7 +216,7 @@ def highest_quantities(boxes: Boxes, widths: Array) -> Array:
     problem = boxes.origin.problem
     bound = np.nan_to_num(boxes.prove(widths), posinf=1.0)
     doubtful = np.flatnonzero(bound > TOLERANCE)
-    watched = nearest(doubtful, bound[doubtful])
+    watched = nearest(doubtful, bound)
     model = Tangents.of(boxes, widths, boxes.extremes, watched) if len(watched) else None
     if model is None:
         return boxes.origin.y[:, None]

@@ -18,10 +18,12 @@ from ..._model.arrays import Array, Sparse, scaled, sparse
 from ..._model.limits import TOLERANCE
 from .box import Anchor, Box
 from .equations import Equations
+from .factors import Factors
 from .planes import Cases, cases_of, planes_above
 from .sweep import sweep
 
 _SUBSTITUTIONS = 4
+_MOST_CORNERS = 2  # tested on their own. Beyond that, a slightly smaller box is the cheaper cure
 _CELLS = 500_000  # rows times states in one array
 
 
@@ -98,12 +100,13 @@ class RangeTest:
         values = np.array([self.equations.C @ anchor.x for anchor in self._anchors])[:, cases.row]
         against = np.array([anchor.x[cases.node] for anchor in self._anchors]) * cases.direction < 0
         best = np.where(against, values - 1e3, values).argmax(axis=0)
+        groups = [(cases[best == k], self._anchors[k]) for k in np.unique(best)]
+        found = [self._linear_bounds(anchor, states, group) for group, anchor in groups]
+        splitting = self.splits and sum(bound.max() > TOLERANCE for bound, _ in found) <= _MOST_CORNERS
         second = np.zeros(len(excess))  # outside its cases, a row is known to be within its limit
-        for k in np.unique(best):
-            group = cases[best == k]
-            bound, slopes = self._linear_bounds(self._anchors[k], states, group)
+        for (group, _), (bound, slopes) in zip(groups, found, strict=True):
             over = bound > TOLERANCE
-            if over.any() and self.splits and (rest := self._not_cleared(bound[over], slopes[over])):
+            if splitting and over.any() and (rest := self._not_cleared(bound[over], slopes[over])):
                 bound = np.minimum(bound, rest.excess.max())
             np.maximum.at(second, group.row, bound)
         excess[failing] = np.minimum(excess, second)[failing]
@@ -126,28 +129,36 @@ class RangeTest:
         ends, remainders = np.array([centre - radius, centre + radius])[:, own], np.arange(own.shape[1])
         slopes, intercept = planes_above(anchor, remainders, ends)
         plane = sparse([(own, remainders, slopes)], (len(centre), len(remainders)))
-        shift, spread = equations.B @ (self.origin - anchor.u) + anchor.residual, None
-        if (uncertain := problem.uncertain) is not None:
-            shift, spread = shift + equations.on_balances(uncertain.centre), equations.on_balances(uncertain.radius)
+        shift, spread = equations.B @ (self.origin - anchor.u) + anchor.residual, 0 * centre
+        if problem.uncertain is not None:
+            shift += equations.on_balances(problem.uncertain.centre)
+            spread = equations.on_balances(problem.uncertain.radius)
+        uncertain, to_eta, to_t = np.flatnonzero(spread), anchor.E.T, self._injection.T
+        adjoint = Factors(anchor.M.T.tocsr())  # twice as fast on many columns as a transposed solve
+        middle, half_width = (self.low + self.high) / 2, (self.high - self.low) / 2
 
         def bounds(cases: Cases) -> tuple[Array, Array]:
-            narrow, column = ends[:, :, cases.node], np.arange(len(cases.row))
+            narrow, left = ends[:, :, cases.node], np.arange(len(cases.row))
             narrow[:, 0] = cases.flow.T - anchor.x[cases.node]
             own_slopes, own_intercept = planes_above(anchor, cases.node, narrow)
             weights = equations.C[cases.row].toarray().T
-            bound, adjoint = anchor.x @ weights - problem.limits.bound[cases.row], np.zeros_like(weights)
+            constant, slope = anchor.x @ weights - problem.limits.bound[cases.row], np.zeros((len(left), len(self.low)))
+            bound, on_demand = np.zeros(len(left)), np.zeros((len(uncertain), len(left)))
             for _ in range(_SUBSTITUTIONS):
-                multipliers = anchor.lu.solve(weights, "T")
-                on_eta = np.maximum(anchor.E.T @ multipliers, 0.0)
-                on_own = on_eta[cases.node, column]
-                on_eta[cases.node, column] = 0.0
-                adjoint += multipliers
-                bound, weights = bound + intercept @ on_eta + own_intercept * on_own, plane @ on_eta
-                weights[own[:, cases.node], column] += own_slopes * on_own
-            bound += centre @ weights + radius @ np.abs(weights) + shift @ adjoint
-            bound += 0.0 if spread is None else spread @ np.abs(adjoint)
-            slope = (self._injection.T @ adjoint).T
-            return bound + np.maximum(slope * self.low, slope * self.high).sum(axis=1), slope
+                multipliers, node, column = adjoint.solve(weights), cases.node[left], np.arange(len(left))
+                on_eta = np.maximum(to_eta @ multipliers, 0.0)
+                on_own, on_eta[node, column] = on_eta[node, column], 0.0
+                constant[left] += shift @ multipliers + intercept @ on_eta + own_intercept[left] * on_own
+                slope[left] += (to_t @ multipliers).T
+                on_demand[:, left] += multipliers[uncertain]
+                weights = plane @ on_eta
+                weights[own[:, node], column] += own_slopes[:, left] * on_own
+                rest = centre @ weights + radius @ np.abs(weights) + spread[uncertain] @ np.abs(on_demand[:, left])
+                bound[left] = constant[left] + rest + slope[left] @ middle + np.abs(slope[left]) @ half_width
+                left, weights = left[bound[left] > TOLERANCE], weights[:, bound[left] > TOLERANCE]
+                if not len(left):
+                    break
+            return bound, slope
 
         batch = max(_CELLS // len(centre), 1)
         found = [bounds(cases[first : first + batch]) for first in range(0, len(cases.row), batch)]

@@ -101,8 +101,10 @@ class Tangents:
 
     @cached_property
     def weights(self) -> Array:
-        """How the highest value of each tangent in the box grows with each side."""
-        return np.maximum(np.hstack([-self.slopes, self.slopes]), 0.0)
+        """How the highest value of each tangent in the box grows with each side. Beyond a peak it does not."""
+        down, up = np.split(self.widths, 2)
+        slopes = self.slopes * ~((self.positions > -down) & (self.positions < up))[self.at]
+        return np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
     @cached_property
     def rise(self) -> Array:
@@ -112,7 +114,8 @@ class Tangents:
     @cached_property
     def gain(self) -> Array:
         """Of each tangent, from its position to its highest corner."""
-        return self.rise - (self.slopes * self.boxes.offsets(self.widths, self.positions)[self.at]).sum(axis=1)
+        (down, up), offsets = np.split(self.widths, 2), self.boxes.offsets(self.widths, self.positions)[self.at]
+        return (self.slopes * (np.where(self.slopes > 0, up, -down) - offsets)).sum(axis=1)
 
     @cached_property
     def worst(self) -> Array:
@@ -141,9 +144,8 @@ class Tangents:
         while len(tangents) and len(chosen) < count:
             chosen.append(tangents[0])
             first, slopes = self.slopes[tangents[0]], self.slopes[tangents]
-            tangents = tangents[
-                self.rise[tangents] - slopes @ np.where(first > 0, up, -down) > 0.3 * self.gain[tangents]
-            ]
+            lost = (slopes * (np.where(slopes > 0, up, -down) - np.where(first > 0, up, -down))).sum(axis=1)
+            tangents = tangents[lost > 0.3 * self.gain[tangents]]
         return np.array(chosen, int)
 
     def climbed(self, tangents: Array, watched: Array) -> "Tangents | None":

@@ -55,6 +55,13 @@ def operating_envelopes(
         By (et, element), in each element's own sign: `min_p_mw` and `max_p_mw`; `q_mvar`, NaN where it follows P or a
         `vm_pu` is held; and `min_limit` and `max_limit`, which name what ends the range on each side. An asymmetric
         unit has `min_p_a_mw`, `max_p_a_mw`, `q_a_mvar` and so on instead.
+
+    Example:
+        >>> import pandapower as pp, pandapower.networks as pn, pp_polyrestrict as pr
+        >>> net = pn.case33bw()
+        >>> charger = pp.create_load(net, 17, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=1.0)
+        >>> pr.operating_envelopes(net).max_limit.item()
+        'bus 17 min_vm_pu'
     """
     check_choice("rule", rule, RULES)
     check_flags(enforce_sn_mva=enforce_sn_mva, three_phase=three_phase)
@@ -98,13 +105,15 @@ class Envelopes:
     def findings(self, checked: bool) -> list[Finding]:
         """If `checked`, the corners of most import and most export are cross-checked."""
         reading, boxes, widths = self.reading, Boxes(self.origin), self.box.widths
-        corners = [corner for corner in boxes.solve(widths, boxes.extremes) if corner is not None]
-        y = np.column_stack([point.y for point in (self.origin, *corners)])
+        corners = [corner for corner in boxes.solve(widths, boxes.extremes) if corner is not None] if checked else []
+        # Of the other findings, only those on storage depend on the answer, and they need no power flow.
+        at = reading.problem.quantities
+        y = np.column_stack([at.unsolved(u) for u in boxes.setpoints(widths, boxes.extremes)])
         if len(reading.unrated):
             unrated = self.origin.under(replace(self.origin.problem, limits=reading.unrated))
             y = np.hstack([y, highest_quantities(Boxes(unrated), widths)])
         findings = list(answer_findings(reading, y))
-        for corner in dict.fromkeys(corners) if checked else ():
+        for corner in dict.fromkeys(corners):
             findings += cross_check(reading, corner).findings
         return findings
 

@@ -20,6 +20,7 @@ from .response import Response
 
 _NEGLIGIBLE = 3e-3  # an error, beside the function's range
 _MOST_FACES = (32, 4, 2, 0)  # that one expansion hands on, by depth
+_WORK = 8_000_000  # ports times unknowns, over those faces. On a large net the corners have to do
 _MOST_CORNERS = 32
 _SHARED = 0.6  # of what could be fixed for each function is still fixed on a face that several share
 
@@ -113,8 +114,9 @@ def highest(phasors: Phasors, functionals: Functionals, depth: int = 0) -> Array
 
 def _on_faces(phasors: Phasors, own: _Quadratics, doubt: Array, depth: int) -> Array:
     """`doubt` is the error in each slope."""
-    bounds = np.full(len(doubt), np.inf)
-    for members, ends in islice(_shared_faces(own.faces(doubt).t, doubt), _MOST_FACES[depth]):
+    bounds, response = np.full(len(doubt), np.inf), phasors.expansion.response
+    most = min(_MOST_FACES[depth], _WORK // (len(response.ports) * response.jacobian.size))
+    for members, ends in islice(_shared_faces(own.faces(doubt).t, doubt), most):
         t, some = own.whole(ends), own.functionals[np.array(members)]
         if (face := _face(phasors, t)) is not None:
             some = replace(some, on_t=some.on_t[:, np.flatnonzero(t == 0)], constant=some.constant + some.on_t @ t)

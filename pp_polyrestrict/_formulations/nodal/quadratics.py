@@ -26,7 +26,7 @@ class Faces:
 
 
 def worst_faces(g: Array, weights: Array, X: Array, D: Array, enough: Array, doubt: Array | None = None) -> Faces:
-    """For each row of g and of `weights`. The faces also serve any function whose slopes are within `doubt` of these."""
+    """For each row of g and of `weights`. The faces also serve functions whose slopes are within `doubt`."""
     abs_X, abs_D, size = np.abs(X), np.abs(D), np.abs(weights)
     t, slopes, bounds, k = np.zeros(g.shape), g.copy(), np.full(len(g), np.inf), np.arange(len(g))
     unsure = (size * abs_D.sum(axis=1)) @ abs_X + (size * abs_X.sum(axis=1)) @ abs_D

@@ -123,7 +123,7 @@ class Envelopes:
         base, count = reading.problem.network.base_mva, len(units)
         power, (down, up) = units.power(self.origin.u), np.split(self.box.widths, 2)
         ends = np.clip([power.real - down, power.real + up], units.lower[:count], units.upper[:count]) * base
-        found = {}
+        found: dict[str, Array] = {}
         for name in _in_order("p_mw", layout.p_name):
             found |= {f"{side}_{name}": self._by_row(layout.p_name == name, ends[k]) for k, side in enumerate(_SIDES)}
         given = np.isnan(units.tan_phi)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._adapter.write.crosscheck import Validation
 from .._model.arrays import Array
+from .._studies import summary
 from .._studies.result import OPFResult
 
-_MOST_ROWS = 6
 _P, _VM = r"^p(_[abc])?_mw$", r"^vm(_[abc])?_pu$"
 # The tables, the columns and how they are summed up. In the three-phase tables, a pattern finds each phase.
 _FIGURES: dict[str, tuple[tuple[str, ...], str, Callable[[Array], float]]] = {
@@ -32,11 +32,11 @@ def paragraphs(*texts: str) -> str:
 def state(net: pp.pandapowerNet, three_phase: bool = False) -> pd.Series:
     """The main figures of the net's results."""
     figures = {}
-    for title, (tables, columns, summary) in _FIGURES.items():
+    for title, (tables, columns, combine) in _FIGURES.items():
         results = (net.get(f"res_{table}_3ph" if three_phase else f"res_{table}", pd.DataFrame()) for table in tables)
         values = np.concatenate([table.filter(regex=columns).to_numpy(float).ravel() for table in results])
         if len(values := values[np.isfinite(values)]):
-            figures[title] = summary(values)
+            figures[title] = combine(values)
     return pd.Series(figures)
 
 
@@ -46,26 +46,17 @@ def states(**columns: pd.Series) -> str:
 
 def voltage_profile(km: pd.Series, **vm_pu: pd.Series) -> str:
     """At a few buses that are evenly spread along a path. `km` is the distance of each of its buses."""
-    nearest = [(km - wanted).abs().idxmin() for wanted in np.linspace(0, km.max(), _MOST_ROWS)]
+    nearest = [(km - wanted).abs().idxmin() for wanted in np.linspace(0, km.max(), summary.MOST_ROWS)]
     titles = {bus: f"  bus {bus:<4} at {km[bus]:4.1f} km   " for bus in nearest}
     table = states(**{name: values[list(titles)].rename(titles) for name, values in vm_pu.items()})
     return f"Voltage (pu) from the substation to the bus where it was highest:\n{table}"
 
 
 def outcome(result: OPFResult, three_phase: bool = False) -> str:
-    binding, last = result.binding.sort_values("price", ascending=False), result.history.iloc[-1]
-    limits = [
-        f"{row.et} {row.element}: {row.column} = {row.limit:g}"
-        + (f" on phase {row.phase}" if getattr(row, "phase", "") else "")
-        for row in binding.itertuples()
-    ]
-    positions = [
-        f"{et} {element}: {'step' if et == 'shunt' else 'tap_pos'} = {position}"
-        for (et, element), position in result.positions.items()
-    ]
+    last = result.history.iloc[-1]
     return paragraphs(
-        _listed("Chosen positions:", positions),
-        _listed("Limits that bind, the dearest first:", limits) or "No limit of the net binds.",
+        summary.positions(result.positions),
+        summary.binding(result.binding),
         f"Stopped ({result.stop_reason.value}) after {last.name} steps and {last.time_s:.2f} s, each proved feasible.\n"
         + cross_check(result.validation, three_phase),
     )
@@ -73,8 +64,3 @@ def outcome(result: OPFResult, three_phase: bool = False) -> str:
 
 def cross_check(validation: Validation, three_phase: bool) -> str:
     return f"Cross-check: pp.runpp{'_3ph' if three_phase else ''} agrees to {validation.max_difference_pu:.1e} pu."
-
-
-def _listed(heading: str, rows: list[str]) -> str:
-    more = [f"and {len(rows) - _MOST_ROWS} more"] if len(rows) > _MOST_ROWS else []
-    return "\n  ".join([heading, *rows[:_MOST_ROWS], *more]) if rows else ""

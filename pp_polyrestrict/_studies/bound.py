@@ -13,6 +13,7 @@ from .._adapter.write.setpoints import setpoint_table
 from .._algorithms.run import Budget
 from .._algorithms.sensitivity import cost_sizes
 from .._errors import PolyrestrictError, UnsupportedNetError
+from . import summary
 from .failures import explained
 from .positions import MOST_COMBINATIONS, solve_with_positions
 from .result import OPFResult
@@ -42,6 +43,17 @@ class LowerBound:
     exact: bool
     notes: tuple[str, ...] = ()
     positions: pd.Series = field(default_factory=no_positions, repr=False)
+
+    def __repr__(self) -> str:
+        return summary.summary(
+            f"LowerBound: no dispatch costs less than {self.cost:.6g}",
+            "It is exact: its set-points are a global optimum."
+            if self.exact
+            else "It is not exact: the optimum may cost more, and its set-points may break a limit.",
+            summary.setpoints("Set-points:", self.setpoints),
+            summary.positions(self.positions),
+            notes=self.notes,
+        )
 
 
 def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> LowerBound:

@@ -10,6 +10,7 @@ from .._adapter.read.reading import Reading
 from .._adapter.write.setpoints import free_slacks, table_at
 from .._algorithms.corners import Explorer
 from .._errors import OptionError, PolyrestrictWarning
+from . import summary
 
 
 class CvxpyRegion:
@@ -39,6 +40,14 @@ class CvxpyRegion:
             self._u[2 * count + reading.source.sources.holder[which]] if len(which) else None
         )
         self.constraints: list[cp.Constraint] = [polytope.A_ub @ y <= b_ub, polytope.A_eq @ y == polytope.b_eq]
+
+    def __repr__(self) -> str:
+        rows = sum(constraint.size for constraint in self.constraints)
+        return summary.summary(
+            f"CvxpyRegion: p_mw and q_mvar of {summary.counted(len(self.index), 'unit')}",
+            f"Its constraints have {summary.counted(rows, 'linear row')}.",
+            "There is no solution yet." if self._u.value is None else "It holds a solution, which setpoints() proves.",
+        )
 
     def unit(self, et: str, element: int) -> tuple[cp.Expression, cp.Expression]:
         """The p_mw and q_mvar of one unit."""

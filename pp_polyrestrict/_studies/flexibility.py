@@ -17,6 +17,7 @@ from .._errors import OptionError
 from .._formulations.interface import Point
 from .._model.arrays import Array
 from .._model.cost import Cost
+from . import summary
 from .failures import explained
 from .options import check_count
 
@@ -42,6 +43,18 @@ class FlexibilityArea:
     area: float
     start: tuple[float, float]
     notes: tuple[str, ...] = ()
+    _binding: dict[str, int] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        vertices = summary.counted(len(self.vertices), "proved vertex", "proved vertices")
+        return summary.summary(
+            f"FlexibilityArea: {summary.figure(self.area)} MW x Mvar within {vertices}",
+            summary.span("P from the grid", self.vertices.p_mw, "MW"),
+            summary.span("Q from the grid", self.vertices.q_mvar, "Mvar"),
+            "Start: {} MW, {} Mvar".format(*map(summary.figure, self.start)),
+            summary.often_binding(self._binding, "vertex", "vertices"),
+            notes=self.notes,
+        )
 
 
 def flexibility_area(
@@ -81,7 +94,9 @@ def flexibility_area(
     vertices = {"p_mw": points[corners, 0], "q_mvar": points[corners, 1], "direction_degree": angles[corners]}
     dispatches = [setpoint_table(reading, found[k].y) for k in corners]
     p_mw, q_mvar = points[-1].tolist()
-    return FlexibilityArea(pd.DataFrame(vertices).rename_axis("vertex"), dispatches, area, (p_mw, q_mvar), notes)
+    binding = summary.count_binding((reading.problem.limits, found[k].y) for k in corners)
+    table = pd.DataFrame(vertices).rename_axis("vertex")
+    return FlexibilityArea(table, dispatches, area, (p_mw, q_mvar), notes, binding)
 
 
 def _exchange(reading: Reading, ext_grid: int | None) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import Validation, cross_check
 from .._adapter.write.findings_3ph import phase_findings
+from . import summary
 from .failures import infeasible
 from .options import check_flags
 
@@ -21,6 +22,17 @@ class Feeder:
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         self.sn_mva = reading.problem.network.base_mva
+
+    def __repr__(self) -> str:
+        network, node = self._reading.problem.network, self._reading.source.grid.bus_node
+        loops, slacks = int(network.closes_loop.sum()), int(self._reading.source.sources.slack.sum())
+        shown = int(np.isin(node, network.tree.children).sum())
+        return summary.summary(
+            f"Feeder: {summary.counted(len(node), 'bus', 'buses')} in per unit of {self.sn_mva:g} MVA",
+            f"It is {'meshed' if loops else 'radial'}, with {summary.counted(slacks, 'slack')}.",
+            f"No slack reaches {summary.counted(int((node < 0).sum()), 'bus', 'buses')}." if (node < 0).any() else "",
+            f"Z, R and X are {shown} by {shown}.",
+        )
 
     @cached_property
     def Z(self) -> pd.DataFrame:

@@ -7,13 +7,14 @@ import pandas as pd
 from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.findings import net_findings
-from .._adapter.write.setpoints import entry_labels
+from .._adapter.write.setpoints import entry_labels, setpoint_table
 from .._algorithms.run import Budget, Run
 from .._algorithms.start import feasible_start
 from .._errors import OptionError, UnsupportedNetError
 from .._formulations.choice import is_radial
 from .._formulations.paper import wang
 from .._formulations.paper.restriction import MAX_NODES, PaperModel
+from . import summary
 from .anchoring import TableReader, anchor_around
 from .options import check_number
 
@@ -69,6 +70,15 @@ class WangRegion:
     def __init__(self, reading: Reading, around: pd.DataFrame | None, delta: float) -> None:
         self._tables, self._model, self.delta = TableReader(reading), paper_model(reading), delta
         self._anchor = anchor_around(self._tables, around)
+        self.notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return summary.summary(
+            f"WangRegion: exactly one power flow solution within delta = {self.delta:g} of the anchor's",
+            summary.setpoints("Built around:", setpoint_table(self._tables.reading, self._anchor.y)),
+            "It says nothing of the limits.",
+            notes=self.notes,
+        )
 
     def radius(self, setpoints: pd.DataFrame) -> float:
         """How far from the anchor's the solution can be. Infinite where the theorem says nothing."""
@@ -86,5 +96,7 @@ def wang_region(net: pp.pandapowerNet, *, delta: float = 0.1, around: pd.DataFra
     """The region of Wang, Bernstein, Le Boudec and Paolone (2018), around the same point as `restriction`."""
     check_number("delta", delta, below=1.0)
     reading = read(net, Purpose(costs=False, holding="never"))
-    announce(net_findings(reading, chosen=""))
-    return WangRegion(reading, around, delta)
+    notes = announce(net_findings(reading, chosen=""))
+    region = WangRegion(reading, around, delta)
+    region.notes = notes
+    return region

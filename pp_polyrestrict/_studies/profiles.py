@@ -23,6 +23,7 @@ from .._adapter.write.positions import as_integers
 from .._adapter.write.setpoints import setpoint_index
 from .._errors import OptionError
 from .._warning_filters import filters_kept
+from . import summary
 from .envelopes import RULES, Rule, envelope_purpose
 from .options import check_choice, check_count, check_flags
 from .solving import Fairness, check_fairness, opf_purpose
@@ -58,6 +59,29 @@ class ProfileResult:
     notes: tuple[str, ...] = ()
     positions: pd.DataFrame | None = field(default=None, repr=False)
     phases: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        failed = self.steps[self.steps.status != "solved"]
+        solved = f"{len(self.steps) - len(failed)} of {summary.counted(len(self.steps), 'time step')} solved"
+        reasons = [summary.shortened(f"{step}: {text}") for step, text in failed.message.head(1).items()]
+        chosen = () if self.positions is None else self.positions.astype(float).items()
+        moves = [summary.span(summary.position_name(*device), values) for device, values in chosen]
+        powers = {"Set-points:": "p", "Lower ends of the envelopes:": "min_p", "Upper ends of the envelopes:": "max_p"}
+        tables = {heading: self._by_phase(name, "mw") for heading, name in powers.items()}
+        return summary.summary(
+            f"ProfileResult: {solved}, {int(self.steps.cross_checked.sum())} cross-checked",
+            "The run was interrupted." if self.interrupted else "",
+            summary.span("Cost of a step", self.steps.cost),
+            summary.span("Voltage", np.array([table.to_numpy() for table in self._by_phase("vm", "pu")]), "pu"),
+            *(summary.powers_in_time(heading, found) for heading, found in tables.items() if found),
+            summary.listed("Chosen positions:", [move for move in moves if move]),
+            summary.listed("The first step with no answer:", reasons),
+            notes=self.notes,
+        )
+
+    def _by_phase(self, name: str, unit: str) -> list[pd.DataFrame]:
+        tables = (getattr(self, f"{name}{phase}_{unit}", None) for phase in ("", "_a", "_b", "_c"))
+        return [table for table in tables if table is not None]
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name not in vars(self).get("phases", ()):

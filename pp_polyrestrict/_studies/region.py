@@ -21,6 +21,7 @@ from .._formulations.paper import restriction as paper
 from .._formulations.paper.polytope import published
 from .._formulations.polytope import Polytope
 from .._model.arrays import Array, scaled
+from . import summary
 from .anchoring import TableReader, anchor_around
 from .failures import explained
 from .options import check_choice, check_count, check_number, check_paper_option
@@ -52,7 +53,14 @@ class Region:
         self.notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"<Region of {len(self._reading.problem.units.free)} free set-points>"
+        problem = self._reading.problem
+        binding = summary.count_binding([(problem.limits, self._polytope.anchor.y)])
+        return summary.summary(
+            f"Region: a proved polytope in {summary.counted(len(problem.units.free), 'free set-point')}",
+            summary.setpoints("Built around:", self.anchor),
+            summary.listed("Limits that bind there:", list(binding)) or "No limit of the net binds there.",
+            notes=self.notes,
+        )
 
     @property
     def anchor(self) -> pd.DataFrame:

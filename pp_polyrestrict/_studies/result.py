@@ -15,8 +15,7 @@ from .._adapter.write.positions import position_cells
 from .._adapter.write.results import apply_setpoints
 from .._algorithms.run import Run, StopReason
 from .._algorithms.sensitivity import lagrangian
-
-_BINDING = 1e-5  # in the units of the limit rows
+from . import summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +54,19 @@ class OPFResult:
     notes: tuple[str, ...] = ()
     positions: pd.Series = field(default_factory=no_positions, repr=False)
 
+    def __repr__(self) -> str:
+        steps = summary.counted(len(self.history) - 1, "iteration")
+        bound = self.lower_bound is not None and self.gap is not None
+        return summary.summary(
+            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value} after {steps}",
+            f"Proved to be within the limits, and confirmed by {self.validation._solver}.",
+            f"No dispatch costs less than {self.lower_bound:.6g}, a gap of {self.gap:.2g}." if bound else "",
+            summary.setpoints("Set-points:", self.setpoints),
+            summary.positions(self.positions),
+            summary.binding(self.binding),
+            notes=self.notes,
+        )
+
     def apply(self, net: pp.pandapowerNet) -> None:
         """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
 
@@ -70,7 +82,9 @@ class OPFResult:
 def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
     answer, problem = run.answer, reading.problem
     prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
-    table = limit_table(problem.limits, np.flatnonzero(answer.excess > -_BINDING), answer.excess, prices, answer.y)
+    table = limit_table(
+        problem.limits, np.flatnonzero(answer.excess > -summary.BINDING), answer.excess, prices, answer.y
+    )
     if not reading.voltage.controllable.any():
         return table
     held = held_voltage_limits(reading.voltage, problem.quantities)
@@ -78,5 +92,5 @@ def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
     if run.prices is not None:  # the price of a bound is what is left of the gradient
         gradient = answer.gradient(lagrangian(answer, run.prices))[held.C.indices - problem.quantities.measured]
         prices = np.maximum(-gradient / held.C.data, 0.0)
-    tables = [table, limit_table(held, np.flatnonzero(excess > -_BINDING), excess, prices)]
+    tables = [table, limit_table(held, np.flatnonzero(excess > -summary.BINDING), excess, prices)]
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

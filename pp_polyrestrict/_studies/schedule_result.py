@@ -1,6 +1,6 @@
 """What `schedule` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from .._adapter.write.crosscheck import bus_voltages
 from .._adapter.write.setpoints import setpoint_columns, setpoint_index
 from .._algorithms.run import Run, StopReason
 from .._model.arrays import Array
+from . import summary
 from .shortfall import Steps
 
 
@@ -36,7 +37,10 @@ class Schedule:
         >>> _ = pp.create_poly_cost(net, pp.create_ext_grid(net, bus), "ext_grid", cp1_eur_per_mw=50.0)
         >>> _ = pp.create_load(net, bus, p_mw=1.0)
         >>> pr.schedule(net, {("poly_cost", "cp1_eur_per_mw"): prices}, step_h=0.5, progress=False)
-        Schedule(cost=55, steps=2, step_h=0.5, units=0, storage=0, stop_reason='nothing_to_control')
+        Schedule: cost 55 over 2 time steps of 0.5 h, nothing_to_control
+          Every step is proved to be within the limits, and pp.runpp confirmed 1.
+          Voltage: 1 pu
+          No limit of the net binds.
     """
 
     cost: float
@@ -50,11 +54,20 @@ class Schedule:
     steps: pd.DataFrame
     history: pd.DataFrame
     notes: tuple[str, ...]
+    _binding: dict[str, int] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        sizes = f"steps={len(self.steps)}, step_h={self.step_h:g}, units={self.p_mw.shape[1]}"
-        rest = f"storage={self.soc_percent.shape[1]}, stop_reason={self.stop_reason.value!r}"
-        return f"Schedule(cost={self.cost:.6g}, {sizes}, {rest})"
+        steps = f"{summary.counted(len(self.steps), 'time step')} of {self.step_h:g} h"
+        charge = [summary.span(f"storage {k}", soc.round(1), "%") for k, soc in self.soc_percent.items()]
+        return summary.summary(
+            f"Schedule: cost {self.cost:.6g} over {steps}, {self.stop_reason.value}",
+            f"Every step is proved to be within the limits, and pp.runpp confirmed {self.steps.cross_checked.sum()}.",
+            summary.span("Voltage", self.vm_pu, "pu"),
+            summary.powers_in_time("Set-points:", [self.p_mw]),
+            summary.listed("Charge:", charge),
+            summary.often_binding(self._binding, "step"),
+            notes=self.notes,
+        )
 
 
 def schedule_of(steps: Steps, run: Run, checked: Array, began: float, notes: tuple[str, ...]) -> Schedule:
@@ -86,6 +99,7 @@ def schedule_of(steps: Steps, run: Run, checked: Array, began: float, notes: tup
         steps=pd.DataFrame({"cost": costs, "cross_checked": checked}, labels),
         history=pd.DataFrame(history, pd.RangeIndex(len(history), name="iteration"), ["cost", "time_s"]),
         notes=notes,
+        _binding=summary.count_binding((step.limits, own) for step, own in zip(horizon.steps, y, strict=True)),
     )
 
 

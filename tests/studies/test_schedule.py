@@ -63,7 +63,7 @@ def test_arbitrage_has_its_closed_form(battery, final_soc, p_mw):
     assert plan.steps.cost.sum() == pytest.approx(plan.cost)
     assert plan.prices["ext_grid", 0].tolist() == [30, 10, 50, 90]
     assert nets_equal(case.net, before.net) and case.profiles[PRICE].equals(before.profiles[PRICE])
-    assert repr(pickle.loads(pickle.dumps(plan))).startswith("Schedule(cost=")
+    assert repr(pickle.loads(pickle.dumps(plan))).startswith("Schedule: cost")
     case.confirm(plan, free_end=final_soc == "free")
 
 

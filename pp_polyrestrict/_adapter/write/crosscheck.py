@@ -50,6 +50,15 @@ class Validation:
     voltages: pd.DataFrame
     max_difference_pu: float
 
+    def __repr__(self) -> str:
+        supplied = int(self.voltages.difference_pu.notna().sum())
+        buses = f"{supplied} supplied {'bus' if supplied == 1 else 'buses'}"
+        return f"Validation: {self._solver} agrees to {self.max_difference_pu:.1e} pu at {buses}"
+
+    @property
+    def _solver(self) -> str:
+        return "pp.runpp" if "vm_pu" in self.voltages else "pp.runpp_3ph"
+
 
 @dataclass(frozen=True, eq=False)
 class Checked:

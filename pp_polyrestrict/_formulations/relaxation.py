@@ -94,9 +94,9 @@ def _in_parallel(problem: Problem, product: Any, x: cp.Expression) -> list[cp.Co
     """Branches between the same two buses see the same angle. `product` is each one's V_from conj(V_to), on x."""
     branches = problem.network.branches
     start, end = branches.ends
-    angle = scaled(
-        product, (problem.network.ratio[end] / problem.network.ratio[start]) * np.where(start > end, -1, 1)
-    ).imag
+    # Only the shift is taken out. A ratio's magnitude would scale two branches of opposite direction differently.
+    shift = np.exp(1j * np.angle(problem.network.ratio))
+    angle = scaled(product, shift[end] / shift[start] * np.where(start > end, -1, 1)).imag
     _, first, pair = np.unique(np.sort(branches.ends, axis=0), return_index=True, return_inverse=True, axis=1)
     other = first[pair.ravel()]
     k = np.flatnonzero((other != np.arange(len(other))) | (start == end))

@@ -132,3 +132,15 @@ def test_the_vertices_of_a_flexibility_area():
 def test_the_papers_methods_are_for_radial_nets(study):
     with pytest.raises(pr.UnsupportedNetError, match="radial"):
         study(ring())
+
+
+@pytest.mark.parametrize("ends", [(0, 1), (1, 0)])
+def test_the_bound_holds_for_a_line_in_either_direction_beside_a_regulator(ends):
+    net, _ = mv_feeder([])
+    bus_at(net, 20.0, 0.9, 1.1)
+    tap = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 3, "tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
+    pp.create_transformer_from_parameters(net, 0, 1, 10.0, 20.0, 20.0, 0.4, 6.0, 0, 0, max_loading_percent=100.0, **tap)
+    pp.create_line_from_parameters(net, *ends, 10.0, 0.1, 0.35, 0.0, 0.2, max_loading_percent=100.0)
+    plant(net, 1, 40.0, -1.0)
+    most = most_infeed(net)
+    assert -1.01 * most < pr.lower_bound(net).cost <= -most

@@ -13,7 +13,8 @@ from .columns import Columns
 from .network import Grid
 
 # Where nothing but the set-points varies, a controllable gen may as well be given its Q, and its voltage follows.
-# "where_useful" does so on radial nets, whose equations need it, and "never" on all nets.
+# "where_useful" does so on radial nets, whose equations need it, and "never" on all nets. That cannot be done at a bus
+# whose voltage is held anyway.
 Holding = Literal["always", "where_useful", "never"]
 
 _KINDS = (("ext_grid", ""), ("gen", ""), ("dcline", "_from"), ("dcline", "_to"), ("xward", ""))
@@ -117,7 +118,7 @@ def find_sources(grid: Grid, columns: Columns, holding: Holding) -> tuple[Grid, 
 
     low, high = sources.q_limits(columns)
     must, can = slack | ~controllable, (high > low) & np.isnan(sources.column(columns, "cos_phi_fixed"))
-    held = must
+    held = must | (can & np.isin(node, node[must]))  # there a gen's voltage says nothing of its Q
     if holding != "never":
         shared = can & (np.bincount(node)[node] > 1)
         needs_nodal = ((must | shared) & ~slack).any() or not is_radial(grid.network)

@@ -37,19 +37,58 @@ class _Readable(Exception):
 
 
 class PolyrestrictError(_Readable):
-    """The root of every error that this package raises."""
+    """The root of every error that this package raises.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> try:
+        ...     pr.runopp(pr.networks.two_node(delta=0.01))
+        ... except pr.PolyrestrictError as error:
+        ...     print(type(error).__name__)
+        InfeasibleError
+    """
 
 
 class PolyrestrictWarning(_Readable, UserWarning):
-    """Something was assumed or left unsupplied, and the result should be read with that in mind."""
+    """Something was assumed or left unsupplied, and the result should be read with that in mind.
+
+    Example:
+        >>> import warnings, pp_polyrestrict as pr
+        >>> net = pr.networks.three_node()
+        >>> net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", pr.PolyrestrictWarning)
+        ...     print(*pr.runopp(net).notes)
+        The net has no voltage limits, so 0.9 to 1.1 pu was assumed. Set net.bus.min_vm_pu and max_vm_pu.
+    """
 
 
 class OptionError(PolyrestrictError, ValueError):
-    """An argument other than the net cannot be used."""
+    """An argument other than the net cannot be used.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> try:
+        ...     pr.hosting_capacity(pr.networks.two_node(), kind="pv")
+        ... except pr.OptionError as error:
+        ...     print(error)
+        kind is 'pv'. Use one of 'generation', 'load'.
+    """
 
 
 class CrossCheckError(PolyrestrictError):
-    """`pp.runpp` does not confirm the package's own power flow."""
+    """`pp.runpp` does not confirm the package's own power flow.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> try:
+        ...     _ = pr.validate(pr.networks.two_node())
+        ... except pr.CrossCheckError as error:
+        ...     print("Please report this net:", error)
+        ... else:
+        ...     print("The two power flows agree.")
+        The two power flows agree.
+    """
 
 
 class _FaultList(PolyrestrictError):
@@ -91,13 +130,35 @@ class ProfileError(_FaultList, OptionError):
 
 
 class InvalidNetError(_FaultList, ValueError):
-    """The net's tables are wrong or contradict each other. `faults` lists each fault with its cure."""
+    """The net's tables are wrong or contradict each other. `faults` lists each fault with its cure.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.three_node()
+        >>> net.bus.loc[2, "min_vm_pu"] = 1.2
+        >>> try:
+        ...     pr.runopp(net)
+        ... except pr.InvalidNetError as error:
+        ...     print(*error.faults)
+        bus 2: min_vm_pu is above max_vm_pu. Correct one of them.
+    """
 
     _heading = "The net is not valid:"
 
 
 class UnsupportedNetError(_FaultList):
-    """The net is valid, but holds something that is not modelled. `faults` lists each with its cure."""
+    """The net is valid, but holds something that is not modelled. `faults` lists each with its cure.
+
+    Example:
+        >>> import pandapower as pp, pp_polyrestrict as pr
+        >>> net = pr.networks.three_node()
+        >>> _ = pp.create_ssc(net, 2, r_ohm=0.0, x_ohm=1.0)
+        >>> try:
+        ...     pr.runopp(net)
+        ... except pr.UnsupportedNetError as error:
+        ...     print(*error.faults)
+        ssc 0: FACTS devices are not modelled. Replace it by a controllable sgen, or take it out of service.
+    """
 
     _heading = "The net holds something that is not modelled:"
 
@@ -109,6 +170,15 @@ class InfeasibleError(PolyrestrictError, pp.OPFNotConverged):
         setpoints: The least-violating set-points that were found.
         violations: The limits that they break, worst first. Empty if they have no power flow solution.
         proved: Whether the convex relaxation shows that no dispatch exists at all.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> try:
+        ...     pr.runopp(pr.networks.two_node(delta=0.05))
+        ... except pr.InfeasibleError as error:
+        ...     print(error.violations.round(3))
+            et  element     column  limit  value  excess
+        0  bus        1  max_vm_pu   1.05  1.067   0.017
     """
 
     def __init__(self, message: str, setpoints: pd.DataFrame, violations: pd.DataFrame, proved: bool = False) -> None:

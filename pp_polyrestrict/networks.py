@@ -1,4 +1,10 @@
-"""The nets of the paper, ready for its studies. All are on a base of 1 MVA, so MW are per unit too."""
+"""The nets of the paper, ready for its studies. All are on a base of 1 MVA, so MW are per unit too.
+
+Example:
+    >>> import pp_polyrestrict as pr
+    >>> pr.networks.three_node().sn_mva
+    1.0
+"""
 
 import math
 from collections.abc import Sequence
@@ -46,6 +52,11 @@ def two_node(*, delta: float = 0.1, flexible: bool = False) -> pp.pandapowerNet:
     Args:
         delta: The voltage limits are 1 - delta and 1 + delta.
         flexible: Let the generator go down to zero, and not just stay where it is.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> round(pr.runopp(pr.networks.two_node()).cost, 4)
+        -0.0938
     """
     net = _feeder("two nodes", [(0, 1, 0.7, 0.1)], 1.0, delta)
     lowest = {"min_p_mw": 0.0, "min_q_mvar": 0.0} if flexible else {"min_p_mw": 0.1, "min_q_mvar": 0.01}
@@ -64,6 +75,11 @@ def three_node(
             for "max", and the total itself for "min".
         r01, r12, x: The lines' resistances, and the reactance of each, in pu.
         delta: The voltage limits are 1 - delta and 1 + delta.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> round(pr.runopp(pr.networks.three_node("min")).cost, 1)
+        -11.0
     """
     net = _feeder("three nodes", [(0, 1, r01, x), (1, 2, r12, x)], 1.0, delta)
     _add_loads(net, {1: (-35.0, 35.0), 2: (-35.0, 35.0)}, objective)
@@ -88,6 +104,12 @@ def sce47(
         scaling: "ohm_as_pu" takes the source's ohms as per unit, which makes the voltage limits bind. With "physical"
             they are ohms at 12.35 kV, and no limit binds at the paper's bounds.
         delta: The voltage limits are 1 - delta and 1 + delta.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.sce47()
+        >>> len(net.bus), len(net.load)
+        (47, 46)
     """
     check_choice("scaling", scaling, ("ohm_as_pu", "physical"))
     net = _feeder("SCE-47", _SCE47_LINES_OHM, _SCE47_KV if scaling == "physical" else 1.0, delta)
@@ -96,7 +118,13 @@ def sce47(
 
 
 def sce47_peak(*, capacitors: bool = True) -> pp.pandapowerNet:
-    """The same feeder with the source's own data: peak load at a power factor of 0.9, and controllable PV at zero."""
+    """The same feeder with the source's own data: peak load at a power factor of 0.9, and controllable PV at zero.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.networks.sce47_peak().sgen.max_p_mw.tolist()
+        [1.5, 0.4, 1.5, 1.0, 2.0]
+    """
     net = _feeder("SCE-47 at peak load", _SCE47_LINES_OHM, _SCE47_KV, 0.1)
     for bus, mva in _SCE47_PEAK_MVA.items():
         pp.create_load(net, bus, p_mw=0.9 * mva, q_mvar=math.sqrt(1 - 0.9**2) * mva)

@@ -13,7 +13,20 @@ DEFAULT_ITERATIONS = 200
 
 
 class StopReason(str, enum.Enum):
-    """Why the solver stopped. The answer is feasible in every case."""
+    """Why the solver stopped. The answer is feasible in every case. Each member equals its name in lower case.
+
+    Attributes:
+        CONVERGED: A further step would gain less than the tolerance.
+        MAX_ITERATIONS: It took `max_iterations` steps.
+        TIME_LIMIT: `time_limit_s` had passed.
+        STALLED: A better point may exist nearby, but no step towards it could be proved.
+        NOTHING_TO_CONTROL: No set-point has a range, so the net was only checked.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.runopp(pr.networks.three_node()).stop_reason == "converged"
+        True
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"

@@ -36,6 +36,12 @@ class LowerBound:
             then a global optimum.
         notes: The text of each warning.
         positions: The positions of the controllable taps and shunts that the set-points belong to.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> bound = pr.lower_bound(pr.networks.three_node("max"))
+        >>> round(bound.cost, 2), bound.exact
+        (-9.0, True)
     """
 
     cost: float
@@ -64,6 +70,12 @@ def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> Lower
     Raises:
         InfeasibleError: The relaxation is infeasible, so no dispatch exists.
         UnsupportedNetError: The positions have too many combinations.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.three_node("min")  # where an upper voltage limit binds, the bound can be loose
+        >>> round(pr.lower_bound(net).cost, 1), round(pr.runopp(net).cost, 1)
+        (-70.0, -11.0)
     """
     reading = read(net, Purpose(enforce_sn_mva=enforce_sn_mva))
     positions = read_positions(reading.source)

@@ -21,6 +21,14 @@ class CvxpyRegion:
         p_mw, q_mvar: Expressions with one entry for each unit, in its own sign.
         slack_index, vm_pu_squared: Likewise for the voltage of each controllable slack.
         constraints: What keeps them in the region.
+
+    Example:
+        >>> import cvxpy as cp, pp_polyrestrict as pr
+        >>> region = pr.restriction(pr.networks.three_node())
+        >>> own = region.to_cvxpy()
+        >>> _ = cp.Problem(cp.Maximize(cp.min(own.p_mw)), own.constraints).solve(solver="CLARABEL")
+        >>> region.contains(own.setpoints())
+        True
     """
 
     def __init__(self, reading: Reading, explorer: Explorer, margin: float) -> None:

@@ -36,6 +36,12 @@ class FlexibilityArea:
         area: Of the polygon, in MW times Mvar.
         start: The (p_mw, q_mvar) of the present set-points, or of the nearest feasible ones. The polygon holds it.
         notes: The text of each warning.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> area = pr.flexibility_area(pr.networks.two_node(flexible=True), directions=8)
+        >>> len(area.dispatches) == len(area.vertices), round(area.start[0], 3)
+        (True, -0.094)
     """
 
     vertices: pd.DataFrame = field(repr=False)
@@ -67,6 +73,12 @@ def flexibility_area(
         directions: How many, evenly spaced from the direction of most active import.
         ext_grid: The connection to study. If not given, the sum over all slacks.
         enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> area = pr.flexibility_area(pr.networks.two_node(flexible=True), directions=8)
+        >>> round(float(area.vertices.p_mw.min()), 3)  # the most export
+        -0.094
     """
     check_count("directions", directions, 3)
     reading = read(net, Purpose(costs=False, enforce_sn_mva=enforce_sn_mva))

@@ -53,6 +53,14 @@ def hosting_capacity(
 
     Raises:
         InfeasibleError: The net breaks a limit before anything is connected.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.hosting_capacity(pr.networks.three_node(), [1, 2]).round(1)  # doctest: +NORMALIZE_WHITESPACE
+             p_mw            limit
+        bus
+        1    11.0  bus 1 max_vm_pu
+        2     5.5  bus 2 max_vm_pu
     """
     check_choice("kind", kind, ("generation", "load"))
     check_choice("existing_violations", existing_violations, ("raise", "no_worse"))

@@ -17,7 +17,15 @@ from .options import check_flags
 
 
 class Feeder:
-    """The per-unit model of a net, on the base `sn_mva`. The dense matrices are built when first asked for."""
+    """The per-unit model of a net, on the base `sn_mva`. The dense matrices are built when first asked for.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.from_pandapower(pr.networks.three_node())
+        Feeder: 3 buses in per unit of 1 MVA
+          It is radial, with 1 slack.
+          Z, R and X are 2 by 2.
+    """
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
@@ -60,7 +68,13 @@ class Feeder:
 
 
 def from_pandapower(net: pp.pandapowerNet) -> Feeder:
-    """The per-unit model of a net, equal to that of `pp.runpp`. The net is not changed."""
+    """The per-unit model of a net, equal to that of `pp.runpp`. The net is not changed.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.from_pandapower(pr.networks.three_node()).R.round(4).to_numpy().tolist()
+        [[0.01, 0.01], [0.01, 0.02]]
+    """
     return Feeder(read(net, Purpose(costs=False, limits=False, holding="always")))
 
 
@@ -72,6 +86,11 @@ def validate(net: pp.pandapowerNet, *, three_phase: bool = False) -> Validation:
     Raises:
         CrossCheckError: They differ by more than 1e-6 pu.
         InfeasibleError: There is no power flow solution to compare.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.validate(pr.networks.two_node()).max_difference_pu < 1e-6
+        True
     """
     check_flags(three_phase=three_phase)
     purpose = Purpose(costs=False, limits=False, holding="always", fixed_voltages=True, three_phase=three_phase)

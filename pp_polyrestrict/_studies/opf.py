@@ -82,6 +82,13 @@ def runopp(
         UnsupportedNetError: The net holds something that is not modelled.
         CrossCheckError: `pp.runpp` does not confirm the answer.
         OptionError: An argument cannot be used.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.three_node()  # its cost is minus the total load
+        >>> result = pr.runopp(net)
+        >>> round(result.cost, 2), net.res_bus.vm_pu.round(3).tolist()
+        (-9.0, [1.0, 0.9, 0.9])
     """
     began = time.perf_counter()
     try:

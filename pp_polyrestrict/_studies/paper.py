@@ -64,7 +64,14 @@ class WangRegion:
     """The set-points that have exactly one power flow solution within `delta` of the anchor's.
 
     Distances are between complex voltages, in units of the no-load voltage. The region says nothing of the net's
-    limits or the units' own.
+    limits or the units' own. `notes` has the text of each warning.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> net = pr.networks.three_node()
+        >>> near = pr.restriction(net).anchor.assign(p_mw=1.0)
+        >>> round(pr.wang_region(net).radius(near), 3)
+        0.031
     """
 
     def __init__(self, reading: Reading, around: pd.DataFrame | None, delta: float) -> None:
@@ -93,7 +100,16 @@ class WangRegion:
 
 
 def wang_region(net: pp.pandapowerNet, *, delta: float = 0.1, around: pd.DataFrame | None = None) -> WangRegion:
-    """The region of Wang, Bernstein, Le Boudec and Paolone (2018), around the same point as `restriction`."""
+    """The region of Wang, Bernstein, Le Boudec and Paolone (2018), around the same point as `restriction`.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.wang_region(pr.networks.three_node(), delta=0.05)
+        WangRegion: exactly one power flow solution within delta = 0.05 of the anchor's
+          Built around:
+            load, 2 units in all: 0 MW, 0 Mvar
+          It says nothing of the limits.
+    """
     check_number("delta", delta, below=1.0)
     reading = read(net, Purpose(costs=False, holding="never"))
     notes = announce(net_findings(reading, chosen=""))

@@ -47,6 +47,13 @@ class ProfileResult:
         positions: For the OPF: each controllable transformer's `tap_pos` and shunt's `step`, by (et, element).
         phases: With `three_phase`, the same tables for each phase, by names such as "p_a_mw", "max_p_a_mw" and
             "vm_a_pu". They are attributes too. A unit has NaN in the tables that do not apply to it.
+
+    Example:
+        >>> import pandas as pd, pp_polyrestrict as pr
+        >>> net = pr.networks.three_node("min")
+        >>> lowest = pd.DataFrame({0: [-2.0, -5.0], 1: [0.0, 0.0]})  # time steps by load
+        >>> pr.run_profiles(net, {("load", "min_p_mw"): lowest}, progress=False).steps.status.tolist()
+        ['solved', 'solved']
     """
 
     steps: pd.DataFrame = field(repr=False)
@@ -111,7 +118,7 @@ def run_profiles(
     Args:
         net: The net.
         profiles: For each (table, column), a DataFrame of time steps by element, as SimBench's `get_absolute_values`
-            gives them. Powers, scaling, limits and the ext_grid's voltage may vary.
+            gives them. Powers, scaling, limits, held voltages and the coefficients of `poly_cost` may vary.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's, to spread the blocks over.
         study: What to solve.
         rule: For the envelopes.
@@ -123,6 +130,14 @@ def run_profiles(
         progress: Show a progress bar.
         fairness: As for `runopp`.
         three_phase: Keep the limits on every phase, as `runopp_3ph` does.
+
+    Example:
+        >>> import pandas as pd, pp_polyrestrict as pr
+        >>> net = pr.networks.three_node("min")
+        >>> lowest = pd.DataFrame({0: [-2.0, -5.0], 1: [0.0, 0.0]})  # time steps by load
+        >>> result = pr.run_profiles(net, {("load", "min_p_mw"): lowest}, progress=False)
+        >>> result.p_mw["load", 0].round(1).tolist()
+        [-2.0, -5.0]
     """
     check_choice("study", study, ("opf", "envelopes"))
     check_choice("rule", rule, RULES)

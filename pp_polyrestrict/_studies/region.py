@@ -45,6 +45,14 @@ class Region:
 
     It is the projection on the set-points of `A_ub y <= b_ub, A_eq y = b_eq`. `columns` labels y, which has no
     further bounds. Later changes to the net do not reach it. `notes` has the text of each warning.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.restriction(pr.networks.three_node())
+        Region: a proved polytope in 2 free set-points
+          Built around:
+            load, 2 units in all: 0 MW, 0 Mvar
+          No limit of the net binds there.
     """
 
     def __init__(self, tables: TableReader, polytope: Polytope, matrices: _Matrices | None = None) -> None:
@@ -190,6 +198,12 @@ def restriction(
 
     Raises:
         InfeasibleError: `around` is not feasible, or no feasible point was found.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> region = pr.restriction(pr.networks.three_node())
+        >>> region.contains(region.anchor.assign(p_mw=1.0)), region.contains(region.anchor.assign(p_mw=10.0))
+        (True, False)
     """
     check_choice("method", method, ("moving_box", "paper"))
     check_paper_option("delta", delta, method)

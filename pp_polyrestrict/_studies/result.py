@@ -39,6 +39,16 @@ class OPFResult:
         notes: The text of each warning of the call.
         positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, and the
             `step` of each such shunt.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.runopp(pr.networks.two_node(delta=0.05, flexible=True))  # doctest: +ELLIPSIS
+        OPFResult: cost -0.071..., converged after ...
+          Proved to be within the limits, and confirmed by pp.runpp.
+          Set-points:
+            sgen 0: 0.075... MW, ... Mvar
+          Limits that bind:
+            bus 1: max_vm_pu = 1.05
     """
 
     cost: float

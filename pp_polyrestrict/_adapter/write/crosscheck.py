@@ -45,6 +45,12 @@ class Validation:
             and `difference_pu` between the two complex voltages. NaN at buses that no slack reaches. On three phases
             they are `vm_a_pu`, `runpp_vm_a_pu` and so on, from `pp.runpp_3ph`, with the largest difference.
         max_difference_pu: The largest of those differences.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> voltages = pr.validate(pr.networks.two_node()).voltages
+        >>> voltages.vm_pu.round(4).tolist(), voltages.runpp_vm_pu.round(4).tolist()
+        ([1.0, 1.0666], [1.0, 1.0666])
     """
 
     voltages: pd.DataFrame

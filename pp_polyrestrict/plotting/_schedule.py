@@ -49,8 +49,8 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
         )
     powers.axhline(0, color="black", linewidth=0.8)
     prices.set(ylabel="price (EUR/MWh)")
-    powers.set(ylabel="P, in its own sign (MW)")
-    charge.set(ylabel="state of charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
+    powers.set(ylabel="P, own sign (MW)")
+    charge.set(ylabel="charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
     if isinstance(edges, pd.DatetimeIndex):
         charge.xaxis.set_major_formatter(ConciseDateFormatter(charge.xaxis.get_major_locator(), tz=edges.tz))
     else:

@@ -17,7 +17,8 @@ NUMBER = re.compile(r"-?\d+\.\d*(?:e[-+]?\d+)?")
 
 
 def assert_reads_alike(shown, printed):
-    """The same words, and the same decimals but for what another platform or solver release may change."""
+    """The same, but for the last digits and the iteration counts, which another platform may change."""
+    shown, printed = (re.sub(r"\d+ iterations?", "some iterations", text) for text in (shown, printed))
     assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
     for old, new in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
         last_digit = 10.0 ** -len(old.partition(".")[2])

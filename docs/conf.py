@@ -14,7 +14,9 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "literal"  # docstrings put code in single backticks, as Markdown does
+smartquotes = False  # they would curl the quotes of an option's value
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # they would show the private modules
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

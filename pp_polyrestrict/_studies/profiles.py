@@ -116,7 +116,7 @@ def run_profiles(
     A step with no answer is recorded and the run goes on. Ctrl-C returns the finished steps. The net is not changed.
 
     Args:
-        net: The net.
+        net: A radial or meshed net.
         profiles: For each (table, column), a DataFrame of time steps by element, as SimBench's `get_absolute_values`
             gives them. Powers, scaling, limits, held voltages and the coefficients of `poly_cost` may vary.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's, to spread the blocks over.

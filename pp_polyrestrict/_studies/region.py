@@ -120,14 +120,17 @@ class Region:
 
     @property
     def b_ub(self) -> Array:
+        """The right-hand side of the inequalities."""
         return self._matrices.b_ub
 
     @property
     def A_eq(self) -> Any:
+        """A sparse matrix; for method="paper", one with no rows."""
         return self._matrices.A_eq
 
     @property
     def b_eq(self) -> Array:
+        """The right-hand side of the equations."""
         return self._matrices.b_eq
 
     @property

@@ -26,11 +26,13 @@ class OPFResult:
         cost: The same as `net.res_cost`.
         stop_reason: Why the solver stopped.
         setpoints: `p_mw` and `q_mvar` by (et, element), in each element's own sign, and `vm_pu` where a gen or an
-            ext_grid is controllable.
+            ext_grid is controllable. A dcline has a Q and a voltage for each end, and an asymmetric unit powers for
+            each phase.
         iterates: Every set-point table on the way. The last is the answer.
         history: By iteration: `cost`, and `time_s` since the call began.
         binding: The net's limits that bind: `et`, `element`, `column`, `limit`, `value`, and the `price`, which is
-            the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged.
+            the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged,
+            and with `fairness`.
         unsupplied_mw: Load that no slack reaches.
         validation: The cross-check against `pp.runpp`.
         lower_bound: With `bound=True`, a cost that no feasible point is below, at any positions. It is None,

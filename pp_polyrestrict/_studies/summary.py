@@ -100,7 +100,7 @@ def count_binding(points: Iterable[tuple[Limits, Array]]) -> dict[str, int]:
     """At how many of these points, given by their limits and quantities, each limit binds. The most often first."""
     counts = Counter[str]()
     for limits, y in points:
-        rows = np.flatnonzero(limits.excess(y) > -BINDING)
+        rows = np.flatnonzero(limits.excess(y) > -BINDING).tolist()
         counts.update(dict.fromkeys((limit_name(limits, row) for row in rows), 1))  # a branch has a row for each end
     return dict(counts.most_common())
 

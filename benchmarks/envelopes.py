@@ -1,5 +1,6 @@
 """Operating envelopes: how near the true limit they come, and what they cost in calls of pp.runpp."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -20,19 +21,17 @@ def _power_flow_seconds(net: pp.pandapowerNet) -> float:
 
 
 def _table(builders: dict) -> None:
-    header("Net", *KINDS.values())
-    calls, shares = [], feeders.REFERENCE["envelope_share"]
-    for name, builder in builders.items():
-        cells = []
-        for kind in KINDS:
-            net = feeders.envelope_study(builder, kind)
-            seconds, run = _power_flow_seconds(net), measure(partial(pr.operating_envelopes, net))
-            calls.append(run.seconds / seconds)
-            share = min(p_mw / net[et].max_p_mw[element] for (et, element), p_mw in run.value.max_p_mw.items())
-            limit = shares.get(f"{name}/{kind}")
-            cells.append(("" if limit is None else f"{100 * share / limit:.1f} %, ") + f"{calls[-1]:.1f} calls")
-        row(name, *cells)
-    print(f"\n{geometric_mean(calls):.1f} calls of pp.runpp in geometric mean, and {max(calls):.0f} at worst.")
+    calls, shares = {}, {}
+    for name, kind in itertools.product(builders, KINDS):
+        net = feeders.envelope_study(builders[name], kind)
+        seconds, run = _power_flow_seconds(net), measure(partial(pr.operating_envelopes, net))
+        share = min(p_mw / net[et].max_p_mw[element] for (et, element), p_mw in run.value.max_p_mw.items())
+        calls[name, kind] = run.seconds / seconds
+        shares[name, kind] = 100 * share / feeders.REFERENCE["envelope_share"][f"{name}/{kind}"]
+    header("Net", *(f"{title}: share" for title in KINDS.values()), *(f"{title}: calls" for title in KINDS.values()))
+    for name in builders:
+        row(name, *(f"{shares[name, kind]:.1f} %" for kind in KINDS), *(f"{calls[name, kind]:.1f}" for kind in KINDS))
+    print(f"\n{geometric_mean(list(calls.values())):.1f} calls in geometric mean, and {max(calls.values()):.0f} at worst.")
 
 
 def envelopes() -> None:

@@ -17,7 +17,7 @@ from .._adapter.write.setpoints import setpoint_columns
 from .._algorithms.run import Budget
 from .._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array
-from .envelopes import envelope_table
+from .envelopes import Envelopes
 from .failures import explained
 from .positions import Answer, solve_with_positions
 from .solving import Fairness
@@ -54,15 +54,18 @@ class Job:
     def steps(self, block: Profiles, first: int) -> Iterator[StepResult]:
         """Each step starts from the last one solved in its block. `first` is the block's place among all steps."""
         last: Answer | None = None
+        envelopes: Envelopes | None = None
         due = False
         for k, replaced in enumerate(block.replacements(self.source.columns)):
             due |= bool(self.cross_check_every) and (first + k) % self.cross_check_every == 0
             try:
                 reading = with_uncertainty(self.source.at(replaced), self.uncertainty)
                 with explained(reading):
-                    result, last = (
-                        self._opf(reading, last, due) if self.rule is None else (self._envelopes(reading, due), None)
-                    )
+                    if self.rule is None:
+                        result, last = self._opf(reading, last, due)
+                    else:
+                        envelopes = Envelopes.of(reading, self.rule, envelopes)
+                        result = self._envelopes(envelopes, due)
                 due = False
             except InfeasibleError as error:
                 result = StepResult("infeasible", str(error))
@@ -89,7 +92,7 @@ class Job:
         values["positions"] = self.positions.values(found.k)
         return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), found
 
-    def _envelopes(self, reading: Reading, checked: bool) -> StepResult:
-        table, findings = envelope_table(reading, str(self.rule), checked)
-        values = {name: table[name].to_numpy() for name in power_columns(reading, envelopes=True) if name in table}
+    def _envelopes(self, envelopes: Envelopes, checked: bool) -> StepResult:
+        table, findings = envelopes.columns(), envelopes.findings(checked)
+        values = {name: table[name] for name in power_columns(envelopes.reading, envelopes=True) if name in table}
         return StepResult("solved", cross_checked=checked, values=values, findings=findings)

@@ -104,8 +104,9 @@ def test_on_oberrhein_the_worst_corner_leaves_the_other_feeders_idle():
     """Their export lowers the busbar's voltage, by reactive losses. So full use is no guide to a safe envelope."""
     net = feeders.envelope_study(feeders.FEEDERS["mv_oberrhein"], "curtailment")
     envelopes = pr.operating_envelopes(net)
-    full_use = feeders.REFERENCE["envelope_share"]["mv_oberrhein/curtailment"] * net.sgen.max_p_mw.max()
-    assert envelopes.max_p_mw.min() > 0.985 * 0.894 * full_use  # 0.894 is where that corner reaches 1.05 pu
+    full_use = 0.10936 * net.sgen.max_p_mw.max()  # the most that all units can feed in at once
+    worst_corner = feeders.REFERENCE["envelope_share"]["mv_oberrhein/curtailment"] * net.sgen.max_p_mw.max()
+    assert envelopes.max_p_mw.min() > 0.985 * worst_corner
     at_90, at_max = envelopes.assign(max_p_mw=0.9 * full_use), np.ones(len(envelopes), bool)
     highest = replay(net, use(at_90, at_max), True).res_bus.vm_pu[147]
     for k in range(len(at_max)):

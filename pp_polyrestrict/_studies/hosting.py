@@ -17,6 +17,7 @@ from .._adapter.write.limits import limit_name
 from .._algorithms.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
 from .._errors import OptionError, UnsupportedNetError
 from .._formulations.interface import Point
+from .._model.limits import TOLERANCE
 from .failures import infeasible
 from .options import check_choice, check_flags
 
@@ -70,7 +71,8 @@ def hosting_capacity(
     check_choice("phase", phase, ("abc", "a", "b", "c"))
     if phase != "abc" and not three_phase:
         raise OptionError(f"phase={phase!r} needs a study of the phases. Pass three_phase=True.")
-    reading = read(net, Purpose(costs=False, holding="always", fixed_voltages=True, three_phase=three_phase))
+    purpose = Purpose(costs=False, holding="always", fixed_voltages=True, three_phase=three_phase, dispatch=False)
+    reading = read(net, purpose)
     notes = announce(net_findings(reading, chosen=""))
     every_bus = reading.columns.index("bus")
     index = pd.Index(
@@ -108,6 +110,12 @@ def hosting_capacity(
 
 def _present_state(reading: Reading, existing_violations: str) -> Point:
     base = reading.formulation.solve(reading.present)
+    if base is not None and reading.source.options.get("enforce_q_lims"):
+        limits = reading.problem.limits
+        rows = (base.excess > TOLERANCE) & (limits.et != "ext_grid") & (np.char.find(limits.column, "_q_") >= 0)
+        text = "it is at a Q limit, where enforce_q_lims lets its voltage go. Replace it by an sgen with that Q."
+        if rows.any():
+            raise UnsupportedNetError(f"{limits.et[k]} {limits.element[k]}: {text}" for k in np.flatnonzero(rows))
     base = no_worse(base) if base is not None and existing_violations == "no_worse" else base
     if base is None or not base.feasible:
         option = "" if base is None else ', unless you pass existing_violations="no_worse"'

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
-from .._adapter.write.findings import answer_findings, net_findings
+from .._adapter.write.findings import answer_findings, net_findings, split_findings, unsearched_findings
 from .._adapter.write.setpoints import entry_labels, node_buses, setpoint_table, table_at, table_entries
 from .._algorithms.corners import Explorer
+from .._algorithms.overloads import overloading_points
 from .._errors import OptionError
 from .._formulations.interface import Point
 from .._formulations.paper import restriction as paper
@@ -214,9 +215,12 @@ def restriction(
     notes, tables = announce(net_findings(reading)), TableReader(reading)
     model = paper_model(reading) if method == "paper" else None
     anchor = anchor_around(tables, around)
-    findings = cross_check(reading, anchor).findings
+    findings = [*cross_check(reading, anchor).findings, *split_findings(reading)]
     region = Region(tables, anchor.polytope()) if model is None else _published(tables, anchor, model, delta or 0.1)
-    region.notes = notes + announce([*findings, *answer_findings(reading, _extremes(region))])
+    corners, unsearched = overloading_points(region._explorer, reading.unrated)
+    y = np.column_stack([_extremes(region), *(corner.y for corner in corners)])
+    findings += [*answer_findings(reading, y), *unsearched_findings(reading, y, unsearched)]
+    region.notes = notes + announce(findings)
     return region
 
 
@@ -224,7 +228,7 @@ def _extremes(region: Region) -> Array:
     """The quantities at the anchor, and as far as the region goes towards the most import and the most export."""
     anchor, reading = region._polytope.anchor, region._reading
     units, points = anchor.problem.units, [anchor]
-    if len(reading.unrated) or "storage" in reading.source.layout.et:
+    if "storage" in reading.source.layout.et:
         drawing = np.concatenate([units.sign, units.sign, 0 * units.held_v(anchor.u)]) * 4 * anchor.problem.unit_scale
         found = (region._explorer.towards(anchor.u, units.project(anchor.u + way * drawing))[1] for way in (1, -1))
         points += [point for u in found if u is not None and (point := anchor.formulation.power_flow(u, anchor))]

@@ -117,3 +117,26 @@ def test_binding_lists_the_voltage_of_a_slack():
     eased = pr.runopp(net)
     confirmed(net, eased.setpoints)
     assert price == pytest.approx((result.cost - eased.cost) / 1e-3, rel=2e-2)
+
+
+@pytest.mark.parametrize(("max_i_ka", "overloaded"), [(0.04, True), (0.07, False)])
+def test_a_region_that_overloads_an_unrated_tie_only_when_its_units_oppose(max_i_ka, overloaded):
+    net, buses = mv_feeder([3.0, 0.1, 3.0])
+    net.line.loc[2, "to_bus"], net.bus.loc[buses[2], "in_service"] = 0, False
+    net.line.loc[1, ["max_i_ka", "max_loading_percent"]] = max_i_ka, np.nan
+    for bus in buses[:2]:
+        plant(net, bus, 2.0, min_p_mw=-2.0)
+    notes = notes_of("restriction", net)
+    net.sgen["p_mw"] = 2.0, -2.0
+    assert (run_pf(net).res_line.loading_percent[1] > 100) == overloaded
+    assert ["loads line 1 to" in note for note in notes] == [True] * overloaded
+
+
+def test_a_region_of_rated_gens_that_share_a_bus():
+    net, (bus,) = mv_feeder([3.0])
+    for sn_mva in (1.0, 3.0):
+        limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -3.0, "max_q_mvar": 3.0}
+        pp.create_gen(net, bus, 0.1, sn_mva=sn_mva, controllable=True, **limits)
+    assert not notes_of("restriction", net)
+    with pytest.warns(pr.PolyrestrictWarning, match="reactive power of gen 0, gen 1"):
+        pr.restriction(net, enforce_sn_mva=True)

@@ -144,3 +144,15 @@ def test_the_bound_holds_for_a_line_in_either_direction_beside_a_regulator(ends)
     plant(net, 1, 40.0, -1.0)
     most = most_infeed(net)
     assert -1.01 * most < pr.lower_bound(net).cost <= -most
+
+
+@pytest.mark.parametrize("length_km", [0.1, 0.01])
+def test_uncertainty_with_a_gen_on_a_short_line(length_km):
+    net = ring()
+    net.line.loc[2, "length_km"] = length_km
+    pp.create_gen(net, 3, 0.5, vm_pu=1.0, controllable=False, min_q_mvar=-30.0, max_q_mvar=30.0)
+    result = pr.runopp(net, uncertainty=0.1)
+    most = []
+    for net.load["scaling"] in (0.9, 1.1):
+        most.append(most_infeed(net))
+    assert 0.995 * min(most) < result.setpoints.p_mw.item() < min(most) + 1e-4

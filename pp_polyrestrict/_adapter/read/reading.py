@@ -29,6 +29,7 @@ from .network import Grid, build_grid
 from .objective import read_cost
 from .phases import build_phase_grid
 from .powers import Powers
+from .present import leave_undispatched
 from .sources import Holding, Sources, find_sources
 from .units import Layout, read_units, unit_faults
 
@@ -43,6 +44,7 @@ class Purpose:
     holding: Holding = "where_useful"
     fixed_voltages: bool = False  # keep each controllable slack and gen at its present voltage
     three_phase: bool = False
+    dispatch: bool = True  # whether any set-point is chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +132,8 @@ def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | N
     if any("is not a table" in fault for fault in faults):
         raise InvalidNetError(faults)
     work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **(options or {})}
+    if not purpose.dispatch:
+        leave_undispatched(work)
     if purpose.three_phase:
         tidy_sequence_data(work, faults)
     columns = (PhaseColumns if purpose.three_phase else Columns)(work, limits=purpose.limits)

@@ -20,6 +20,7 @@ from ..check.cells import scratch_copy
 from ..notes import Finding
 from ..read.reading import Reading
 from .crosscheck_3ph import drop_stand_ins, solutions
+from .findings import OTHER_Q
 from .findings_3ph import exchange_findings
 from .replay import at_setpoints, restore_sources, with_stand_ins
 from .setpoints import setpoint_table
@@ -29,10 +30,6 @@ AGREEMENT_PU = 1e-6
 _MISREAD = (
     "A plain pp.runpp reads some cells of this net otherwise than they are meant, such as a flag written as text, and "
     "will not give this answer. Write the flags as True or False, and the numbers as numbers."
-)
-_OTHER_Q = (
-    "The answer needs the given reactive power of {names}. After apply, pp.runpp holds the voltage instead, and finds "
-    "another reactive power. Replace each by a controllable sgen, or give it a range of Q and a bus of its own."
 )
 
 
@@ -123,7 +120,7 @@ def _check_balanced(reading: Reading, point: Point, extra: tuple[int, complex] |
         found := _compare(reading, point, with_stand_ins(reading, tidy, point.y), False), Checked
     ):
         restore_sources(reading, found.solved)
-        return Checked(found.validation, found.solved, [Finding(_OTHER_Q, given_q)])
+        return Checked(found.validation, found.solved, [Finding(OTHER_Q, given_q)])
     raise _failed(str(found))
 
 

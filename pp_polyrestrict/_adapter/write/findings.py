@@ -39,7 +39,12 @@ _GIVEN_Q = (
     "The answer holds only while {names} keeps its reactive power or its power factor, but pp.runpp has it hold its "
     "voltage. Give it a range of Q and no cos_phi_fixed, or replace it by a controllable sgen."
 )
+OTHER_Q = (
+    "The answer needs the given reactive power of {names}. After apply, pp.runpp holds the voltage instead, and finds "
+    "another reactive power. Replace each by a controllable sgen, or give it a range of Q and a bus of its own."
+)
 _UNRATED = "The answer loads {names} to as much as {figure} %, as nothing limits that. Set max_loading_percent."
+_MAYBE_UNRATED = "The region may load {names} above 100 %, as nothing limits that. Set max_loading_percent."
 _EMPTY = "The answer discharges {names}, which is empty. Set its min_p_mw to 0, or let pr.schedule track its energy."
 _FULL = "The answer charges {names}, which is full. Set its max_p_mw to 0, or let pr.schedule track its energy."
 _UNTRACKED = "Each time step is solved on its own, so the energy in {names} is not tracked. Use pr.schedule for that."
@@ -88,6 +93,15 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
         yield Finding(_UNEQUAL, names)
 
 
+def split_findings(reading: Reading) -> Iterator[Finding]:
+    """For a region. `pp.runpp` splits a bus's Q by the ranges, which keeps those but no rating or power factor."""
+    sources = reading.source.sources
+    tied = np.isfinite(sources.column(reading.columns, "cos_phi_fixed"))
+    tied |= np.isfinite(sources.column(reading.columns, "sn_mva")) & reading.source.purpose.enforce_sn_mva
+    if (rows := tied & ~sources.held & (np.bincount(sources.node)[sources.node] > 1)).any():
+        yield Finding(OTHER_Q, sources.names(reading.columns, rows))
+
+
 def series_findings(reading: Reading, series: Profiles, chosen: str = "pq") -> Iterator[Finding]:
     """The same for a time series. Its first step stands in for the tables, since a profile can supply a limit."""
     with contextlib.suppress(InvalidNetError, UnsupportedNetError):  # that step will be reported as invalid
@@ -129,6 +143,13 @@ def answer_findings(reading: Reading, y: Array, energy: bool = True) -> Iterator
         for text, wrong in ((_EMPTY, empty & (power < -1e-5).any(axis=1)), (_FULL, full & (power > 1e-5).any(axis=1))):
             if wrong.any():
                 yield Finding(text, layout.names(units[wrong]))
+
+
+def unsearched_findings(reading: Reading, y: Array, rows: Array) -> Iterator[Finding]:
+    """For the rows of `unrated` that a region could overload, unless its points y already show an overload."""
+    unrated = reading.unrated
+    if len(rows) and not any(finding.text == _UNRATED for finding in answer_findings(reading, y, energy=False)):
+        yield Finding(_MAYBE_UNRATED, tuple(dict.fromkeys(f"{unrated.et[k]} {unrated.element[k]}" for k in rows)))
 
 
 def _empty_and_full(columns: Columns) -> tuple[Array, Array]:

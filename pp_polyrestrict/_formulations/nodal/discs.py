@@ -45,7 +45,7 @@ def enclose(jacobian: Jacobian, mismatch: Array, power: Array, held: Array, spre
     xi, per_d = np.abs(xi) + spread, np.abs(jacobian.fed) + np.abs(current)
     h, h_held = np.zeros(len(W)), np.zeros(len(ports))
     for _ in range(_MAX_ROUNDS):
-        radius = jacobian.bound(spread + h, h_held)
+        radius = jacobian.bound(spread + h, h_held, tight=bool(spread.any()))
         on_d = abs_K @ radius[:nodes] / np.abs(W)
         reach = np.abs(d) + on_d
         if not (reach.max() < 1 and np.isfinite(radius).all()):

@@ -187,9 +187,22 @@ class Jacobian:
             )
         return found
 
-    def bound(self, power: Array, held: Array) -> Array:
-        """A bound on |z|, for any power fed in and any `held` of at most these moduli. It takes sparse time."""
-        right = np.empty(self.size)
-        right[self.lu.perm_r] = self._right_side(abs(self.circuit.into_nodes) @ (power / np.abs(self.W)), held)
-        lower, upper = self._comparison
-        return upper.solve(lower.solve(right))[self.lu.perm_c]
+    @cached_property
+    def _reactive_gains(self) -> Array:
+        """The rows of |J^-1| for the reactive power at each held voltage that is no slack."""
+        first = 2 * (self.circuit.nodes + self.circuit.slacks)
+        return np.abs(self.lu.solve(np.eye(self.size, self.size - first, -first, complex), "T")).T
+
+    def bound(self, power: Array, held: Array, tight: bool = False) -> Array:
+        """A bound on |z|, for any power fed in and any `held` of at most these moduli. It takes sparse time.
+
+        The factors bound a gen's Q by radii times the admittances around it, which is far too much beside a short
+        line. If `tight`, each gen has a solve of its own instead.
+        """
+        given = self._right_side(abs(self.circuit.into_nodes) @ (power / np.abs(self.W)), held)
+        right, (lower, upper) = np.empty(self.size), self._comparison
+        right[self.lu.perm_r] = given
+        found = upper.solve(lower.solve(right))[self.lu.perm_c]
+        if tight and len(self.circuit.held_node) > self.circuit.slacks:
+            found[-len(self._reactive_gains) :] = self._reactive_gains @ given
+        return found

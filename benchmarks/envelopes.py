@@ -31,7 +31,9 @@ def _table(builders: dict) -> None:
     header("Net", *(f"{title}: share" for title in KINDS.values()), *(f"{title}: calls" for title in KINDS.values()))
     for name in builders:
         row(name, *(f"{shares[name, kind]:.1f} %" for kind in KINDS), *(f"{calls[name, kind]:.1f}" for kind in KINDS))
-    print(f"\n{geometric_mean(list(calls.values())):.1f} calls in geometric mean, and {max(calls.values()):.0f} at worst.")
+    print(
+        f"\n{geometric_mean(list(calls.values())):.1f} calls in geometric mean, and {max(calls.values()):.0f} at worst."
+    )
 
 
 def envelopes() -> None:

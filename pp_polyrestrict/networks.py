@@ -79,7 +79,7 @@ def three_node(
     Example:
         >>> import pp_polyrestrict as pr
         >>> round(pr.runopp(pr.networks.three_node("min")).cost, 1)
-        -11.0
+        -15.0
     """
     net = _feeder("three nodes", [(0, 1, r01, x), (1, 2, r12, x)], 1.0, delta)
     _add_loads(net, {1: (-35.0, 35.0), 2: (-35.0, 35.0)}, objective)

@@ -34,6 +34,7 @@ def proportional(start: Point, plants: Array, budget: Budget, tolerance: float, 
 
     The problem's own cost then decides on the set-points that are left.
     """
+    first = Iterate.at(start)
     problem, point, growing, reason = start.problem, start, plants, StopReason.CONVERGED
     lower, upper, full = problem.units.lower.copy(), problem.units.upper.copy(), problem.units.upper
 
@@ -55,7 +56,7 @@ def proportional(start: Point, plants: Array, budget: Budget, tolerance: float, 
     answer = last.answer.under(problem)
     reason = last.stop_reason if last.stop_reason in (StopReason.MAX_ITERATIONS, StopReason.TIME_LIMIT) else reason
     # The cost is not what was minimised, so the limits have no price in its terms.
-    return Run((Iterate.at(answer),), answer, reason).after((Iterate.at(start),))
+    return Run((Iterate.at(answer),), answer, reason).after((first,))
 
 
 def least_share(problem: Problem, plants: Array) -> Cost:

@@ -38,7 +38,7 @@ def within_narrow_ranges(
 ) -> Run:
     """The points on the way miss the true range, so the run holds only its start and its answer."""
     problem, extra = start.problem, easing(start.problem)
-    point, run = start, None
+    point, run, first = start, None, Iterate.at(start)
     for _ in range(_MAX_STAGES):
         point = restore(State(point.under(eased(problem, extra)))).point
         if not point.feasible:
@@ -53,4 +53,4 @@ def within_narrow_ranges(
     if run is None or not point.feasible:
         return replace(descend(State.at(start), budget, tolerance), stop_reason=budget.spent() or StopReason.STALLED)
     answer = point if point.cost < start.cost else start
-    return Run((Iterate.at(answer),), answer, run.stop_reason, run.prices).after((Iterate.at(start),))
+    return Run((Iterate.at(answer),), answer, run.stop_reason, run.prices).after((first,))

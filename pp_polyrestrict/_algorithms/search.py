@@ -9,7 +9,7 @@ from .._formulations.interface import Formulation, Point
 from .._model.arrays import Array
 from .._model.cost import Cost
 from .descent import State, between, corrected, descend, room_at, step
-from .exploration import explore, losses_pay
+from .exploration import explore, leave_saddle, losses_pay
 from .narrow import easing, within_narrow_ranges
 from .program import Proposal, StepProgram
 from .run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
@@ -58,7 +58,7 @@ def search(state: State, budget: Budget, tolerance: float) -> Run:
     state, reason, several = first_steps(state, budget, tolerance)
     if not several:
         return descend(state, budget, tolerance) if reason is None else state.run(reason)
-    return explore(state, budget, tolerance)
+    return leave_saddle(explore(state, budget, tolerance), budget, tolerance)
 
 
 def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:

@@ -53,6 +53,10 @@ def infeasible(
             f"{lead}, no power flow solution was found: the voltage collapses, with the greatest strain at bus "
             f"{_weakest_bus(reading, u)}. Check the size and the units of the powers and impedances on the way to it."
         )
+        if reading.problem.uncertain is not None and reading.formulation.power_flow(reading.present) is not None:
+            text = (
+                f"{lead}, a power flow could not be proved to exist for all the uncertain powers. Narrow `uncertainty`."
+            )
         return InfeasibleError(text, setpoint_table(reading, reading.problem.quantities.unsolved(u)), nothing, proved)
     broken = limit_table(reading.problem.limits, np.flatnonzero(point.excess > TOLERANCE), point.excess, y=point.y)
     cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")

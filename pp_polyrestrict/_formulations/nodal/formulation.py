@@ -12,11 +12,14 @@ from ..interface import Formulation, Point, StepModel
 from ..polytope import Polytope
 from .discs import Sides, enclose, excess_over
 from .equations import Circuit, Jacobian
-from .expansion import PowerBox
+from .expansion import PowerBox, expand
 from .newton import chords, cold_start, fed_power, mismatch, newton
 from .polytope import polytope
-from .ranges import prove_box
+from .ranges import RangeTest, prove_box
+from .response import Response
 from .step import step_model
+
+_FEW_PORTS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,8 @@ class Nodal(Formulation):
         problem, u = self.problem, origin + directions @ (low + high) / 2
         moves = scaled(directions, columns=(high - low) / 2)[:, np.flatnonzero(high > low)]
         middle, excess = self.power_flow(u, next(iter(hints), None)), None
-        if middle is not None:
-            demand, entries = self.demand_box(moves), np.unique(problem.limits.C.indices)
-            drawn = self.drawn(u) + (0.0 if problem.uncertain is None else problem.uncertain.centre)
-            box = PowerBox(self.circuit, problem, u, widened(moves, demand.shape[1]), drawn, demand).merged()
-            response = box.response(entries[entries < problem.quantities.measured], middle.jacobian, middle.exchange)
-            if response is not None:
-                excess = prove_box(box, response) if response.affordable else middle.prove(moves)
+        if middle is not None and (found := middle.box_around(moves)) is not None:
+            excess = prove_box(*found) if found[1].affordable else middle.prove_by_discs(moves)
         return np.full(len(problem.limits), np.inf) if excess is None else excess
 
     def demand_box(self, moves: Sparse | None) -> Sparse:
@@ -92,7 +90,26 @@ class NodalPoint(Point):
         )
         return Jacobian(self.formulation.circuit, self.V, fed, self.problem.demand)
 
-    def prove(self, moves: Sparse | None = None) -> Array | None:
+    def box_around(self, moves: Sparse) -> tuple[PowerBox, Response] | None:
+        """These moves of u and the uncertain demand, with the response to them around their middle."""
+        formulation, problem = self.formulation, self.problem
+        demand, entries = formulation.demand_box(moves), np.unique(problem.limits.C.indices)
+        drawn = formulation.drawn(self.u) + (0.0 if problem.uncertain is None else problem.uncertain.centre)
+        box = PowerBox(formulation.circuit, problem, self.u, widened(moves, demand.shape[1]), drawn, demand).merged()
+        response = box.response(entries[entries < problem.quantities.measured], self.jacobian, self.exchange)
+        return None if response is None else (box, response)
+
+    def prove(self) -> Array | None:
+        """The dense expansion proves a far wider uncertainty than the discs, and on few ports it costs no more."""
+        few = np.count_nonzero(self.jacobian.fed) <= _FEW_PORTS
+        excess = None if few and self.problem.uncertain is not None else self.prove_by_discs()
+        if excess is not None or self.problem.uncertain is None:
+            return excess
+        found = self.box_around(sparse([], (len(self.u), 0)))
+        expansion = expand(*found) if found is not None and found[1].affordable else None
+        return None if expansion is None else RangeTest(expansion).first_bound
+
+    def prove_by_discs(self, moves: Sparse | None = None) -> Array | None:
         """Each column of `moves` may be added to u times any number from -1 to 1. They must keep the held voltages."""
         problem, ports = self.problem, len(self.problem.demand.power)
         power = np.zeros(ports, complex) if problem.uncertain is None else -problem.uncertain.centre

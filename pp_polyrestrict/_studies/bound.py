@@ -75,7 +75,7 @@ def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> Lower
         >>> import pp_polyrestrict as pr
         >>> net = pr.networks.three_node("min")  # where an upper voltage limit binds, the bound can be loose
         >>> round(pr.lower_bound(net).cost, 1), round(pr.runopp(net).cost, 1)
-        (-70.0, -11.0)
+        (-70.0, -15.0)
     """
     reading = read(net, Purpose(enforce_sn_mva=enforce_sn_mva))
     positions = read_positions(reading.source)

@@ -1,8 +1,7 @@
 """Many time steps."""
 
-import os
-from collections.abc import Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -14,7 +13,7 @@ from tqdm import tqdm
 
 from .._adapter.notes import Finding, announce, merged
 from .._adapter.read.positions import Positions, read_positions
-from .._adapter.read.profiles import Profiles, read_profiles
+from .._adapter.read.profiles import read_profiles
 from .._adapter.read.reading import Reading, read
 from .._adapter.read.uncertainty import Uncertainty, checked_uncertainty
 from .._adapter.write.crosscheck import voltage_names
@@ -25,11 +24,10 @@ from .._errors import OptionError
 from .._warning_filters import filters_kept
 from . import summary
 from .envelopes import RULES, Rule, envelope_purpose
+from .executors import check_executor, in_process, spread
 from .options import check_choice, check_count, check_flags
 from .solving import Fairness, check_fairness, opf_purpose
 from .steps import Job, StepResult, power_columns
-
-_Results = Generator[tuple[int, StepResult], None, None]  # by position among the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +141,7 @@ def run_profiles(
     check_choice("rule", rule, RULES)
     check_count("cross_check_every", cross_check_every)
     check_count("block_size", block_size, 1)
-    _check_executor(executor)
+    check_executor(executor)
     check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress, three_phase=three_phase)
     check_fairness(fairness)
     if fairness is not None and study != "opf":
@@ -163,7 +161,7 @@ def run_profiles(
     starts = range(0, len(series.steps), block_size)
     store, interrupted = _Store(reading, study, series.steps, positions), False
     results = (
-        _in_process(job, series, starts) if executor is None else _spread(job, series, starts, executor, store.findings)
+        in_process(job, series, starts) if executor is None else spread(job, series, starts, executor, store.findings)
     )
     with filters_kept, tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
         try:
@@ -173,53 +171,6 @@ def run_profiles(
         except KeyboardInterrupt:
             interrupted = True
     return store.result(interrupted, notes)
-
-
-def _in_process(job: Job, series: Profiles, starts: range) -> _Results:
-    for first in starts:
-        yield from enumerate(job.steps(series[first : first + starts.step], first), first)
-
-
-def _check_executor(executor: object) -> None:
-    # A Dask client can submit too, but `wait` does not know its futures.
-    if executor is not None and (
-        isinstance(executor, type) or not hasattr(executor, "submit") or hasattr(executor, "get_executor")
-    ):
-        raise OptionError(
-            f"executor is {executor!r}. Pass a concurrent.futures.Executor, such as ProcessPoolExecutor(4) or a Dask "
-            "client's get_executor(), or leave it out."
-        )
-
-
-def _submit(executor: Executor, job: Job, block: Profiles, first: int) -> Future:
-    try:
-        return executor.submit(job.run, block, first)
-    except BrokenExecutor:
-        raise
-    except Exception as error:  # each kind of executor has its own error for being closed
-        raise OptionError(f"The executor takes no work ({error}). Pass one that is still open.") from error
-
-
-def _spread(job: Job, series: Profiles, starts: range, executor: Executor, findings: list[Finding]) -> _Results:
-    waiting, running = list(reversed(starts)), dict[Future, int]()
-    # Enough to keep a large cluster busy, without queueing a copy of the net for every block of a long run.
-    most = max(256, 4 * (os.cpu_count() or 1))
-    try:
-        while waiting or running:
-            while waiting and len(running) < most:
-                first = waiting[-1]
-                running[_submit(executor, job, series[first : first + starts.step], first)] = first
-                waiting.pop()
-            for future in wait(running, timeout=1.0, return_when=FIRST_COMPLETED).done:
-                yield from enumerate(future.result(), running[future])
-                del running[future]
-    except BrokenExecutor:
-        findings.append(Finding("The executor lost a worker, so the remaining steps ran in this process."))
-        for first in sorted([*waiting, *running.values()]):
-            yield from _in_process(job, series, range(first, first + 1, starts.step))
-    finally:
-        for future in running:
-            future.cancel()
 
 
 class _Store:

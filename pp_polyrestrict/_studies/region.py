@@ -1,19 +1,17 @@
 """A polytope of set-points in which every point is feasible."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-import scipy.sparse as sp
 
 from .._adapter.notes import announce
-from .._adapter.read.reading import Purpose, Reading, read
+from .._adapter.read.reading import Purpose, read
 from .._adapter.write.crosscheck import cross_check
 from .._adapter.write.findings import answer_findings, net_findings, split_findings, unsearched_findings
-from .._adapter.write.setpoints import entry_labels, node_buses, setpoint_table, table_at, table_entries
+from .._adapter.write.setpoints import node_buses, setpoint_table, table_at, table_entries
 from .._algorithms.corners import Explorer
 from .._algorithms.overloads import overloading_points
 from .._errors import OptionError
@@ -21,24 +19,16 @@ from .._formulations.interface import Point
 from .._formulations.paper import restriction as paper
 from .._formulations.paper.polytope import published
 from .._formulations.polytope import Polytope
-from .._model.arrays import Array, scaled
+from .._model.arrays import Array
 from . import summary
 from .anchoring import TableReader, anchor_around
 from .failures import explained
 from .options import check_choice, check_count, check_number, check_paper_option
 from .paper import paper_model
+from .region_matrices import Matrices, column_index, in_setpoints
 
 if TYPE_CHECKING:
     from .export import CvxpyRegion
-
-
-@dataclass(frozen=True, eq=False)
-class _Matrices:
-    A_ub: Any
-    b_ub: Array
-    A_eq: Any
-    b_eq: Array
-    columns: pd.MultiIndex
 
 
 class Region:
@@ -56,7 +46,7 @@ class Region:
           No limit of the net binds there.
     """
 
-    def __init__(self, tables: TableReader, polytope: Polytope, matrices: _Matrices | None = None) -> None:
+    def __init__(self, tables: TableReader, polytope: Polytope, matrices: Matrices | None = None) -> None:
         self._tables, self._reading, self._polytope, self._given = tables, tables.reading, polytope, matrices
         self._explorer = Explorer(polytope)
         self.notes: tuple[str, ...] = ()
@@ -143,41 +133,8 @@ class Region:
         return table_at(self._reading, u, self._polytope.anchor)
 
     @cached_property
-    def _matrices(self) -> _Matrices:
-        return self._given or _in_setpoints(self._reading, self._polytope)
-
-
-def _in_setpoints(reading: Reading, polytope: Polytope) -> _Matrices:
-    """The system with every set-point as a column in the user's units, in place of the scaled changes."""
-    problem, u = reading.problem, polytope.anchor.u
-    units, free = problem.units, problem.units.free
-    shown = np.concatenate([np.arange(2 * len(units)), 2 * len(units) + np.flatnonzero(reading.voltage.controllable)])
-    shown = shown[[name != "" for _, _, name in entry_labels(reading, shown)]]
-    per_column = np.where(shown < 2 * len(units), 1 / problem.network.base_mva, 1.0)
-    to_u = scaled(sp.identity(len(u), format="csr")[:, shown], columns=per_column)
-    to_y = scaled(to_u[free], 1 / problem.unit_scale[free])
-    at_anchor = u[shown] / per_column
-
-    def substituted(A: Any, b: Array) -> tuple[Any, Array]:
-        on_setpoints = A[:, : len(free)] @ to_y
-        return sp.hstack([on_setpoints, A[:, len(free) :]], format="csr"), b + on_setpoints @ at_anchor
-
-    A_eq, b_eq = substituted(polytope.A_eq, polytope.b_eq)
-    # A set-point with no choice keeps its value, or follows its p.
-    held = problem.network.base_mva * (to_u - polytope.basis @ to_y)[np.setdiff1d(shown, free)]
-    A_eq = sp.vstack(
-        [sp.hstack([held, sp.csr_matrix((held.shape[0], A_eq.shape[1] - len(shown)))]), A_eq], format="csr"
-    )
-    labels = [
-        (et, element, name.replace("vm_pu", "vm_pu_squared")) for et, element, name in entry_labels(reading, shown)
-    ]
-    labels += [("node", int(node), name) for name, nodes in polytope.auxiliary for node in nodes]
-    b_eq = np.concatenate([held @ at_anchor, b_eq])
-    return _Matrices(*substituted(polytope.A_ub, polytope.b_ub), A_eq, b_eq, _column_index(labels))
-
-
-def _column_index(labels: list[tuple[str, int, str]]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_tuples(labels, names=["et", "element", "variable"])
+    def _matrices(self) -> Matrices:
+        return self._given or in_setpoints(self._reading, self._polytope)
 
 
 def restriction(
@@ -238,6 +195,6 @@ def _extremes(region: Region) -> Array:
 def _published(tables: TableReader, anchor: Point, model: paper.PaperModel, delta: float) -> Region:
     A_ub, b_ub = paper.polytope(model.ABC, model.normalised(anchor.V), model.load(anchor.u), delta)
     places = node_buses(tables.reading, model.nodes)
-    columns = _column_index([(*place, name) for name in ("pc", "qc", "pg", "qg") for place in places])
-    matrices = _Matrices(A_ub, b_ub, np.zeros((0, len(columns))), np.zeros(0), columns)
+    columns = column_index([(*place, name) for name in ("pc", "qc", "pg", "qg") for place in places])
+    matrices = Matrices(A_ub, b_ub, np.zeros((0, len(columns))), np.zeros(0), columns)
     return Region(tables, published(anchor, model, A_ub, b_ub), matrices)

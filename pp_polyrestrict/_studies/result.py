@@ -6,9 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.read.limits import held_voltage_limits
 from .._adapter.read.positions import no_positions
 from .._adapter.read.reading import Reading
+from .._adapter.read.voltage_limits import held_voltage_limits
 from .._adapter.write.crosscheck import Validation
 from .._adapter.write.limits import limit_table
 from .._adapter.write.positions import position_cells
@@ -98,11 +98,15 @@ def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
         problem.limits, np.flatnonzero(answer.excess > -summary.BINDING), answer.excess, prices, answer.y
     )
     if not reading.voltage.controllable.any():
-        return table
+        return _dearest_first(table)
     held = held_voltage_limits(reading.voltage, problem.quantities)
     excess, prices = held.excess(answer.y), np.full(len(held), np.nan)
     if run.prices is not None:  # the price of a bound is what is left of the gradient
         gradient = answer.gradient(lagrangian(answer, run.prices))[held.C.indices - problem.quantities.measured]
         prices = np.maximum(-gradient / held.C.data, 0.0)
     tables = [table, limit_table(held, np.flatnonzero(excess > -summary.BINDING), excess, prices)]
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    return _dearest_first(pd.concat([table for table in tables if len(table)] or tables[:1]))
+
+
+def _dearest_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.take(np.argsort(-table["price"].to_numpy(), kind="stable")).reset_index(drop=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .._adapter.read.units import element_index
+from .._adapter.read.layout import element_index
 from .._adapter.write.crosscheck import bus_voltages
 from .._adapter.write.setpoints import setpoint_columns, setpoint_index
 from .._algorithms.run import Run, StopReason

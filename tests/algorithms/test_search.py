@@ -84,6 +84,7 @@ def test_fair_shares():
     common, own = largest_share(net, [0, 1]), largest_share(net, [2])
     result = pr.runopp(net, fairness="proportional")
     confirmed(net, result.setpoints)
+    assert result.history.time_s.is_monotonic_increasing
     assert own > common + 0.1
     np.testing.assert_allclose(result.setpoints.p_mw.to_numpy() / net.sgen.max_p_mw, [common, common, own], rtol=1e-3)
     available = {("sgen", "max_p_mw"): pd.DataFrame([net.sgen.max_p_mw * share for share in (0.1, 1.0)], [0, 1])}

@@ -113,6 +113,19 @@ def test_uncertain_loads_hold_with_the_gens_at_their_voltage(seed):
         assert not violations(run_pf(corner))
 
 
+def test_a_wide_uncertainty_on_a_transmission_net():
+    net = pn.case9()
+    pr.runopp(net, uncertainty=0.1).apply(net)
+    for scaling in (0.9, 1.1):
+        net.load["scaling"] = scaling
+        assert not violations(run_pf(net))
+
+
+def test_an_uncertainty_beyond_the_proof_is_not_called_a_collapse():
+    with pytest.raises(pr.InfeasibleError, match="Narrow `uncertainty`"):
+        pr.runopp(pn.case39(), uncertainty=0.1)
+
+
 def test_hosting_capacity_with_a_gen_that_holds_its_voltage():
     with_fixed_gen(net := ring())
     net.gen["vm_pu"] = 1.003

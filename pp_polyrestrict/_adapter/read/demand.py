@@ -10,8 +10,8 @@ from ..check.schema import PHASE_TABLES, UNIT_TABLES
 from ..private import SPLIT_LOAD_SHARES
 from .columns import Columns
 from .dclines import end_powers
+from .layout import is_unit
 from .network import Grid
-from .units import is_unit
 
 SIGN = {"load": 1.0, "sgen": -1.0, "storage": 1.0, "gen": -1.0, "asymmetric_load": 1.0, "asymmetric_sgen": -1.0}
 

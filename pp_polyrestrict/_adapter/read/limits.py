@@ -7,26 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, picking, scaled, sparse, stacked
-from ..._model.limits import TOLERANCE, Limits
-from ..._model.network import Network
+from ..._model.arrays import Array, picking, sparse
+from ..._model.limits import Limits
 from ..._model.quantities import Quantities
 from ..check.schema import PHASE_TABLES, VOLTAGE_LIMITS
 from .columns import Columns
 from .network import Grid
 from .powers import Powers
-from .sources import Sources
+from .rows import Block, block_of, joined
+from .voltage_limits import (
+    VoltageLimits,
+    unbalance_rows,
+    voltage_rows,
+)
 
-ASSUMED_VM_PU = (0.9, 1.1)
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
-_HELD_VM_PU = (0.5, 1.5)  # for a voltage that is chosen at a bus with no limits
-# A minimum that equals its maximum is met to within these.
-_EQUALITY_BAND_MW, _EQUALITY_BAND_PU = 5e-7, 5e-8
-_ROUNDING_PU = 1e-12
-_NARROW_PU = 1e-3
+_EQUALITY_BAND_MW = 5e-7  # a minimum that equals its maximum is met to within this
 _RATING_SIDES = 64
-
-Block = dict[str, Any]
 
 
 def limit_faults(columns: Columns) -> Iterator[str]:
@@ -42,51 +39,6 @@ def limit_faults(columns: Columns) -> Iterator[str]:
         if table == "line":
             unrated = used & np.isfinite(limit) & (columns.limit(table, "max_i_ka") <= 0)
             yield from columns.faults(table, unrated, "max_i_ka is not above 0. Give the rating, or leave it empty.")
-
-
-class VoltageLimits:
-    """The tightest limits at each node, and the element that sets each. Row 0 is the minimum, row 1 the maximum."""
-
-    def __init__(self, grid: Grid, columns: Columns, sources: Sources, hold_voltages: bool) -> None:
-        size, self.held_node = len(grid.network), grid.network.port_bus[grid.network.held]
-        node = np.concatenate([grid.bus_node, grid.element_node["gen"]])
-        et = np.repeat(["bus", "gen"], [len(grid.bus_node), len(grid.element_node["gen"])])
-        label = np.concatenate([columns.index("bus"), columns.index("gen")])
-        given = np.array(
-            [np.concatenate([columns.limit(t, column) for t in ("bus", "gen")]) for column in VOLTAGE_LIMITS]
-        )
-        self.set_vm, self.controllable = sources.voltages(columns)
-        self.controllable &= not hold_voltages
-        movable = (node >= 0) & ~np.isin(node, self.held_node[~self.controllable])
-        self.assumed = bool(movable.any()) and not np.isfinite(given[:, movable]).any()
-        if self.assumed:
-            given[:, movable & (et == "bus")] = np.array(ASSUMED_VM_PU)[:, None]
-        self.vm = np.array([np.zeros(size), np.full(size, np.inf)])
-        self.et, self.element = np.full((2, size), "bus"), np.zeros((2, size), np.int64)
-        for side, sign in enumerate((1, -1)):
-            order = np.flatnonzero((node >= 0) & np.isfinite(given[side]) & (given[side] > 0))[::-1]
-            order = order[np.argsort(sign * given[side, order], kind="stable")]  # the tightest is written last
-            at = node[order]
-            self.vm[side, at], self.et[side, at], self.element[side, at] = given[side, order], et[order], label[order]
-
-    def _name(self, side: int, node: int | np.integer) -> str:
-        return f"{self.et[side, node]} {self.element[side, node]}"
-
-    def faults(self) -> Iterator[str]:
-        for node in np.flatnonzero(self.vm[0] > self.vm[1]):
-            yield (
-                f"{self._name(0, node)}: its min_vm_pu is above the max_vm_pu of {self._name(1, node)}, which has the "
-                "same voltage. Correct one of them."
-            )
-
-    def held_vm(self) -> Array:
-        """The lowest, highest and present value of each held voltage."""
-        low, high = self.vm[:, self.held_node]
-        low = np.where(low > 0, low, np.minimum(_HELD_VM_PU[0], high))
-        high = np.where(np.isfinite(high), high, np.maximum(_HELD_VM_PU[1], low))
-        # A voltage right at its limit could come back from pp.runpp a rounding error beyond it.
-        inside = np.minimum((high - low) / 2, _ROUNDING_PU)
-        return np.where(self.controllable, np.array([low + inside, high - inside, self.set_vm]), self.set_vm)
 
 
 def moves_limits(columns: Columns) -> bool:
@@ -107,84 +59,15 @@ class NetLimits:
     @cached_property
     def rows(self) -> Limits:
         powers, grid, columns, at = self.powers, self.powers.grid, self.powers.columns, self.powers.at
-        blocks = [*_voltage_rows(self.voltage, grid.network, at), *_loading_rows(grid, columns, at)]
-        blocks += [*_unbalance_rows(grid, columns, at), *_exchange_rows(powers)]
-        return _joined([*blocks, *(_rating_rows(powers) if self.enforce_sn_mva else ())], at)
+        blocks = [*voltage_rows(self.voltage, grid.network, at), *_loading_rows(grid, columns, at)]
+        blocks += [*unbalance_rows(grid, columns, at), *_exchange_rows(powers)]
+        return joined([*blocks, *(_rating_rows(powers) if self.enforce_sn_mva else ())], at)
 
     @cached_property
     def unrated(self) -> Limits:
         """Rows at 100 % for the branches that have a rating, but no limit."""
         powers = self.powers
-        return _joined(list(_loading_rows(powers.grid, powers.columns, powers.at, unrated=True)), powers.at)
-
-
-def held_voltage_limits(voltage: VoltageLimits, at: Quantities) -> Limits:
-    """The limits of the voltages that are chosen. They bound a set-point, so the problem needs no rows for them."""
-    blocks, entries = [], at.u[len(at.u) - len(voltage.held_node) :]
-    for side in (0, 1):
-        limit = voltage.vm[side, voltage.held_node]
-        used = voltage.controllable & (limit > 0) & np.isfinite(limit)
-        blocks.append(_voltage_block(voltage, at, entries[used], voltage.held_node[used], np.full(used.sum(), side)))
-    return _joined(blocks, at)
-
-
-def _joined(blocks: list[Block], at: Quantities) -> Limits:
-    fields = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0] if name != "C"}
-    return Limits(stacked([block["C"] for block in blocks], at.size), **fields)
-
-
-def _block(C: Sparse, value: Any, gain: Any, limit: Array, **labels: Any) -> Block:
-    """The rows C y <= value, divided by `gain`. A negative gain makes them lower limits."""
-    fields = {"bound": value / gain, "gain": gain, "limit": limit, "offset": 0.0, "squared": True, "half_width": np.inf}
-    rows = {name: np.full(len(limit), entry) for name, entry in {**fields, "phase": "", **labels}.items()}
-    return {"C": scaled(C, 1 / rows["gain"]), **rows}
-
-
-def _voltage_block(
-    voltage: VoltageLimits, at: Quantities, entries: Array, node: Array, side: Array, extra: Any = 0.0, **shape: Any
-) -> Block:
-    limit, sign = voltage.vm[side, node], 2 * side - 1
-    labels = {
-        "et": voltage.et[side, node],
-        "element": voltage.element[side, node],
-        "column": np.array(VOLTAGE_LIMITS)[side],
-    }
-    return _block(
-        picking(entries, at.size), (limit + sign * extra) ** 2, sign * 2 * limit, limit, node=node, **labels, **shape
-    )
-
-
-def _voltage_rows(voltage: VoltageLimits, network: Network, at: Quantities) -> Iterator[Block]:
-    used, held = (voltage.vm > 0) & np.isfinite(voltage.vm), voltage.held_node
-    half_width = (voltage.vm[1] - voltage.vm[0]) / 2
-    narrow = used.all(axis=0) & (half_width < _NARROW_PU)
-    if network.phases is None:  # else only the positive sequence is held, and the phases move
-        narrow[held] = False
-        # A chosen voltage has these limits on its set-point. A fixed one needs a row only if it breaks them.
-        broken = np.array([[-1], [1]]) * (voltage.set_vm - voltage.vm[:, held]) > TOLERANCE
-        used[:, held] &= ~voltage.controllable & broken
-    for phase, v in zip(network.phase_names, network.by_phase(at.v), strict=True):
-        side, node = np.nonzero(used & ~narrow)
-        yield _voltage_block(voltage, at, v[node], node, side, phase=phase)
-        if narrow.any():
-            node, side = np.nonzero((used & narrow).T)
-            band = np.maximum(half_width[node], _EQUALITY_BAND_PU)
-            yield _voltage_block(
-                voltage, at, v[node], node, side, band - half_width[node], half_width=band, phase=phase
-            )
-
-
-def _unbalance_rows(grid: Grid, columns: Columns, at: Quantities) -> Iterator[Block]:
-    """|V2|^2 - limit^2 |V1|^2 <= 0, scaled to about 1 per pu of V2."""
-    if (phases := grid.network.phases) is None:
-        return
-    limit = columns.limit("bus", "max_unbalance_percent")
-    rows = np.flatnonzero(np.isfinite(limit) & (grid.bus_node >= 0))
-    limit, node, k = limit[rows], grid.bus_node[rows], np.arange(len(rows))
-    negative, positive = at.v[phases.unbalance[:, np.searchsorted(phases.voltage_bus[phases.unbalance[0]], node)]]
-    C = sparse([(k, negative, 100.0**2), (k, positive, -(limit**2))], (len(rows), at.size))
-    labels = {"et": "bus", "element": columns.index("bus").to_numpy()[rows], "column": "max_unbalance_percent"}
-    yield _block(C, 0.0, 200 * limit, limit, offset=limit**2, node=node, **labels)
+        return joined(list(_loading_rows(powers.grid, powers.columns, powers.at, unrated=True)), powers.at)
 
 
 def _rated_per_kv(columns: Columns, table: str, end: int, rows: Array, winding: Array) -> Array:
@@ -222,7 +105,7 @@ def _loading_rows(grid: Grid, columns: Columns, at: Quantities, unrated: bool = 
     labels = {"et": case.branch_et[k], "element": element[k], "column": "max_loading_percent"}
     for place, phase in enumerate(grid.network.phase_names):
         C = picking(at.l[2 * count * place + used], at.size, (100 / rated[used]) ** 2)
-        yield _block(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=node, phase=phase, **labels)
+        yield block_of(C, limit[k] ** 2, 2 * limit[k] ** 2, limit[k], node=node, phase=phase, **labels)
 
 
 def _source_labels(powers: Powers, which: Array) -> dict[str, Any]:
@@ -248,7 +131,7 @@ def _exchange_rows(powers: Powers) -> Iterator[Block]:
         shape = {"squared": False, "half_width": (half_width + extra) / unit_mw, "offset": offset, "column": column}
         terms = [(np.arange(len(which)), entry, coefficient), *powers.drawn_within(which, part)]
         C, value = sparse(terms, (len(which), powers.at.size)), limit + sign * extra - offset
-        yield _block(C, value, sign * unit_mw, limit, **shape, **_source_labels(powers, which))
+        yield block_of(C, value, sign * unit_mw, limit, **shape, **_source_labels(powers, which))
 
 
 def _rating_rows(powers: Powers) -> Iterator[Block]:
@@ -263,4 +146,4 @@ def _rating_rows(powers: Powers) -> Iterator[Block]:
         C = sparse([on_p, (row, entry, normal.imag * coefficient)], (len(row), powers.at.size))
         limit, offset = rating[which], normal.imag * offset
         shape = {"squared": False, "offset": offset, "column": "sn_mva"}
-        yield _block(C, limit - offset, limit, limit, **shape, **_source_labels(powers, which))
+        yield block_of(C, limit - offset, limit, limit, **shape, **_source_labels(powers, which))

@@ -17,8 +17,8 @@ from ..._model.network import Network
 from ..._model.problem import Problem
 from ..check.positions import POSITION_COLUMNS, has_positions
 from .devices import Device, read_devices
+from .layout import element_index
 from .reading import Reading, Source
-from .units import element_index
 
 
 @dataclass(frozen=True, eq=False)

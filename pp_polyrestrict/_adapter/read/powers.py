@@ -11,9 +11,9 @@ from ..._model.quantities import Quantities
 from .columns import Columns
 from .dclines import end_powers
 from .demand import fixed_power, load_shares
+from .layout import Layout
 from .network import Grid
 from .sources import Sources
-from .units import Layout
 
 Entries = list[tuple[Array, Array, Any]]  # row, entry of y and coefficient, as `sparse` takes them
 

@@ -24,14 +24,16 @@ from ..check.schema import TABLES
 from .columns import Columns, PhaseColumns
 from .cost_rows import PriceList, read_prices, unbounded_faults
 from .demand import node_shares, read_demand
-from .limits import NetLimits, VoltageLimits, limit_faults, moves_limits
+from .layout import Layout
+from .limits import NetLimits, limit_faults, moves_limits
 from .network import Grid, build_grid
 from .objective import read_cost
 from .phases import build_phase_grid
 from .powers import Powers
 from .present import leave_undispatched
 from .sources import Holding, Sources, find_sources
-from .units import Layout, read_units, unit_faults
+from .units import read_units, unit_faults
+from .voltage_limits import VoltageLimits
 
 
 @dataclass(frozen=True)

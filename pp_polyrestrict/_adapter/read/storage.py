@@ -10,8 +10,8 @@ from ..._model.horizon import Horizon
 from ..._model.storage import Storage
 from ..notes import Finding
 from .columns import Columns
+from .layout import is_unit
 from .reading import Source
-from .units import is_unit
 
 _SELF_DISCHARGE = "self-discharge_percent_per_day"  # SimBench's name
 

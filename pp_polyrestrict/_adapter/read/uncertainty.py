@@ -12,8 +12,8 @@ from ..._model.arrays import Array
 from ..._model.problem import UncertainDemand
 from .columns import limit_names, power_names
 from .demand import SIGN, fixed_power
+from .layout import is_unit
 from .reading import Reading
-from .units import is_unit
 
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 

@@ -10,9 +10,9 @@ import pandas as pd
 from ..._errors import OptionError
 from ..._formulations.interface import Point
 from ..._model.arrays import Array
+from ..read.layout import element_index
 from ..read.limits import NetLimits
 from ..read.reading import Reading
-from ..read.units import element_index
 
 Label = tuple[str, int, str]
 

@@ -14,6 +14,8 @@ Cones: TypeAlias = tuple[
     Sparse, Array, int
 ]  # A, b and d: each d consecutive entries of b + A z lie in a second-order cone
 
+_FEW_ENTRIES = 4000  # up to this many, sorting them here takes less time than scipy's checks
+
 
 def csr(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
     """A matrix from its three arrays. On small nets, scipy's other ways to one take longer than the arithmetic."""
@@ -31,6 +33,8 @@ def sparse(entries: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> S
         places.append(np.ravel(place))
         values.append(np.ravel(value))
     place = np.concatenate(places)
+    if len(place) > _FEW_ENTRIES:
+        return sp.csr_matrix((np.concatenate(values), np.divmod(place, shape[1])), shape)
     order = place.argsort(kind="stable")
     place, data = place[order], np.concatenate(values)[order]
     if not (is_new := place[1:] != place[:-1]).all():

@@ -93,6 +93,11 @@ class Anchor:
         return Factors(self.M)
 
     @cached_property
+    def adjoint(self) -> Factors:
+        """On many columns, these factors are twice as fast as a transposed solve with `lu`."""
+        return Factors(self.M.T.tocsr())
+
+    @cached_property
     def abs_lu(self) -> Factors:
         return Factors(self.absolute[0])
 

@@ -39,6 +39,5 @@ class Factors:
         """SuperLU cannot be pickled, and an error on its way back from a worker may refer to one."""
         return Factors, (self._M,)
 
-    def solve(self, b: Array, transposed: str = "N") -> Array:
-        """With "T", solve for the transpose of M."""
-        return self._lu.solve(b[self._order], transposed)[self._place]
+    def solve(self, b: Array) -> Array:
+        return self._lu.solve(b[self._order])[self._place]

@@ -62,7 +62,7 @@ class TreePoint(Point):
     def sensitivities(self, weights: Array) -> tuple[Array, Array]:
         feeder = self.formulation.feeder
         on_state = feeder.measures.T @ weights[: self.problem.quantities.measured]
-        P, Q, v, _ = np.split(self.anchor.lu.solve(on_state, "T") if on_state.any() else on_state, 4)
+        P, Q, v, _ = np.split(self.anchor.adjoint.solve(on_state) if on_state.any() else on_state, 4)
         return P + 1j * Q, v[self.problem.network.tree.roots]
 
     def series_change(self, other: Point) -> Array:

@@ -18,7 +18,6 @@ from ..._model.arrays import Array, Sparse, scaled, sparse
 from ..._model.limits import TOLERANCE
 from .box import Anchor, Box
 from .equations import Equations
-from .factors import Factors
 from .planes import Cases, cases_of, planes_above
 from .sweep import sweep
 
@@ -134,7 +133,6 @@ class RangeTest:
             shift += equations.on_balances(problem.uncertain.centre)
             spread = equations.on_balances(problem.uncertain.radius)
         uncertain, to_eta, to_t = np.flatnonzero(spread), anchor.E.T, self._injection.T
-        adjoint = Factors(anchor.M.T.tocsr())  # twice as fast on many columns as a transposed solve
         middle, half_width = (self.low + self.high) / 2, (self.high - self.low) / 2
 
         def bounds(cases: Cases) -> tuple[Array, Array]:
@@ -145,7 +143,7 @@ class RangeTest:
             constant, slope = anchor.x @ weights - problem.limits.bound[cases.row], np.zeros((len(left), len(self.low)))
             bound, on_demand = np.zeros(len(left)), np.zeros((len(uncertain), len(left)))
             for _ in range(_SUBSTITUTIONS):
-                multipliers, node, column = adjoint.solve(weights), cases.node[left], np.arange(len(left))
+                multipliers, node, column = anchor.adjoint.solve(weights), cases.node[left], np.arange(len(left))
                 on_eta = np.maximum(to_eta @ multipliers, 0.0)
                 on_own, on_eta[node, column] = on_eta[node, column], 0.0
                 constant[left] += shift @ multipliers + intercept @ on_eta + own_intercept[left] * on_own

@@ -40,7 +40,7 @@ def explore(state: State, budget: Budget, tolerance: float) -> Run:
     # The very middle can be a saddle: on a cable with no reactance, a Q of zero changes nothing to first order.
     middle = 0.501 * np.maximum(units.lower, idle - scale) + 0.499 * np.minimum(units.upper, idle + scale)
     # More set-points take more steps to settle.
-    run = _by_way_of(state, middle, max(round(1.2 * np.log2(len(units.free))), 5), budget, tolerance)
+    run = _by_way_of(state, middle, min(max(round(1.2 * np.log2(len(units.free))), 5), 13), budget, tolerance)
     return run if run is not None and run.answer.cost <= state.point.cost else descend(state, budget, tolerance)
 
 

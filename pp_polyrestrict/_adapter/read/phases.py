@@ -29,6 +29,9 @@ def build_phase_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: l
     if refusals:
         raise UnsupportedNetError(refusals)
     cases, with_angles = converted(private.convert_sequences, without_idle_obstacles(net), options, refusals)
+    if len(cases[2].tap) != len(cases[0].tap):
+        text = "has no zero-sequence branch for a Dyn transformer, so its loading would differ. Upgrade pandapower."
+        raise UnsupportedNetError([f"net.trafo: pandapower {pp.__version__} {text}"])
     refusals = [*_shunts_at_slacks(net, cases[0]), *_dead_ends(net, cases[0]), *_unearthed(net, cases[2])]
     if not len(cases[0].tap):
         refusals.append("net.line: no line or trafo is supplied, and pp.runpp_3ph needs one. Connect the ext_grid.")

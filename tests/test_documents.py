@@ -70,6 +70,7 @@ def count_pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_keeps_its_output(path):
     stored, fresh = nbformat.read(path, as_version=4), pictures["run_notebook"](path)

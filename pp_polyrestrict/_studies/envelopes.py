@@ -67,8 +67,9 @@ def operating_envelopes(
     check_flags(enforce_sn_mva=enforce_sn_mva, three_phase=three_phase)
     reading = with_uncertainty(read(net, envelope_purpose(enforce_sn_mva, three_phase)), uncertainty)
     notes = announce(net_findings(reading, "p" if rule != "proportional" else ""))
-    table, findings = envelope_table(reading, rule, checked=True)
-    table.attrs["notes"] = notes + announce(findings)
+    found = Envelopes.of(reading, rule)
+    table = found.table()
+    table.attrs["notes"] = notes + announce(found.findings(checked=True))
     return table
 
 
@@ -165,8 +166,3 @@ def _own_limits(reading: Reading) -> list[str]:
     layout = reading.source.layout
     units = list(zip(layout.et.tolist(), layout.label.tolist(), layout.p_name.tolist(), strict=True))
     return [f"{et} {element} {side}_{name}" for side in _SIDES for et, element, name in units]
-
-
-def envelope_table(reading: Reading, rule: str, checked: bool) -> tuple[pd.DataFrame, list[Finding]]:
-    found = Envelopes.of(reading, rule)
-    return found.table(), found.findings(checked)

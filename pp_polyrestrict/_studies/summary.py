@@ -90,7 +90,7 @@ def binding(table: pd.DataFrame) -> str:
     rows = [
         f"{row.et} {row.element}: {row.column} = {row.limit:g}"
         + (f" on phase {row.phase}" if getattr(row, "phase", "") else "")
-        for row in table.sort_values("price", ascending=False, kind="stable").itertuples()
+        for row in table.itertuples()
     ]
     order = ", the dearest first" if table.price.notna().sum() > 1 else ""
     return listed(f"Limits that bind{order}:", rows) or "No limit of the net binds."

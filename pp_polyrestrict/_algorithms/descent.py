@@ -12,13 +12,14 @@ import numpy as np
 from .._formulations.interface import Point
 from .._model.arrays import Array
 from .._model.limits import TOLERANCE
+from .dense_step import step_program
 from .program import Objective, Proposal, StepProgram
 from .run import Budget, Iterate, Prices, Run, StopReason
 from .sensitivity import cost_sizes, lagrangian
 from .working_set import MARGIN, propose
 
 _FURTHER = 0.1  # how much further inside a correction aims, as a share of the error
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
+LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class State:
     size: float = 1.0  # of the next step, relative to the units' sizes
     damping: float = 0.1
     gained: float = 0.0
+    success: float = 0.0  # the share of its promised gain that the last step made
 
     @classmethod
     def at(cls, start: Point) -> "State":
@@ -85,7 +87,7 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
     point, (cost_scale, negligible) = state.point, state.negligible(tolerance)
     if cost_scale == 0:
         return replace(state, prices=Prices(np.zeros(len(point.values)))), StopReason.CONVERGED
-    program = StepProgram(point, state.size)
+    program = step_program(point, state.size, state.prices)
     objective = program.with_curvature(program.cost(cost_scale), lagrangian(point, state.prices), state.damping)
     first, working = propose(program, objective, room_at(point), state.working, overshoot=0.03)
     if first is None:
@@ -95,7 +97,7 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
     found, provable = corrected(program, objective, first, working, corrections=1)
     success = 0.0 if found is None else (point.cost - found.cost) / max(first.gain, 1e-300)
     damping = state.damping * (0.25 if success > 0.7 else 1.0 if success > 0.25 else 5.0)
-    state = replace(state, prices=first.prices, working=working, damping=max(damping, _LEAST_DAMPING))
+    state = replace(state, prices=first.prices, working=working, damping=max(damping, LEAST_DAMPING), success=success)
     if found is not None:
         budget.iterations -= 1
         state = state.moved(found)

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._formulations.interface import Point
 from .._model.arrays import Array
+from .dense_step import step_program
 from .descent import State, between, descend, room_at
-from .program import StepProgram
 from .restoration import restore
 from .run import Budget, Prices, Run
 from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian, loss_prices, squared_currents
@@ -72,7 +72,7 @@ def _by_way_of(state: State, target: Array, count: int, budget: Budget, toleranc
             break
         budget.iterations -= 1
         point = state.point
-        program = StepProgram(point, 1.0)
+        program = step_program(point, 1.0, state.prices)
         objective = program.with_curvature(
             program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMPING
         )

@@ -67,7 +67,8 @@ class StepProgram:
         if self.model.squares is None:
             return sp.csr_matrix((C.shape[0], self.width), dtype=complex)
         bend = scaled(self.model.squares(C.indices[C.indptr[:-1]]), np.sqrt(np.maximum(C.data[C.indptr[:-1]], 0.0)))
-        bend.eliminate_zeros()
+        if isinstance(bend, Sparse):
+            bend.eliminate_zeros()
         return bend
 
     def reach(self) -> Array:
@@ -156,19 +157,18 @@ class StepProgram:
 
     def proposal(self, found: Solution, objective: Objective, rows: Array, room: Array) -> Proposal:
         """Read the solution of `program`."""
-        problem, z, curved = self.point.problem, found.x[: self.width], self._is_curved[rows]
-        prices = np.zeros(len(room))
+        curved, prices = self._is_curved[rows], np.zeros(len(room))
         prices[rows[~curved]] = found.duals[0]
         prices[rows[curved]] = found.cone_duals[0][:, :2].sum(axis=1) if curved.any() else 0.0
-        u = self.point.u + self.du @ z
+        prices *= objective.scale / self._row_size(room)
+        line_weights = found.duals[2] if objective.lines else None
+        return self.proposal_at(found.x[: self.width], -found.objective * objective.scale, Prices(prices, line_weights))
+
+    def proposal_at(self, z: Array, gain: float, prices: Prices) -> Proposal:
+        problem, u = self.point.problem, self.point.u + self.du @ z
         for limit in (problem.units.lower, problem.units.upper):
             u = np.where(np.abs(u - limit) < _SNAP * self.size * problem.unit_scale, limit, u)
-        return Proposal(
-            problem.units.project(u),
-            -found.objective * objective.scale,
-            self._rise @ z + np.abs(self._bend @ z) ** 2,
-            Prices(prices / self._row_size(room) * objective.scale, found.duals[2] if objective.lines else None),
-        )
+        return Proposal(problem.units.project(u), gain, self._rise @ z + np.abs(self._bend @ z) ** 2, prices)
 
     def solve(self, objective: Objective, rows: Array, room: Array) -> Proposal | None:
         """Raises Unbounded with a direction in u."""

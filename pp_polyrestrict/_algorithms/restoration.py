@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._formulations.interface import Point
+from .dense_step import step_program
 from .descent import State, between, step_size
-from .program import Proposal, StepProgram
+from .program import Proposal
 from .sensitivity import cost_sizes, lagrangian
 from .working_set import MARGIN, propose
 
@@ -27,7 +28,7 @@ def restore(state: State) -> State:
         point, before = state.point, violation(state.point)
         if point.feasible or not 0 < before < np.inf:
             break
-        program, limits = StepProgram(point, step_size(before)), point.problem.limits
+        program, limits = step_program(point, step_size(before), state.prices), point.problem.limits
         # The model's error goes with the square of the step, so aiming inside by a share of the excess covers it.
         excess = np.maximum(point.estimate, 0.0)
         inside = 10 * MARGIN + 0.02 * excess + np.minimum(excess.max() ** 2, 0.02 * excess.max())

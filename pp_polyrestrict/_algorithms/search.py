@@ -1,5 +1,6 @@
 """The search for an optimum: relaxed steps, then exploring steps where they are needed, then the final descent."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -17,20 +18,43 @@ from .sensitivity import merit_order
 from .start import feasible_start
 from .working_set import propose
 
+Search = Callable[[State, Budget, float], Run]
+
+
+def search(state: State, budget: Budget, tolerance: float) -> Run:
+    """Where losses only hurt there is one optimum. Where they pay there are many, and it is worth exploring."""
+    first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
+    state, reason, several = first_steps(state, budget, tolerance)
+    if not several:
+        return descend(state, budget, tolerance) if reason is None else state.run(reason)
+    return leave_saddle(explore(state, budget, tolerance), budget, tolerance)
+
 
 def optimise(
-    start: Point, budget: Budget | None = None, tolerance: float = DEFAULT_TOLERANCE, widely: bool = True
+    start: Point,
+    budget: Budget | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    widely: bool = True,
+    prices: Prices | None = None,
 ) -> Run:
-    """From a feasible start to a local optimum. Unless it may search `widely`, it keeps to the nearest one."""
-    budget, unpriced = budget or Budget(), Prices(np.zeros(len(start.values)))
+    """From a feasible start to a local optimum. Unless it may search `widely`, it keeps to the nearest one.
+
+    `prices` are those of a similar problem.
+    """
+    return optimise_by(
+        search if widely else descend, replace(State.at(start), prices=prices), budget or Budget(), tolerance
+    )
+
+
+def optimise_by(solve: Search, state: State, budget: Budget, tolerance: float) -> Run:
+    start, unpriced = state.point, Prices(np.zeros(len(state.point.values)))
     if not len(start.problem.units.free):
-        return replace(State.at(start).run(StopReason.NOTHING_TO_CONTROL), prices=unpriced)
+        return replace(state.run(StopReason.NOTHING_TO_CONTROL), prices=unpriced)
     if not budget.spent() and (obvious := _obvious_optimum(start)) is not None:
-        return replace(State.at(start).moved(obvious), prices=unpriced).run(StopReason.CONVERGED)
-    solve = search if widely else descend
+        return replace(state.moved(obvious), prices=unpriced).run(StopReason.CONVERGED)
     if easing(start.problem).any():
         return within_narrow_ranges(start, budget, tolerance, solve)
-    return solve(State.at(start), budget, tolerance)
+    return solve(state, budget, tolerance)
 
 
 def nearest_feasible(formulation: Formulation, u: Array) -> Point:
@@ -50,15 +74,6 @@ def _obvious_optimum(start: Point) -> Point | None:
     if best is None:
         return None
     return start if np.array_equal(best, start.u) else start.formulation.feasible_at(best, start)
-
-
-def search(state: State, budget: Budget, tolerance: float) -> Run:
-    """Where losses only hurt there is one optimum. Where they pay there are many, and it is worth exploring."""
-    first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
-    state, reason, several = first_steps(state, budget, tolerance)
-    if not several:
-        return descend(state, budget, tolerance) if reason is None else state.run(reason)
-    return leave_saddle(explore(state, budget, tolerance), budget, tolerance)
 
 
 def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:

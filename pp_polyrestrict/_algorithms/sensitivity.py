@@ -55,7 +55,7 @@ def cost_sizes(point: Point) -> tuple[float, float]:
             float(per_current @ squared_currents(point)),
             bends + per_current @ branch_flow_scale(problem) ** 2,
         )
-    gradient, scale, curvature = gradient @ units.basis, problem.unit_scale[units.free], 1e-2 * bends + losses
+    gradient, scale, curvature = units.along_free(gradient), problem.unit_scale[units.free], 1e-2 * bends + losses
     # A unit that a huge price keeps at its limit, such as load that must not be shed, would drown all the others.
     stake, pinned = np.abs(gradient) * scale, held_at_limit(point, gradient)
     if rest := stake[~pinned].sum() + curvature:
@@ -76,6 +76,6 @@ def merit_order(problem: Problem, u: Array) -> Array | None:
     if (cost.C.indices < at.measured).any() or cost.c2.any() or len(cost.lines) or len(units.rated):
         return None
     gradient = np.zeros(len(u))
-    gradient[units.free] = (cost.transposed @ cost.c1)[at.u] @ units.basis
+    gradient[units.free] = units.along_free((cost.transposed @ cost.c1)[at.u])
     best = np.where(gradient > 0, units.lower, np.where(gradient < 0, units.upper, u))
     return units.project(best) if np.isfinite(best).all() else None

@@ -9,6 +9,7 @@ from .._model.arrays import Array
 from .descent import State
 from .narrow import eased, easing
 from .restoration import restore, violation
+from .run import Prices
 from .sensitivity import merit_order
 
 
@@ -42,23 +43,23 @@ def feasible_start(formulation: Formulation, u: Array) -> Point:
     raise NoFeasiblePoint(nearest, proved=False)
 
 
-def warm_start(formulation: Formulation, present: Array, last: Array) -> Point | None:
-    """A feasible point by the quick means alone. `last` is the answer to a similar problem."""
+def warm_start(formulation: Formulation, present: Array, last: Array, prices: Prices | None = None) -> Point | None:
+    """A feasible point by the quick means alone. `last` and `prices` are the answer to a similar problem."""
     units = formulation.problem.units
     obvious = merit_order(formulation.problem, units.project(present))
     if obvious is not None and (found := formulation.feasible_at(obvious)):
         return found
     point = formulation.power_flow(units.project(last))
-    point = None if point is None else restored(point)
+    point = None if point is None else restored(point, prices)
     return point if point is not None and point.feasible else None
 
 
-def restored(point: Point) -> Point:
+def restored(point: Point, prices: Prices | None = None) -> Point:
     """A feasible point near this one, or else the least-violating one found."""
     problem, extra = point.problem, easing(point.problem)
     if extra.any():
         point = restore(State(point.under(eased(problem, extra)))).point.under(problem)
-    return restore(State(point)).point
+    return restore(State(point, prices=prices)).point
 
 
 def _starts(formulation: Formulation, u: Array, present: Point | None) -> Iterator[Point | bool]:

@@ -34,12 +34,25 @@ class StepModel:
 
 
 @dataclass(frozen=True, eq=False)
+class DenseModel:
+    """A linear `StepModel` with its equations solved, so that the free set-points are its only variables."""
+
+    change: Array
+    squares: Callable[[Array], Array]
+    series: Array
+
+    def as_sparse(self) -> StepModel:
+        return StepModel(Sparse(self.change), [], [], lambda k: Sparse(self.squares(k)), Sparse(self.series))
+
+
+@dataclass(frozen=True, eq=False)
 class Formulation(ABC):
     """A problem with its equations."""
 
     problem: Problem
 
     has_relaxed_steps = False  # whether `Point.step_model` can give a convex relaxation
+    has_dense_steps = False  # whether there is a `Point.dense_model`
 
     def under(self, problem: Problem) -> "Formulation":
         """The same equations, for another problem on the same network."""
@@ -132,7 +145,7 @@ class Point(ABC):
         """The derivative of weights . y by u. Several sets of weights may stand in columns."""
         on_demand, on_held = self.sensitivities(weights)
         units = self.problem.units
-        found = weights[self.problem.quantities.u] + (units.demand.T @ on_demand.conj()).real
+        found = weights[self.problem.quantities.u] + (units.demand_transposed @ on_demand.conj()).real
         found[2 * len(units) :] += on_held
         return found
 
@@ -152,6 +165,10 @@ class Point(ABC):
     @abstractmethod
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         """The model for a step of about this size, relative to the units' own. The size only scales the variables."""
+
+    def dense_model(self, size: float) -> DenseModel:
+        """As `step_model`, for a problem with few set-points."""
+        raise NotImplementedError
 
     @abstractmethod
     def polytope(self) -> "Polytope":

@@ -1,7 +1,9 @@
 """Array types and sparse-matrix shorthands."""
 
+import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from functools import lru_cache
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = sp.csr_matrix
+Matrix = TypeVar("Matrix", Sparse, Array)
 Rows: TypeAlias = tuple[Sparse, Array]  # A and b, of A z = b or A z <= b
 Cones: TypeAlias = tuple[
     Sparse, Array, int
@@ -18,8 +21,15 @@ _FEW_ENTRIES = 4000  # up to this many, sorting them here takes less time than s
 
 
 def csr(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
-    """A matrix from its three arrays. On small nets, scipy's other ways to one take longer than the arithmetic."""
-    return sp.csr_matrix((data, columns.astype(np.int32), starts.astype(np.int32)), shape)
+    """A matrix from its three arrays, unchecked. On small nets, scipy's checks take longer than the arithmetic."""
+    matrix = copy.copy(_empty(shape))
+    matrix.data, matrix.indices, matrix.indptr = data, columns.astype(np.int32), starts.astype(np.int32)
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def _empty(shape: tuple[int, int]) -> Sparse:
+    return sp.csr_matrix(shape)
 
 
 def sparse(entries: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
@@ -43,8 +53,22 @@ def sparse(entries: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> S
     return csr(data, place % max(shape[1], 1), place.searchsorted(np.arange(shape[0] + 1) * shape[1]), shape)
 
 
-def scaled(matrix: Sparse, rows: Array | None = None, columns: Array | None = None) -> Sparse:
+class Pattern:
+    """The places of a matrix's entries, each given once. They are sorted here, so that values only need gathering."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        self._places = sparse([(rows, columns, np.arange(1, len(rows) + 1))], shape)
+        self._order = self._places.data.astype(int) - 1
+
+    def matrix(self, values: Array) -> Sparse:
+        return csr(values[self._order], self._places.indices, self._places.indptr, self._places.shape)
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
     """Return diag(rows) @ matrix @ diag(columns)."""
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix if rows is None else rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
     data = matrix.data if rows is not None or columns is not None else matrix.data.copy()
     if rows is not None:
         data = data * np.repeat(rows, matrix.indptr[1:] - matrix.indptr[:-1])
@@ -79,8 +103,10 @@ def stacked(blocks: Sequence[Sparse], width: int) -> Sparse:
     return csr(data, columns, pointers, (len(pointers) - 1, width))
 
 
-def take(matrix: Sparse, rows: Array) -> Sparse:
+def take(matrix: Matrix, rows: Array) -> Matrix:
     """matrix[rows], for an array of positions."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows]
     first, count = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     starts = np.concatenate([[0], count.cumsum()])
     entries = np.arange(starts[-1]) + np.repeat(first - starts[:-1], count)

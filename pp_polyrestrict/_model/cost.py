@@ -69,6 +69,8 @@ class Cost:
     def slopes(self, y: Array, line_weights: Array | None = None) -> Array:
         """The marginal cost of each term. At a kink, `line_weights` says how much each line counts."""
         terms, lines = self.terms(y), self.lines
+        if not len(lines):
+            return self.c1 + 2 * self.c2 * terms
         if line_weights is None:
             values, top = lines.at(terms)
             line_weights = (values == top[lines.curve]).astype(float)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, sum_at
+from .arrays import Array, absolute, sum_at
 from .cost import Cost
 from .limits import TOLERANCE, Limits
 from .network import Network
@@ -64,11 +64,11 @@ class Problem:
 
     def infeed(self) -> Array:
         """Prices on y whose sum is all infeed less the controllable loads: the fixed demand plus the losses, in MW."""
-        prices = np.zeros(self.quantities.size)
+        prices, demand = np.zeros(self.quantities.size), self.units.demand
         prices[self.quantities.P] = 1.0
         if (phases := self.network.phases) is not None:
             prices[self.quantities.v] = -np.ones(len(self.quantities.P)) @ phases.source_draw.real
-        prices[self.quantities.u] = -(np.ones(len(self.demand.power)) @ self.units.demand).real
+        prices[self.quantities.u] = -np.bincount(demand.indices, demand.data.real, demand.shape[1])
         return prices * self.network.base_mva
 
     @cached_property
@@ -85,7 +85,7 @@ class Problem:
         """A step's program needs variables only where a set-point acts, a voltage is held or a loop closes."""
         network, units = self.network, self.units
         wanted = np.full(len(network), len(network) < _TOO_FEW_TO_REDUCE)
-        moves = abs(units.demand) @ (units.upper > units.lower) > 0
+        moves = absolute(units.demand) @ (units.upper > units.lower) > 0
         wanted[network.port_bus[moves | (self.demand.current != 0)]] = True
         wanted[network.port_bus[network.held]] = True
         wanted[network.branches.ends[:, network.closes_loop] % len(network)] = True
@@ -106,7 +106,7 @@ class Problem:
         """A typical size for the power that arrives at each bus."""
         network, demand, limits, size = self.network, self.demand, self.limits, len(self.network)
         drawn = np.abs(demand.power) + np.abs(demand.current) + np.abs(demand.impedance)
-        own = sum_at(network.port_bus, drawn + abs(self.units.demand) @ self.unit_scale, size)
+        own = sum_at(network.port_bus, drawn + absolute(self.units.demand) @ self.unit_scale, size)
         charging = sum_at(network.branches.ends.ravel(), network.branches.end_shunt.ravel(), len(network.shunt))
         flow = network.tree.below(own + np.abs(network.shunt + charging)[:size])
         if network.closes_loop.any() or len(network.held) > len(network.tree.roots):
@@ -133,7 +133,7 @@ class Problem:
     @cached_property
     def term_scale(self) -> Array:
         """A typical size for each term of the cost."""
-        return abs(self.cost.C) @ self.quantity_scale
+        return absolute(self.cost.C) @ self.quantity_scale
 
     @cached_property
     def cost_range(self) -> float:

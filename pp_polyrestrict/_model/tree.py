@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
-from .arrays import Array, Sparse, sparse
+from .arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,11 @@ class Tree:
         return np.array(end)
 
     @cached_property
-    def _enter_and_leave(self) -> Sparse:
+    def _tour(self) -> tuple[Array, Array, Array]:
+        """A walk that enters each node and leaves it after its subtree: the nodes, +1 or -1, and where each is entered."""
         nodes = np.arange(len(self))
-        return sparse([(nodes, nodes, 1.0), (self.end, nodes, -1.0)], (len(self) + 1, len(self)))[:-1]
+        order = np.concatenate([2 * nodes + 1, 2 * self.end]).argsort(kind="stable")
+        return order % len(self), np.where(order < len(self), 1.0, -1.0), np.flatnonzero(order < len(self))
 
     def below(self, values: Array) -> Array:
         """Sum over each node's subtree, itself included."""
@@ -69,7 +71,8 @@ class Tree:
 
     def above(self, values: Array) -> Array:
         """Sum over the path from each node to its root, both included."""
-        return (self._enter_and_leave @ values).cumsum(axis=0)
+        node, sign, entered = self._tour
+        return (values.take(node, axis=0).T * sign).T.cumsum(axis=0).take(entered, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,13 +44,23 @@ class Units:
     def directions(self, entries: Array) -> Sparse:
         """The change in u for a unit change in each of these entries, with tied q following p."""
         columns = np.arange(len(entries))
-        tied = np.isin(entries, self.tied)
+        tied = np.isin(entries, self.tied, kind="sort")
         follow = (len(self) + entries[tied], columns[tied], self.tan_phi[entries[tied]])
         return sparse([(entries, columns, 1.0), follow], (len(self.lower), len(entries)))
 
     @cached_property
     def basis(self) -> Sparse:
         return self.directions(self.free)
+
+    def along_free(self, slopes: Array) -> Array:
+        """Derivatives by u as derivatives by the free entries. This is `slopes @ basis`, without the matrix."""
+        slopes = slopes.astype(float)
+        slopes[self.tied] += self.tan_phi[self.tied] * slopes[len(self) + self.tied]
+        return slopes[self.free]
+
+    @cached_property
+    def demand_transposed(self) -> Sparse:
+        return self.demand.T
 
     def power(self, u: Array) -> Array:
         return u[: len(self)] + 1j * u[len(self) : 2 * len(self)]

@@ -13,7 +13,7 @@ from .._algorithms.fair_positions import fair_positions
 from .._algorithms.fairness import curtailable
 from .._algorithms.position_effects import Choices
 from .._algorithms.positions import Trial, best_positions
-from .._algorithms.run import DEFAULT_TOLERANCE, Budget, Run, StopReason
+from .._algorithms.run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
 from .._algorithms.start import NoFeasiblePoint, feasible_start, warm_start
 from .._errors import InfeasibleError
 from .._formulations.interface import Formulation, Point
@@ -33,6 +33,11 @@ class Answer:
     k: Array
     start: Array | None = None  # the set-points of the answer at the present positions, if there is one
 
+    def prices_for(self, reading: Reading) -> Prices | None:
+        """The limits' prices, as a guess for another time step. Its profiles may add or remove limits."""
+        prices = self.run.prices
+        return Prices(prices.rows) if prices is not None and len(prices.rows) == len(reading.problem.limits) else None
+
 
 def solve_with_positions(
     reading: Reading,
@@ -44,8 +49,8 @@ def solve_with_positions(
 ) -> Answer:
     """Solve at the present positions, and then look for better ones. `last` is the answer to a similar problem."""
 
-    def finish(start: Point, widely: bool = False) -> Run:
-        return solve(reading, start, replace(budget), fairness, tolerance, widely)
+    def finish(start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
+        return solve(reading, start, replace(budget), fairness, tolerance, widely, prices)
 
     def shares_out(trial: Trial) -> bool:
         return fairness is not None and trial.run is not None and len(curtailable(trial.run.answer)) > 0
@@ -59,11 +64,13 @@ def solve_with_positions(
             return Trial(k, failure.nearest), failure.proved
         return Trial(k, run.answer, run), False
 
-    warm = None if last is None or last.start is None else warm_start(reading.formulation, reading.present, last.start)
+    warm, prices = None, None if last is None else last.prices_for(reading)
+    if last is not None and last.start is not None:
+        warm = warm_start(reading.formulation, reading.present, last.start, prices)
     if warm is None:
         first, proved = from_scratch(reading.formulation, positions.present)
     else:
-        run = finish(warm)
+        run = finish(warm, prices=prices)
         first, proved = Trial(positions.present, run.answer, run), False
     best, choices = first, Choices(positions.last, positions.present, partial(positions.formulate, reading.problem))
     if positions.groups and (first.run is None or budget.iterations > 0):

@@ -7,7 +7,7 @@ import numpy as np
 from .._adapter.read.reading import Purpose, Reading
 from .._adapter.read.uncertainty import Uncertainty
 from .._algorithms.fairness import curtailable, proportional
-from .._algorithms.run import DEFAULT_TOLERANCE, Budget, Run
+from .._algorithms.run import DEFAULT_TOLERANCE, Budget, Prices, Run
 from .._algorithms.search import optimise
 from .._algorithms.ties import with_least_losses
 from .._errors import InvalidNetError
@@ -34,9 +34,10 @@ def solve(
     fairness: Fairness,
     tolerance: float = DEFAULT_TOLERANCE,
     widely: bool = True,
+    prices: Prices | None = None,
 ) -> Run:
     if fairness is None or not len(plants := curtailable(start)):
-        return with_least_losses(optimise(start, budget, tolerance, widely), budget, tolerance)
+        return with_least_losses(optimise(start, budget, tolerance, widely, prices), budget, tolerance)
     if len(endless := plants[np.isinf(reading.problem.units.upper[plants])]):
         text = "it has no max_p_mw, of which fairness could give it a share. Set it."
         raise InvalidNetError(f"{name}: {text}" for name in reading.source.layout.names(endless))

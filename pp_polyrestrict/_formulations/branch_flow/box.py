@@ -20,7 +20,7 @@ import numpy as np
 from ..._model.arrays import Array, Sparse, absolute, sparse
 from ..._model.limits import TOLERANCE
 from .equations import Equations
-from .factors import Factors
+from .factors import Elimination, Factors
 
 _ROUNDING = 1e-14  # added to the radius, relative to each state's size
 _MAX_ROUNDS = 80
@@ -55,11 +55,9 @@ class Anchor:
 
     @cached_property
     def M(self) -> Sparse:
-        (P, Q, v, l), x, k = self.equations.feeder.blocks, self.x, self._current_nodes
-        slope = self.equations.current[k] / (2 * np.sqrt(x[v[k]]))
-        tangent = [(l, P, 2 * x[P] / x[v]), (l, Q, 2 * x[Q] / x[v]), (l, v, -x[l] / x[v])]
-        loads = [(P[k], v[k], slope.real), (Q[k], v[k], slope.imag)]
-        return sparse([*self.equations.linear_terms, *tangent, *loads], (x.size, x.size))
+        equations, (P, Q, v, l) = self.equations, self.x.reshape(4, -1)
+        per_v = equations.shunt_power + equations.current / (2 * np.sqrt(v))
+        return equations.feeder.linearised(per_v, np.array([2 * P, 2 * Q, -l]) / v)
 
     @cached_property
     def E(self) -> Sparse:
@@ -88,18 +86,17 @@ class Anchor:
         """|M|, |E| and |X|."""
         return absolute(self.M), absolute(self.E), absolute(self.X)
 
-    @cached_property
-    def lu(self) -> Factors:
-        return Factors(self.M)
+    @property
+    def elimination(self) -> Elimination:
+        return self.equations.feeder.elimination
 
     @cached_property
-    def adjoint(self) -> Factors:
-        """On many columns, these factors are twice as fast as a transposed solve with `lu`."""
-        return Factors(self.M.T.tocsr())
+    def lu(self) -> Factors:
+        return Factors(self.M, self.elimination)
 
     @cached_property
     def abs_lu(self) -> Factors:
-        return Factors(self.absolute[0])
+        return Factors(self.absolute[0], self.elimination)
 
     @cached_property
     def residual(self) -> Array:

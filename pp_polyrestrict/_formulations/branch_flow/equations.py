@@ -27,20 +27,9 @@ class Equations(Formulation):
         return self.feeder.y.conj() + self.problem.demand.impedance * np.abs(self.problem.network.ratio) ** 2
 
     @cached_property
-    def linear_terms(self) -> list[tuple[Array, Array, Array | float]]:
-        """The entries of A, in the three linear equations (P, Q, v) = A x + B u + fixed. The rows of l are empty."""
-        (P, Q, v, l), tree = self.feeder.blocks, self.problem.network.tree
-        k = tree.children
-        j, z = tree.parent[k], self.feeder.z[k]
-        return [
-            *((P, v, self.shunt_power.real), (P[j], P[k], 1.0), (P[j], l[k], z.real)),
-            *((Q, v, self.shunt_power.imag), (Q[j], Q[k], 1.0), (Q[j], l[k], z.imag)),
-            *((v[k], v[j], 1.0), (v[k], P[k], -2 * z.real), (v[k], Q[k], -2 * z.imag), (v[k], l[k], -(np.abs(z) ** 2))),
-        ]
-
-    @cached_property
     def A(self) -> Sparse:
-        return sparse(self.linear_terms, (self.feeder.blocks.size,) * 2)
+        """Of the three linear equations (P, Q, v) = A x + B u + fixed. The rows of l are zero."""
+        return self.feeder.linearised(self.shunt_power, np.zeros((3, len(self.shunt_power))))
 
     @cached_property
     def B(self) -> Sparse:

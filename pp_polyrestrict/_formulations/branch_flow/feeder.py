@@ -13,8 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, absolute, sparse, sum_at
+from ..._model.arrays import Array, Pattern, Sparse, absolute, sparse, sum_at
 from ..._model.network import Network
+from ..._model.tree import Tree
+from .factors import Elimination
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Feeder:
     A root is a slack. It hangs on a branch with z = 0, so the power that arrives there is the grid exchange.
     """
 
+    tree: Tree
     z: Array  # series impedance from the parent
     y: Array  # shunt admittance
     blocks: Array  # the positions in x of P, Q, v and l, as four rows
@@ -34,6 +37,36 @@ class Feeder:
     @cached_property
     def abs_measures(self) -> Sparse:
         return absolute(self.measures)
+
+    @cached_property
+    def measures_transposed(self) -> Sparse:
+        return self.measures.T.tocsr()
+
+    @cached_property
+    def _series_terms(self) -> tuple[Array, ...]:
+        """The rows, columns and values of the terms that the branches give the equations for P, Q and v."""
+        (P, Q, v, l), k = self.blocks, self.tree.children
+        j, z, one = self.tree.parent[k], self.z[k], np.ones(len(k))
+        terms = [
+            *((P[j], P[k], one), (P[j], l[k], z.real), (Q[j], Q[k], one), (Q[j], l[k], z.imag)),
+            *((v[k], v[j], one), (v[k], P[k], -2 * z.real), (v[k], Q[k], -2 * z.imag), (v[k], l[k], -(np.abs(z) ** 2))),
+        ]
+        return tuple(map(np.concatenate, zip(*terms, strict=True)))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        (P, Q, v, l), (rows, columns, _) = self.blocks, self._series_terms
+        rows, columns = np.concatenate([rows, P, Q, l, l, l]), np.concatenate([columns, v, v, P, Q, v])
+        return Pattern(rows, columns, (self.blocks.size,) * 2)
+
+    def linearised(self, per_v: Array, l_slopes: Array) -> Sparse:
+        """The right-hand sides' derivatives by x, given that of each node's demand by v, and those of l by P, Q, v."""
+        return self._pattern.matrix(np.concatenate([self._series_terms[2], per_v.real, per_v.imag, l_slopes.ravel()]))
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        """For the matrices of `linearised`."""
+        return Elimination(self.linearised(self.y, np.zeros((3, len(self.y)))))
 
 
 def _mismatch(network: Network) -> Array:
@@ -77,4 +110,4 @@ def refer(network: Network) -> Feeder:
         (size + len(a) + np.arange(len(exchange)), exchange, 1.0),
     ]
     measures = sparse(entries, (size + len(a) + len(exchange), 4 * size))
-    return Feeder(z, y, blocks, measures, np.abs(series * z[child]) / np.sqrt(inner), np.abs(b) * np.sqrt(true))
+    return Feeder(tree, z, y, blocks, measures, np.abs(series * z[child]) / np.sqrt(inner), np.abs(b) * np.sqrt(true))

@@ -8,20 +8,20 @@ import numpy as np
 
 from ..._model.arrays import Array, Sparse
 from ..._model.limits import TOLERANCE
-from ..interface import Point, StepModel
+from ..interface import DenseModel, Point, StepModel
 from ..polytope import Polytope
 from .box import Anchor
 from .contraction import excess_nearby
 from .equations import Equations
 from .polytope import moving_box
 from .ranges import RangeTest
-from .step import step_model
+from .step import dense_model, step_model
 from .sweep import sweep
 
 
 @dataclass(frozen=True, eq=False)
 class BranchFlow(Equations):
-    has_relaxed_steps = True
+    has_relaxed_steps = has_dense_steps = True
 
     def _sweep(self, u: Array, extra: Array | None, near: Point | None) -> tuple[Array, Array, Array]:
         ratio = self.problem.network.ratio[:, None]
@@ -61,8 +61,10 @@ class TreePoint(Point):
 
     def sensitivities(self, weights: Array) -> tuple[Array, Array]:
         feeder = self.formulation.feeder
-        on_state = feeder.measures.T @ weights[: self.problem.quantities.measured]
-        P, Q, v, _ = np.split(self.anchor.adjoint.solve(on_state) if on_state.any() else on_state, 4)
+        on_state = feeder.measures_transposed @ weights[: self.problem.quantities.measured]
+        P, Q, v, _ = (self.anchor.lu.solve_adjoint(on_state) if on_state.any() else on_state).reshape(
+            4, -1, *weights.shape[1:]
+        )
         return P + 1j * Q, v[self.problem.network.tree.roots]
 
     def series_change(self, other: Point) -> Array:
@@ -74,6 +76,9 @@ class TreePoint(Point):
 
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         return step_model(self.anchor, size, relaxed)
+
+    def dense_model(self, size: float) -> DenseModel:
+        return dense_model(self.anchor, size)
 
     def polytope(self) -> Polytope:
         return moving_box(self, self.anchor)

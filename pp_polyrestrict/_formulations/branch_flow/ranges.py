@@ -18,6 +18,7 @@ from ..._model.arrays import Array, Sparse, scaled, sparse
 from ..._model.limits import TOLERANCE
 from .box import Anchor, Box
 from .equations import Equations
+from .factors import Elimination
 from .planes import Cases, cases_of, planes_above
 from .sweep import sweep
 
@@ -43,6 +44,10 @@ class _Eliminated(Anchor):
     @cached_property
     def M(self) -> Sparse:
         return self._plain.M - self._via_l + self._via_l @ self._plain.M
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.M)
 
     @cached_property
     def E(self) -> Sparse:
@@ -143,7 +148,7 @@ class RangeTest:
             constant, slope = anchor.x @ weights - problem.limits.bound[cases.row], np.zeros((len(left), len(self.low)))
             bound, on_demand = np.zeros(len(left)), np.zeros((len(uncertain), len(left)))
             for _ in range(_SUBSTITUTIONS):
-                multipliers, node, column = anchor.adjoint.solve(weights), cases.node[left], np.arange(len(left))
+                multipliers, node, column = anchor.lu.solve_adjoint(weights), cases.node[left], np.arange(len(left))
                 on_eta = np.maximum(to_eta @ multipliers, 0.0)
                 on_own, on_eta[node, column] = on_eta[node, column], 0.0
                 constant[left] += shift @ multipliers + intercept @ on_eta + own_intercept[left] * on_own

@@ -4,11 +4,25 @@ The state of a node that is not kept is linear in v of the kept node above it, a
 kept node below. So only the kept nodes need variables.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._model.arrays import Array, Cones, Sparse, picking, row_of_entries, scaled, sparse, stacked, take, widened
-from ..._model.tree import Reduction
-from ..interface import StepModel
+from ..._model.arrays import (
+    Array,
+    Cones,
+    Matrix,
+    Sparse,
+    csr,
+    picking,
+    row_of_entries,
+    scaled,
+    sparse,
+    stacked,
+    take,
+    widened,
+)
+from ..interface import DenseModel, StepModel
 from .box import Anchor
 from .factors import Factors
 
@@ -30,7 +44,7 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
     h_column[fed] = h_columns[: len(fed)] if relaxed else -1
 
     du = widened(scaled(units.basis, columns=scale), len(scale))
-    dx = scaled(_expansion(problem.reduction, anchor.M, len(units.free), h_column[kept], len(scale)), columns=scale)
+    dx = scaled(_expansion(anchor, len(units.free), h_column[kept], len(scale)), columns=scale)
     balance = take(dx, states) - take(anchor.M, states) @ dx - take(equations.B, states) @ du
     change = stacked([feeder.measures @ dx, du], len(scale))
     cones = []
@@ -40,24 +54,35 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
         )
         cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
     equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
-    if relaxed:
-        return StepModel(change, equal, cones)
+    return StepModel(change, equal, cones) if relaxed else StepModel(change, equal, cones, *_second_order(anchor, dx))
 
-    (P, Q, v, _), (a, b, c) = feeder.blocks, anchor.xi_weights[:, :nodes] / np.sqrt(anchor.x[feeder.blocks[2]])
-    currents = (
-        sparse([(np.arange(nodes), np.array([P, Q, v]), np.array([a, 1j * a, b + 1j * c]))], (nodes, 4 * nodes)) @ dx
-    )
+
+def dense_model(anchor: Anchor, size: float) -> DenseModel:
+    equations, problem = anchor.equations, anchor.equations.problem
+    du = problem.units.basis.toarray() * (size * problem.unit_scale[problem.units.free])
+    dx = anchor.lu.solve(equations.B @ du)
+    return DenseModel(np.vstack([equations.feeder.measures @ dx, du]), *_second_order(anchor, dx))
+
+
+def _second_order(anchor: Anchor, dx: Matrix) -> tuple[Callable[[Array], Matrix], Matrix]:
+    """A model's `squares` and `series`."""
+    problem, feeder = anchor.equations.problem, anchor.equations.feeder
+    nodes, (P, Q, v, _) = len(problem.network), feeder.blocks
+    a, b, c = anchor.xi_weights[:, :nodes] / np.sqrt(anchor.x[v])
+    columns, weights = np.column_stack([P, Q, v]).ravel(), np.column_stack([a, 1j * a, b + 1j * c]).ravel()
+    currents = csr(weights, columns, 3 * np.arange(nodes + 1), (nodes, 4 * nodes)) @ dx
     node, share = np.zeros(problem.quantities.size, int), np.zeros(problem.quantities.size)
     node[problem.quantities.l], share[problem.quantities.l] = problem.network.current_bus, feeder.end_share
     series = scaled(take(currents, problem.network.branch_bus), feeder.series_share)
-    return StepModel(change, equal, cones, lambda k: scaled(take(currents, node[k]), share[k]), series)
+    return lambda k: scaled(take(currents, node[k]), share[k]), series
 
 
-def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, width: int) -> Sparse:
+def _expansion(anchor: Anchor, first: int, h_column: Array, width: int) -> Sparse:
     """The map from the variables to a solution x of x = M x + (h on the rows of l).
 
     The kept states are the columns from `first` on. `h_column` is that of each kept node's h, or -1 if it has none.
     """
+    reduction, M = anchor.equations.problem.reduction, anchor.M
     nodes, count = len(reduction.upper), len(reduction.kept)
     states = (reduction.kept + nodes * np.arange(3)[:, None]).ravel()
     eliminated = np.ones(4 * nodes)
@@ -70,7 +95,7 @@ def _expansion(reduction: Reduction, M: Sparse, first: int, h_column: Array, wid
     sources = np.zeros((4 * nodes, 5))
     np.add.at(sources, (row, np.where(from_below, column // nodes, 3)), M.data[link])
     sources[3 * nodes :, 4] = reduction.on_stretch & (h_column[reduction.lower] >= 0)
-    response = Factors(scaled(M, eliminated, eliminated)).solve(sources)
+    response = Factors(scaled(M, eliminated, eliminated), anchor.elimination).solve(sources)
     lower, upper = np.tile(reduction.lower, 4), np.tile(reduction.upper, 4)
     columns = [first + k * count + lower for k in range(3)] + [first + 2 * count + upper, h_column[lower]]
     rows, which = np.nonzero(response)

@@ -55,7 +55,7 @@ class DenseStep(StepProgram):
         lower, upper = ((end - u)[free] / (self.size * problem.unit_scale[free]) for end in (units.lower, units.upper))
         limits = scaled(self._rise[rows], 1 / size), scaled(self._bend[rows], size**-0.5), room[rows] / size
         root = np.vstack(
-            [np.zeros((0, self.width)), *(r.toarray() if isinstance(r, Sparse) else r for r in objective.roots)]
+            [np.zeros((0, self.width)), *(r if isinstance(r, np.ndarray) else r.toarray() for r in objective.roots)]
         )
         blocks = map(np.concatenate, zip(limits, self._rating_rows, strict=True))
         program = DenseProgram(objective.linear, root.T @ root, lower, upper, *blocks)

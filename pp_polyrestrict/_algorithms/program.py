@@ -67,7 +67,7 @@ class StepProgram:
         if self.model.squares is None:
             return sp.csr_matrix((C.shape[0], self.width), dtype=complex)
         bend = scaled(self.model.squares(C.indices[C.indptr[:-1]]), np.sqrt(np.maximum(C.data[C.indptr[:-1]], 0.0)))
-        if isinstance(bend, Sparse):
+        if sp.issparse(bend):
             bend.eliminate_zeros()
         return bend
 

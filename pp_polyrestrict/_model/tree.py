@@ -59,7 +59,7 @@ class Tree:
 
     @cached_property
     def _tour(self) -> tuple[Array, Array, Array]:
-        """A walk that enters each node and leaves it after its subtree: the nodes, +1 or -1, and where each is entered."""
+        """A walk that enters each node and leaves it after its subtree: the nodes, +1 or -1, and each one's entry."""
         nodes = np.arange(len(self))
         order = np.concatenate([2 * nodes + 1, 2 * self.end]).argsort(kind="stable")
         return order % len(self), np.where(order < len(self), 1.0, -1.0), np.flatnonzero(order < len(self))

@@ -108,9 +108,8 @@ def _trimmed(
     first = np.flatnonzero(pushed)[level[pushed].argmin()]
     if (row := smaller.ended_by[first]) < 0 or excess[row] < _COSTLY * abs(boxes.origin.values[row]):
         return None
-    slopes = np.abs(
-        max(hints or [boxes.origin], key=lambda point: point.values[row]).slopes(row[None]) @ boxes.directions
-    )
+    worst = max(hints or [boxes.origin], key=lambda point: point.values[row])
+    slopes = np.abs(boxes.slopes([worst], np.zeros(1, int), row[None]))
     later = (level > 1.05 * level[first]) & np.tile(slopes[0] > 0.01 * slopes.max(), 2)
     if not later.any():
         return None

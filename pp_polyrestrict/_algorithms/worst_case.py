@@ -51,20 +51,18 @@ class Boxes:
         return self.origin.u + (self.directions @ self.offsets(widths, positions).T).T
 
     def solve(self, widths: Array, positions: Array) -> list[Point | None]:
-        origin = self.origin
-        return [
-            origin if np.array_equal(u, origin.u) else origin.formulation.power_flow(u, origin)
-            for u in self.setpoints(widths, positions)
-        ]
+        origin, u = self.origin, self.setpoints(widths, positions)
+        moved = (u != origin.u).any(axis=1)
+        solved = iter(origin.formulation.points(u[moved].T, origin) if moved.any() else ())
+        return [next(solved) if is_moved else origin for is_moved in moved]
 
     def nearness(self, excess: Array) -> Array:
         """As a share of each row's room. One that starts with little is near its limit however small its values are."""
         return excess / (0.01 + np.abs(self.origin.estimate))
 
-    def slopes(self, point: Point, rows: Array) -> Array:
-        """Rows by directions."""
-        batch = max(_CELLS // len(point.y), 1)
-        return np.vstack([point.slopes(rows[k : k + batch]) for k in range(0, len(rows), batch)]) @ self.directions
+    def slopes(self, points: Sequence[Point], at: Array, rows: Array) -> Array:
+        """Of each row at its place in `points`, as rows by directions."""
+        return self.origin.formulation.slopes(points, at, rows, self.directions)
 
     def prove(self, widths: Array, hints: Sequence[Point] = ()) -> Array:
         down, up = np.split(widths, 2)
@@ -190,11 +188,13 @@ class Tangents:
         wanted = values[:, rows].argmax(axis=0) == np.arange(len(values))[:, None]
         # A current is a parabola, which can reach its limit at both extremes.
         wanted[:2] |= values[:2, rows] > boxes.origin.estimate[rows]
-        parts = [(self.at, self.row, self.slopes)]
-        for k, point in enumerate(self.points):
-            if len(own := np.setdiff1d(rows[wanted[k]], self.row[self.at == k], assume_unique=True)):
-                parts.append((np.full(len(own), k), own, boxes.slopes(point, own)))
-        at, row, slopes = map(np.concatenate, zip(*parts, strict=True))
+        old = np.isin(self.row, rows)
+        wanted[self.at[old], rows.searchsorted(self.row[old])] = False
+        at, row, slopes = self.at, self.row, self.slopes
+        if wanted.any():
+            place, which = np.nonzero(wanted)
+            at, row = np.append(at, place), np.append(row, rows[which])
+            slopes = np.vstack([slopes, boxes.slopes(self.points, place, rows[which])])
         # A tangent that points to a higher position says nothing that the tangent there does not say better.
         along, each = boxes.offsets(self.widths, self.positions) @ slopes.T, np.arange(len(at))
         keep = ~((along > along[at, each]) & (values[:, row] > values[at, row])).any(axis=0)

@@ -15,6 +15,8 @@ from .._model.problem import Problem
 if TYPE_CHECKING:
     from .polytope import Polytope
 
+_CELLS = 400_000  # rows times quantities in one array
+
 
 @dataclass(frozen=True, eq=False)
 class StepModel:
@@ -76,6 +78,19 @@ class Formulation(ABC):
         the held voltages. `hints` are points where limits are at their worst, which can make the bound tighter.
         """
 
+    def points(self, u: Array, near: "Point") -> list["Point | None"]:
+        """`power_flow` for each column of u."""
+        return [self.power_flow(column, near) for column in u.T]
+
+    def slopes(self, points: Sequence["Point"], at: Array, rows: Array, directions: Sparse) -> Array:
+        """The derivative of each limit row at its place in `points`, along directions that keep the held voltages."""
+        found, C = np.empty((len(rows), directions.shape[1])), self.problem.limits.C
+        batch = max(_CELLS // C.shape[1], 1)
+        for k in np.unique(at):
+            for own in np.split(which := np.flatnonzero(at == k), range(batch, len(which), batch)):
+                found[own] = points[k].gradient(C[rows[own]].toarray().T).T @ directions
+        return found
+
     def solve(self, u: Array, near: "Point | None" = None) -> "Point | None":
         """The solution at u, if one is proved to exist."""
         point = self.power_flow(u, near)
@@ -136,10 +151,6 @@ class Point(ABC):
     def feasible(self) -> bool:
         """The guarantee: a solution within the limits is proved to exist."""
         return bool((self.values <= 2 * TOLERANCE).all() and self.exists and (self.excess <= TOLERANCE).all())
-
-    def slopes(self, rows: Array) -> Array:
-        """The derivatives of these limit rows, as rows by entries of u."""
-        return self.gradient(self.problem.limits.C[rows].toarray().T).T
 
     def gradient(self, weights: Array) -> Array:
         """The derivative of weights . y by u. Several sets of weights may stand in columns."""

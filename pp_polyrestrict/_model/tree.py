@@ -64,6 +64,27 @@ class Tree:
         order = np.concatenate([2 * nodes + 1, 2 * self.end]).argsort(kind="stable")
         return order % len(self), np.where(order < len(self), 1.0, -1.0), np.flatnonzero(order < len(self))
 
+    @cached_property
+    def leaps(self) -> list[Array]:
+        """Each node's ancestor 1, 2, 4, ... branches up, or else its root, until the next would hold only roots."""
+        leaps = [np.where(self.parent < 0, np.arange(len(self)), self.parent)]
+        while (self.parent[further := leaps[-1][leaps[-1]]] >= 0).any():
+            leaps.append(further)
+        return leaps
+
+    def forks(self, some: Array, others: Array) -> Array:
+        """The lowest node above both of each pair, or -1, as a table. A node counts as above itself.
+
+        In depth-first order it is the least parent of the nodes after the first of the two, up to the second.
+        """
+        nodes, size = np.union1d(some, others), np.int32(len(self))
+        between = np.minimum.reduceat(self.parent[1 : nodes[-1] + 1], nodes[:-1]).astype(np.int32)
+        later, table = nodes[:-1] >= some[:, None], np.repeat(some[:, None].astype(np.int32), len(nodes), axis=1)
+        np.minimum(table[:, 1:], np.minimum.accumulate(np.where(later, between, size), axis=1), out=table[:, 1:])
+        earlier = np.minimum.accumulate(np.where(later, size, between)[:, ::-1], axis=1)[:, ::-1]
+        np.minimum(table[:, :-1], earlier, out=table[:, :-1])
+        return table.take(nodes.searchsorted(others), axis=1)
+
     def below(self, values: Array) -> Array:
         """Sum over each node's subtree, itself included."""
         running = values.cumsum(axis=0)

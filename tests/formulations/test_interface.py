@@ -70,6 +70,19 @@ def test_sensitivities_are_the_slopes_of_the_power_flow(case):
     assert case.point.gradient(weights) @ change == pytest.approx(weights @ (ahead - behind) / 2, rel=1e-4)
 
 
+def test_the_limits_slopes_at_several_points_are_those_of_the_power_flow(case):
+    directions, rows = case.units.directions(case.units.free[case.units.free < 2 * len(case.units)]), case.point.values
+    points = case.formulation.points(np.array([case.moved(share) for share in (0.1, 0.5, 0.9)]).T, case.point)
+    at, change = case.rng.integers(3, size=len(rows)), 1e-4 * case.rng.normal(size=directions.shape[1])
+    change *= abs(directions).T @ case.problem.unit_scale
+    ahead, behind = (
+        np.array([case.formulation.power_flow(point.u + way * directions @ change).values for point in points])
+        for way in (1, -1)
+    )
+    slopes = case.formulation.slopes(points, at, np.arange(len(rows)), directions)
+    np.testing.assert_allclose(slopes @ change, np.choose(at, ahead - behind) / 2, rtol=1e-4, atol=1e-10)
+
+
 def test_the_model_of_a_step_is_right_to_first_order(case):
     model, free, scale = case.point.step_model(1.0), case.units.free, case.problem.quantity_scale.clip(1e-6)
     change, equations = case.moved(1e-4) - case.point.u, model.equal[0][0].toarray()

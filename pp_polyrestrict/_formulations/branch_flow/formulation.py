@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .contraction import excess_nearby
 from .equations import Equations
 from .polytope import moving_box
 from .ranges import RangeTest
+from .response import Response
 from .step import dense_model, step_model
 from .sweep import sweep
 
@@ -31,6 +33,15 @@ class BranchFlow(Equations):
     def power_flow(self, u: Array, near: Point | None = None) -> Point | None:
         V, y, x = (values[:, 0] for values in self._sweep(u[:, None], None, near))
         return TreePoint(self, u, V, y, x) if np.isfinite(x).all() else None
+
+    def points(self, u: Array, near: Point) -> list[Point | None]:
+        columns = zip(*(values.T.copy() for values in (u, *self._sweep(u, None, near))), strict=True)
+        return [TreePoint(self, *values) if np.isfinite(values[-1]).all() else None for values in columns]
+
+    def slopes(self, points: Sequence[Point], at: Array, rows: Array, directions: Sparse) -> Array:
+        used, at = np.unique(at, return_inverse=True)
+        x = np.column_stack([cast(TreePoint, points[k]).x for k in used])
+        return Response(self, x).slopes(at, rows, self.problem.units.demand @ directions)
 
     def power_flows(self, u: Array, extra: Array | None, near: Point) -> tuple[Array, Array]:
         return self._sweep(u, extra, near)[:2]

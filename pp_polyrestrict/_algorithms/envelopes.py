@@ -141,8 +141,11 @@ def _solvable(boxes: Boxes, rate: Array, widths: Array) -> Array:
 
 
 def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, Tangents]:
-    """Newton's method on the widths. It also gives the last tangents."""
-    model, solvable = None, 0 * box.widths
+    """Newton's method on the widths. It also gives the last tangents.
+
+    A side that lives on what the others leave can swing to and fro. Its next trial is then the secant's.
+    """
+    model, solvable, change = None, 0 * box.widths, 0 * box.widths
     for rounds in range(_MAX_ROUNDS):
         if (found := Tangents.of(boxes, box.widths, box.positions, box.watched)) is None:
             box = replace(box, widths=solvable + 0.3 * (box.widths - solvable))
@@ -150,12 +153,14 @@ def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, Tangent
         # Which sides a limit stops is a matter of yes or no, so the rounds could cycle if growth were never damped.
         growth = 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
         before, solvable, (box, model) = solvable, box.widths, _shared(rule, found, box, growth)
-        change = np.abs(box.widths - solvable)
-        moved = change > _SETTLED * (solvable + 0.1 * solvable.mean())
-        slight = rounds > 3 and change.sum() < _SETTLED * solvable.sum()
-        cycling = moved & slight & (np.abs(box.widths - before) < 0.5 * change)
-        if (moved == cycling).all():
-            return replace(box, widths=np.where(cycling, np.minimum(box.widths, solvable), box.widths)), model
+        earlier, change = change, box.widths - solvable
+        moved = np.abs(change) > _SETTLED * (solvable + 0.1 * solvable.mean())
+        swinging = moved & (before > 0) & (change * earlier < -0.5 * earlier**2)
+        slight = rounds > 3 and np.abs(change).sum() < _SETTLED * solvable.sum()
+        if (moved == (swinging & slight)).all():
+            return replace(box, widths=np.where(swinging, np.minimum(box.widths, solvable), box.widths)), model
+        back = np.divide(change, change - earlier, out=np.zeros(len(change)), where=swinging)
+        box = replace(box, widths=np.where(swinging, solvable + back * (before - solvable), box.widths))
     return replace(box, widths=solvable), model or Tangents.at_origin(boxes)
 
 
@@ -175,7 +180,9 @@ def _shared(rule: Rule, model: Tangents, box: Envelope, growth: float) -> tuple[
         found = allocate()
     watched = np.union1d(watched, model.row[found.binding])
     used = np.union1d([0, 1], model.at[np.isin(model.row, watched)])
-    ended_by = np.where(found.stopped_by == FREE, OWN_LIMIT, np.append(model.row, 0)[found.stopped_by])
+    # A side that only `growth` or a cut holds back keeps the limit that it met before.
+    unstopped = np.where(found.widths < own_range(model.boxes.origin), box.ended_by, OWN_LIMIT)
+    ended_by = np.where(found.stopped_by == FREE, unstopped, np.append(model.row, 0)[found.stopped_by])
     return Envelope(found.widths, ended_by, model.positions[used], watched, box.margins), model
 
 
@@ -194,5 +201,4 @@ def _with_margins(
     np.maximum.at(seen, model.row, model.worst + model.weights @ (box.widths - model.widths))
     seen = np.where(np.isinf(seen), model.values.max(axis=0), seen)
     margins[failing] = np.maximum(margins + (factor - 1) * excess, factor * (excess - seen))[failing]
-    found, model = _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
-    return replace(found, ended_by=np.where(found.ended_by == OWN_LIMIT, box.ended_by, found.ended_by)), model
+    return _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)

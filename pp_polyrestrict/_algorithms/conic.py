@@ -44,6 +44,8 @@ def minimise(program: Program, careful: bool = False) -> Solution | None:
     settings.verbose = False
     settings.direct_solve_method = "qdldl"
     settings.iterative_refinement_enable = careful
+    # The programs are scaled already. With no cones, Clarabel's own scaling can double its iterations.
+    settings.equilibrate_enable = careful or bool(cones) or program.quadratic is None
     A = stacked([A for A, _ in blocks], width).tocsc()
     A.eliminate_zeros()
     P, b = _upper_triangle(program.quadratic, width), np.concatenate([b for _, b in blocks])

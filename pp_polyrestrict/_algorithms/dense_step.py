@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._formulations.interface import DenseModel, Point, StepModel
+from .._formulations.interface import Point, StepModel
 from .._model.arrays import Array, Sparse, scaled
 from .active_set import DenseProgram, minimise_dense
 from .program import Objective, Proposal, StepProgram
@@ -26,11 +26,16 @@ def step_program(point: Point, size: float, prices: Prices | None) -> StepProgra
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Condensed(StepProgram):
-    dense: DenseModel = field(repr=False)
+    """A dense model in the form that the interior-point method takes."""
+
+    dense: StepModel = field(repr=False)
 
     @cached_property
     def model(self) -> StepModel:
-        return self.dense.as_sparse()
+        change, squares, series = self.dense.change, self.dense.squares, self.dense.series
+        return StepModel(
+            Sparse(change), [], [], None if squares is None else lambda k: Sparse(squares(k)), Sparse(series)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +43,7 @@ class DenseStep(StepProgram):
     guess: Prices | None
 
     @cached_property
-    def model(self) -> DenseModel:  # type: ignore[override]
+    def model(self) -> StepModel:
         return self.point.dense_model(self.size)
 
     def solve(self, objective: Objective, rows: Array, room: Array) -> Proposal | None:

@@ -6,6 +6,7 @@ correction. The point is taken once it is proved feasible and costs no more.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from .sensitivity import cost_sizes, lagrangian
 from .working_set import MARGIN, propose
 
 _FURTHER = 0.1  # how much further inside a correction aims, as a share of the error
-LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
+_LEAST_MISS = 0.02  # a smaller one may be two errors that cancel
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +53,13 @@ class State:
         prices = self.prices if reason is StopReason.CONVERGED else None
         return Run(self.iterates[-1:], self.point, reason, prices).after(self.iterates)
 
+    @cached_property
+    def _cost_sizes(self) -> tuple[float, float]:
+        return cost_sizes(self.point)
+
     def negligible(self, tolerance: float) -> tuple[float, float]:
         """The cost at stake over the units' ranges, and a gain too small to go on for."""
-        whole, now = cost_sizes(self.point)
+        whole, now = self._cost_sizes
         return whole, tolerance * (now + self.gained) + 1e-9 * whole
 
 
@@ -82,6 +88,23 @@ def descend(state: State, budget: Budget, tolerance: float) -> Run:
     return state.run(reason)
 
 
+def newton_steps(state: State, budget: Budget, tolerance: float, leave: float) -> tuple[State, StopReason]:
+    """Undamped steps, for a cost that is nearly quadratic and seldom meets a limit, as the losses are.
+
+    A step that misses its promise by some share leaves about three times the square of that share to gain. They end
+    once that is within the tolerance `leave`.
+    """
+    state, reason = replace(state, damping=_LEAST_DAMPING, working=np.zeros(len(state.point.values), bool)), None
+    while reason is None and (reason := budget.spent()) is None:
+        before, negligible = state.point, state.negligible(leave)[1]
+        state, reason = step(state, budget, tolerance)
+        if state.success > 0.5 and state.prices is not None:
+            left = 3 * max(abs(state.success - 1), _LEAST_MISS) ** 2 * (before.cost - state.point.cost)
+            if left + state.prices.rows @ np.abs(state.point.excess) <= negligible:
+                reason = StopReason.CONVERGED
+    return state, reason
+
+
 def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None]:
     """Try one step, and adapt the damping to how well it went. Also says why to stop, if there is a reason."""
     point, (cost_scale, negligible) = state.point, state.negligible(tolerance)
@@ -91,13 +114,13 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
     objective = program.with_curvature(program.cost(cost_scale), lagrangian(point, state.prices), state.damping)
     first, working = propose(program, objective, room_at(point), state.working, overshoot=0.03)
     if first is None:
-        harder = replace(state, damping=10 * state.damping, size=step_size(state.size**2 / 90))
+        harder = replace(state, damping=10 * state.damping, size=step_size(state.size**2 / 90), success=0.0)
         return harder, StopReason.STALLED if state.damping > _MOST_DAMPING else None
     last = first.gain <= negligible
-    found, provable = corrected(program, objective, first, working, corrections=1)
+    found, provable = corrected(program, objective, first, working)
     success = 0.0 if found is None else (point.cost - found.cost) / max(first.gain, 1e-300)
     damping = state.damping * (0.25 if success > 0.7 else 1.0 if success > 0.25 else 5.0)
-    state = replace(state, prices=first.prices, working=working, damping=max(damping, LEAST_DAMPING), success=success)
+    state = replace(state, prices=first.prices, working=working, damping=max(damping, _LEAST_DAMPING), success=success)
     if found is not None:
         budget.iterations -= 1
         state = state.moved(found)
@@ -107,26 +130,30 @@ def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopRea
 
 
 def corrected(
-    program: StepProgram, objective: Objective, proposal: Proposal | None, working: Array, corrections: int
+    program: StepProgram, objective: Objective, proposal: Proposal, working: Array
 ) -> tuple[Point | None, bool]:
     """A proved point near the proposal that costs no more, and whether the power flows on the way had a proof."""
-    point, limits = program.point, program.point.problem.limits
-    for left in range(corrections, -1, -1):
-        trial = None if proposal is None else between(point, proposal.u, 1.0)
-        if proposal is None or trial is None or not np.isfinite(trial.estimate).all():
-            return None, proposal is None
-        if trial.estimate.max(initial=0.0) <= TOLERANCE:
-            return (trial if trial.feasible and trial.cost <= point.cost else None), trial.exists
-        error = trial.estimate - point.estimate - proposal.rise
-        share = _longest_share(point.estimate, proposal.rise, error)
-        if share >= (0.9 if left else 0.0):
-            shorter = between(point, proposal.u, share) if share > 0.01 else None
-            if shorter is not None and shorter.cost <= point.cost and shorter.feasible:
-                return shorter, True
-        if left:
-            room = room_at(point) - error - np.minimum(_FURTHER * np.abs(error), limits.half_width / 2)
-            proposal, working = propose(program, objective, room, working | (trial.estimate > 0))
-    return None, True
+    point, trial = program.point, between(program.point, proposal.u, 1.0)
+    found, provable = accepted(point, proposal, trial, least_share=0.9)
+    if found is not None or not provable or trial is None or trial.estimate.max(initial=0.0) <= TOLERANCE:
+        return found, provable
+    error = trial.estimate - point.estimate - proposal.rise
+    room = room_at(point) - error - np.minimum(_FURTHER * np.abs(error), point.problem.limits.half_width / 2)
+    second = propose(program, objective, room, working | (trial.estimate > 0))[0]
+    return (None, True) if second is None else accepted(point, second, between(point, second.u, 1.0))
+
+
+def accepted(
+    point: Point, proposal: Proposal, trial: Point | None, least_share: float = 0.01
+) -> tuple[Point | None, bool]:
+    """As `corrected`, but the step may only be shortened. `trial` is the proposal's power flow."""
+    if trial is None or not np.isfinite(trial.estimate).all():
+        return None, False
+    if trial.estimate.max(initial=0.0) <= TOLERANCE:
+        return (trial if trial.feasible and trial.cost <= point.cost else None), trial.exists
+    share = _longest_share(point.estimate, proposal.rise, trial.estimate - point.estimate - proposal.rise)
+    shorter = between(point, proposal.u, share) if share >= least_share else None
+    return (shorter if shorter is not None and shorter.cost <= point.cost and shorter.feasible else None), True
 
 
 def _longest_share(excess: Array, rise: Array, error: Array) -> float:

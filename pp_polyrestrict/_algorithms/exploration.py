@@ -27,6 +27,11 @@ def losses_pay(point: Point, prices: Prices | None) -> bool:
     return bool(worth.clip(min=0.0).sum() > max(1e-3 * cost_sizes(point)[0], -worth.clip(max=0.0).sum()))
 
 
+def losses_decide(point: Point) -> bool:
+    """Whether the cost at stake is no more than the cost of the losses that the units can cause."""
+    return bool(cost_sizes(point)[0] <= -3 * _loss_worth(point, None).sum())
+
+
 def _loss_worth(point: Point, prices: Prices | None) -> Array:
     """What a typical current in each branch would save by its losses."""
     at_buses = bus_prices(point, lagrangian(point, prices))

@@ -1,4 +1,4 @@
-"""The search for an optimum: relaxed steps, then exploring steps where they are needed, then the final descent."""
+"""The search for an optimum: Newton's or relaxed steps, exploring steps where needed, then the final descent."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,8 +9,8 @@ import numpy as np
 from .._formulations.interface import Formulation, Point
 from .._model.arrays import Array
 from .._model.cost import Cost
-from .descent import State, between, corrected, descend, room_at, step
-from .exploration import explore, leave_saddle, losses_pay
+from .descent import State, accepted, between, descend, newton_steps, room_at, step
+from .exploration import explore, leave_saddle, losses_decide, losses_pay
 from .narrow import easing, within_narrow_ranges
 from .program import Proposal, StepProgram
 from .run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
@@ -20,11 +20,20 @@ from .working_set import propose
 
 Search = Callable[[State, Budget, float], Run]
 
+_FEW_SETPOINTS = 500  # up to here, a step takes less time than the cross-check
+
 
 def search(state: State, budget: Budget, tolerance: float) -> Run:
     """Where losses only hurt there is one optimum. Where they pay there are many, and it is worth exploring."""
-    first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
-    state, reason, several = first_steps(state, budget, tolerance)
+    reason: StopReason | None
+    if losses_decide(state.point):
+        # Set-points and prices are only as exact as the root of what is left, so a cheap step is worth taking.
+        cheap = len(state.point.problem.units.free) <= _FEW_SETPOINTS
+        state, reason = newton_steps(state, budget, tolerance, leave=tolerance / 100 if cheap else tolerance)
+        several = losses_pay(state.point, state.prices)
+    else:
+        first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
+        state, reason, several = first_steps(state, budget, tolerance)
     if not several:
         return descend(state, budget, tolerance) if reason is None else state.run(reason)
     return leave_saddle(explore(state, budget, tolerance), budget, tolerance)
@@ -87,14 +96,14 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
             break
         program = StepProgram(point, state.size, relaxed=True)
         objective = program.cost(cost_scale)
-        # While limits are still being added, a step with no power flow says nothing of the relaxation.
-        futile = partial(_is_inexact, point, with_no_power_flow=False)
+        futile = partial(_is_futile, point)
         proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.1, enough=futile)
         if proposal is None:
             break
-        if proposal.gain > negligible and _is_inexact(point, proposal, with_no_power_flow=True):
+        there = between(point, proposal.u, 1.0)
+        if proposal.gain > negligible and (there is None or _is_inexact(point, proposal, there)):
             return replace(state, working=working), None, True
-        found = corrected(program, objective, proposal, working, corrections=0)[0]
+        found = accepted(point, proposal, there)[0]
         state, gain = replace(state, prices=proposal.prices, working=working), 0.0
         if found is not None:
             budget.iterations -= 1
@@ -107,11 +116,14 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
     return state, reason, False
 
 
-def _is_inexact(point: Point, proposal: Proposal, with_no_power_flow: bool) -> bool:
-    """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
+def _is_futile(point: Point, proposal: Proposal) -> bool:
+    """While limits are still being added, a step with no power flow says nothing of the relaxation."""
     there = between(point, proposal.u, 1.0)
-    if there is None:
-        return with_no_power_flow
+    return there is not None and _is_inexact(point, proposal, there)
+
+
+def _is_inexact(point: Point, proposal: Proposal, there: Point) -> bool:
+    """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
     beyond = there.estimate - np.maximum(point.estimate + proposal.rise, 0.0)
     return point.cost - there.cost < 0.9 * proposal.gain or bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from .._model.arrays import absolute, row_of_entries, sum_at
 from .._model.cost import Cost
-from .descent import LEAST_DAMPING, State, step
+from .descent import State, newton_steps
 from .run import Budget, Iterate, Run, StopReason
 from .search import optimise_by
 from .sensitivity import cost_sizes, lagrangian
+
+_OF_THE_LOSSES = 0.01  # the tolerance
 
 
 def with_least_losses(run: Run, budget: Budget, tolerance: float) -> Run:
@@ -31,17 +33,13 @@ def with_least_losses(run: Run, budget: Budget, tolerance: float) -> Run:
         return run
     # On a flat piece of a curve, a set-point stays free only up to the next kink. The cost is checked for that below.
     rest = replace(problem, units=units.holding(units.free[~tied], point.u), cost=Cost.linear(problem.infeed()))
-    found = optimise_by(_newton_steps, State.at(point.under(rest)), budget, max(tolerance, 1e-3))
+    found = optimise_by(_least_losses, State.at(point.under(rest)), budget, max(tolerance, _OF_THE_LOSSES))
     better = found.answer.under(problem)
     if better.cost > point.cost + 1e-12 * (cost_scale + abs(point.cost)) or found.answer.u is point.u:
         return run
     return replace(run, iterates=(Iterate.at(better),), answer=better).after(run.iterates[:-1] or run.iterates)
 
 
-def _newton_steps(state: State, budget: Budget, tolerance: float) -> Run:
-    """Losses are nearly quadratic, so a step that keeps its promise to 10 % leaves about 1 % of it to gain."""
-    state, reason = replace(state, damping=LEAST_DAMPING), None
-    while reason is None and (reason := budget.spent()) is None:
-        state, reason = step(state, budget, tolerance)
-        reason = reason or (StopReason.CONVERGED if abs(state.success - 1) < 0.1 else None)
+def _least_losses(state: State, budget: Budget, tolerance: float) -> Run:
+    state, reason = newton_steps(state, budget, tolerance, leave=tolerance)
     return state.run(reason)

@@ -36,18 +36,6 @@ class StepModel:
 
 
 @dataclass(frozen=True, eq=False)
-class DenseModel:
-    """A linear `StepModel` with its equations solved, so that the free set-points are its only variables."""
-
-    change: Array
-    squares: Callable[[Array], Array]
-    series: Array
-
-    def as_sparse(self) -> StepModel:
-        return StepModel(Sparse(self.change), [], [], lambda k: Sparse(self.squares(k)), Sparse(self.series))
-
-
-@dataclass(frozen=True, eq=False)
 class Formulation(ABC):
     """A problem with its equations."""
 
@@ -177,8 +165,8 @@ class Point(ABC):
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         """The model for a step of about this size, relative to the units' own. The size only scales the variables."""
 
-    def dense_model(self, size: float) -> DenseModel:
-        """As `step_model`, for a problem with few set-points."""
+    def dense_model(self, size: float) -> StepModel:
+        """`step_model` with its equations solved, in dense arrays on the free set-points alone."""
         raise NotImplementedError
 
     @abstractmethod

@@ -191,3 +191,12 @@ def test_a_controllable_slack_is_held_where_it_is(study):
     net.ext_grid["controllable"], net.bus.loc[0, "max_vm_pu"] = True, 1.0
     with pytest.raises(pr.InfeasibleError, match=r"bus 0 is at 1\.01"):
         study(net)
+
+
+@pytest.mark.parametrize("every", [3, 5])
+def test_a_plant_at_the_busbar_is_named_after_the_line_that_it_loads(every):
+    """Its reactive losses lower the voltage, and so raise the current of a line that the others have nearly filled."""
+    net = feeders.envelope_study(feeders.FEEDERS["cigre_mv"], "curtailment", every)
+    envelopes = pr.operating_envelopes(net)
+    assert envelopes.max_limit.iloc[0].startswith("line ")
+    assert confirmed(net, use(envelopes, [True] * len(envelopes))).res_line.loading_percent.max() > 99

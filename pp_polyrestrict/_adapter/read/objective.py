@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.arrays import scaled, sparse
+from ..._model.arrays import scaled, sparse, stacked, take
 from ..._model.cost import Cost, Lines
 from ..._model.units import Units
 from .cost_rows import PriceList, intercepts
@@ -12,16 +12,18 @@ from .powers import Powers
 
 def read_cost(prices: PriceList, powers: Powers, units: Units, refusals: list[str]) -> Cost:
     at, columns, count = powers.at, powers.columns, len(prices.et)
-    C, offset = sparse([], (count, at.size)), np.zeros(count)
+    blocks, terms, offset = [sparse([], (0, at.size))], [np.zeros(0, int)], np.zeros(count)
     for et, part in sorted(set(zip(prices.et.tolist(), prices.part.tolist(), strict=True))):
         term = np.flatnonzero((prices.et == et) & (prices.part == part))
         (entries, constant), row = powers.of(et, part), prices.position[term]
-        C += sparse([(term, row, 1.0)], (count, len(constant))) @ sparse(entries, (len(constant), at.size))
+        blocks.append(take(sparse(entries, (len(constant), at.size)), row))
+        terms.append(term)
         offset[term] = constant[row]
         if et == "load":
             current = (load_shares(columns, powers.options)[0, part, row] != 0) & (constant[row] != 0)
             text = "a cost on a constant-current load is not modelled. Drop the row, or set const_i to 0."
             refusals += [f"{name}: {text}" for name in prices.name[term[current]]]
+    C = take(stacked(blocks, at.size), np.concatenate(terms).argsort())
 
     # A set-point with no choice is a constant, and its cost need not be convex.
     moves = np.append(np.ones(at.measured), units.upper > units.lower)
@@ -46,4 +48,4 @@ def read_cost(prices: PriceList, powers: Powers, units: Units, refusals: list[st
         lines = Lines(
             np.repeat(np.arange(len(curves)), sizes), np.repeat([k for k, _ in curves], sizes), slopes, starts
         )
-    return Cost(C[kept], offset[kept], prices.poly[1, kept], prices.poly[2, kept], float(constant), lines)
+    return Cost(take(C, kept), offset[kept], prices.poly[1, kept], prices.poly[2, kept], float(constant), lines)

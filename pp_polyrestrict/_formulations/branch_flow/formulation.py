@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.arrays import Array, Sparse
 from ..._model.limits import TOLERANCE
-from ..interface import DenseModel, Point, StepModel
+from ..interface import Point, StepModel
 from ..polytope import Polytope
 from .box import Anchor
 from .contraction import excess_nearby
@@ -88,7 +88,7 @@ class TreePoint(Point):
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         return step_model(self.anchor, size, relaxed)
 
-    def dense_model(self, size: float) -> DenseModel:
+    def dense_model(self, size: float) -> StepModel:
         return dense_model(self.anchor, size)
 
     def polytope(self) -> Polytope:

@@ -22,7 +22,7 @@ from ..._model.arrays import (
     take,
     widened,
 )
-from ..interface import DenseModel, StepModel
+from ..interface import StepModel
 from .box import Anchor
 from .factors import Factors
 
@@ -57,11 +57,11 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
     return StepModel(change, equal, cones) if relaxed else StepModel(change, equal, cones, *_second_order(anchor, dx))
 
 
-def dense_model(anchor: Anchor, size: float) -> DenseModel:
+def dense_model(anchor: Anchor, size: float) -> StepModel:
     equations, problem = anchor.equations, anchor.equations.problem
     du = problem.units.basis.toarray() * (size * problem.unit_scale[problem.units.free])
     dx = anchor.lu.solve(equations.B @ du)
-    return DenseModel(np.vstack([equations.feeder.measures @ dx, du]), *_second_order(anchor, dx))
+    return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], *_second_order(anchor, dx))
 
 
 def _second_order(anchor: Anchor, dx: Matrix) -> tuple[Callable[[Array], Matrix], Matrix]:

@@ -29,7 +29,7 @@ def search(state: State, budget: Budget, tolerance: float) -> Run:
     if losses_decide(state.point):
         # Set-points and prices are only as exact as the root of what is left, so a cheap step is worth taking.
         cheap = len(state.point.problem.units.free) <= _FEW_SETPOINTS
-        state, reason = newton_steps(state, budget, tolerance, leave=tolerance / 100 if cheap else tolerance)
+        state, reason = newton_steps(state, budget, tolerance, leave=0.0 if cheap else tolerance)
         several = losses_pay(state.point, state.prices)
     else:
         first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps

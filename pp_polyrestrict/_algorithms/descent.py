@@ -98,7 +98,7 @@ def newton_steps(state: State, budget: Budget, tolerance: float, leave: float) -
     while reason is None and (reason := budget.spent()) is None:
         before, negligible = state.point, state.negligible(leave)[1]
         state, reason = step(state, budget, tolerance)
-        if state.success > 0.5 and state.prices is not None:
+        if abs(state.success - 1) < 0.5 and state.prices is not None:
             left = 3 * max(abs(state.success - 1), _LEAST_MISS) ** 2 * (before.cost - state.point.cost)
             if left + state.prices.rows @ np.abs(state.point.excess) <= negligible:
                 reason = StopReason.CONVERGED

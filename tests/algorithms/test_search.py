@@ -59,6 +59,17 @@ def test_unpriced_reactive_power_lowers_the_losses():
     assert losses(confirmed(net, setpoints)) == pytest.approx(least, rel=1e-3)
 
 
+def test_a_free_slack_rises_to_its_limit_to_save_losses():
+    net, buses = mv_feeder([5.0])
+    net.ext_grid["controllable"] = True
+    pp.create_load(net, buses[-1], 3.0, 1.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    result = pr.runopp(net)
+    net.ext_grid["vm_pu"] = 1.05
+    assert result.stop_reason == "converged"
+    assert result.cost == pytest.approx(50 * run_pf(net).res_ext_grid.p_mw.item(), rel=1e-8)
+
+
 def three_plants():
     """Two plants on a long feeder, and one on a short feeder of its own."""
     net, buses = mv_feeder([8.0, 8.0])

@@ -20,6 +20,7 @@ class Program:
     at_most: list[Rows]
     cones: list[Cones] = field(default_factory=list)
     quadratic: Sparse | None = None
+    scaled: bool = False  # whether it is better off without the solver's own scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,7 @@ def minimise(program: Program, careful: bool = False) -> Solution | None:
     settings.verbose = False
     settings.direct_solve_method = "qdldl"
     settings.iterative_refinement_enable = careful
-    # The programs are scaled already. With no cones, Clarabel's own scaling can double its iterations.
-    settings.equilibrate_enable = careful or bool(cones) or program.quadratic is None
+    settings.equilibrate_enable = careful or not program.scaled
     A = stacked([A for A, _ in blocks], width).tocsc()
     A.eliminate_zeros()
     P, b = _upper_triangle(program.quadratic, width), np.concatenate([b for _, b in blocks])

@@ -151,9 +151,10 @@ class StepProgram:
             )
             rise, left = take(rise, np.flatnonzero(~curved)), left[~curved]
         root = stacked(objective.roots, self.width) if objective.roots else None
-        return Program(
-            linear, self.model.equal, [(rise, left), *at_most], cones, None if root is None else root.T @ root
-        )
+        quadratic = None if root is None else root.T @ root
+        # With no cones, the solver's scaling of such equations only doubles its iterations.
+        is_scaled = self.model.well_conditioned and not cones
+        return Program(linear, self.model.equal, [(rise, left), *at_most], cones, quadratic, is_scaled)
 
     def proposal(self, found: Solution, objective: Objective, rows: Array, room: Array) -> Proposal:
         """Read the solution of `program`."""

@@ -33,6 +33,7 @@ class StepModel:
     squares: Callable[[Array], Sparse] | None = None
     series: Sparse | None = None
     phasors: Sparse | None = None  # the change in each measured voltage and current, where the equations have angles
+    well_conditioned: bool = False  # whether `equal` is so, however unlike the impedances are
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Local optima, ties and fairness, against closed forms and pp.runpp."""
 
 import copy
+import itertools
 
 import numpy as np
 import pandapower as pp
@@ -12,6 +13,7 @@ import pp_polyrestrict as pr
 
 from ..support.judge import bisect, confirmed, losses, replay, run_pf, violations
 from ..support.pitfalls import MV_CABLE, bus_at, mv_feeder, plant
+from ..support.random_nets import random_meshed_net, random_net
 
 
 def two_buses(r_ohm, x_ohm):
@@ -68,6 +70,21 @@ def test_a_free_slack_rises_to_its_limit_to_save_losses():
     net.ext_grid["vm_pu"] = 1.05
     assert result.stop_reason == "converged"
     assert result.cost == pytest.approx(50 * run_pf(net).res_ext_grid.p_mw.item(), rel=1e-8)
+
+
+def all_losses(net):
+    return losses(net) + net.res_impedance.pl_mw.sum() + net.res_shunt.p_mw.sum()
+
+
+@pytest.mark.parametrize("build", [random_net, random_meshed_net])
+def test_no_unit_can_lower_the_least_losses(build):
+    net = build(10)
+    net.poly_cost = net.poly_cost.iloc[:0]
+    setpoints = pr.runopp(net).setpoints
+    least = all_losses(confirmed(net, setpoints))
+    for unit, change in itertools.product(setpoints.index, (-0.1, 0.1)):
+        moved = setpoints.assign(p_mw=setpoints.p_mw + change * setpoints.index.isin([unit]))
+        assert violations(replay(net, moved, in_place=True)) or all_losses(net) > least
 
 
 def three_plants():

@@ -54,7 +54,8 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
         )
         cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
     equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
-    return StepModel(change, equal, cones) if relaxed else StepModel(change, equal, cones, *_second_order(anchor, dx))
+    squares, series = (None, None) if relaxed else _second_order(anchor, dx)
+    return StepModel(change, equal, cones, squares, series, well_conditioned=True)
 
 
 def dense_model(anchor: Anchor, size: float) -> StepModel:

@@ -89,12 +89,13 @@ def descend(state: State, budget: Budget, tolerance: float) -> Run:
 
 
 def newton_steps(state: State, budget: Budget, tolerance: float, leave: float) -> tuple[State, StopReason]:
-    """Undamped steps, for a cost that is nearly quadratic and seldom meets a limit, as the losses are.
+    """Undamped steps, for where the model is good: near an optimum, or if the cost is that of the losses.
 
     A step that misses its promise by some share leaves about three times the square of that share to gain. They end
     once that is within the tolerance `leave`.
     """
-    state, reason = replace(state, damping=_LEAST_DAMPING, working=np.zeros(len(state.point.values), bool)), None
+    working = np.zeros(len(state.point.values), bool) if state.working is None else state.working
+    state, reason = replace(state, damping=_LEAST_DAMPING, working=working), None
     while reason is None and (reason := budget.spent()) is None:
         before, negligible = state.point, state.negligible(leave)[1]
         state, reason = step(state, budget, tolerance)

@@ -20,6 +20,7 @@ from .working_set import propose
 
 Search = Callable[[State, Budget, float], Run]
 
+_NEARLY = 0.01
 _FEW_SETPOINTS = 500  # up to here, a step takes less time than the cross-check
 
 
@@ -88,7 +89,8 @@ def _obvious_optimum(start: Point) -> Point | None:
 def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:
     """Steps to the optimum of the convex relaxation, for as long as that is exact. Also says whether it is inexact.
 
-    No step can gain more than a relaxation promises, so one that keeps its promise is the last.
+    No step can gain more than a relaxation promises, so one that keeps its promise is the last. One that nearly does is
+    finished by Newton's steps, which cost less.
     """
     while (reason := budget.spent()) is None:
         point, (cost_scale, negligible) = state.point, state.negligible(tolerance)
@@ -111,6 +113,9 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
         left_over = abs(proposal.gain - gain) + proposal.prices.rows @ np.abs(state.point.excess)
         if proposal.gain <= negligible or left_over <= 0.3 * (negligible + tolerance * gain):
             return state, StopReason.CONVERGED, False
+        if left_over <= _NEARLY * gain:
+            state, reason = newton_steps(state, budget, tolerance, leave=0.3 * tolerance)
+            return state, reason, losses_pay(state.point, state.prices)
         if gain < 0.5 * proposal.gain:
             break
     return state, reason, False

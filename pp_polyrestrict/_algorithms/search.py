@@ -20,18 +20,16 @@ from .working_set import propose
 
 Search = Callable[[State, Budget, float], Run]
 
-_NEARLY = 0.01
+_NEARLY = 0.01  # of its gain: a relaxed step that leaves no more has nearly kept its promise
 _FEW_SETPOINTS = 500  # up to here, a step takes less time than the cross-check
 
 
 def search(state: State, budget: Budget, tolerance: float) -> Run:
     """Where losses only hurt there is one optimum. Where they pay there are many, and it is worth exploring."""
-    reason: StopReason | None
     if losses_decide(state.point):
         # Set-points and prices are only as exact as the root of what is left, so a cheap step is worth taking.
         cheap = len(state.point.problem.units.free) <= _FEW_SETPOINTS
-        state, reason = newton_steps(state, budget, tolerance, leave=0.0 if cheap else tolerance)
-        several = losses_pay(state.point, state.prices)
+        state, reason, several = _undamped_steps(state, budget, tolerance, leave=0.0 if cheap else tolerance)
     else:
         first_steps = relaxed_steps if state.point.formulation.has_relaxed_steps else _plain_steps
         state, reason, several = first_steps(state, budget, tolerance)
@@ -114,8 +112,7 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
         if proposal.gain <= negligible or left_over <= 0.3 * (negligible + tolerance * gain):
             return state, StopReason.CONVERGED, False
         if left_over <= _NEARLY * gain:
-            state, reason = newton_steps(state, budget, tolerance, leave=0.3 * tolerance)
-            return state, reason, losses_pay(state.point, state.prices)
+            return _undamped_steps(state, budget, tolerance, leave=0.3 * tolerance)
         if gain < 0.5 * proposal.gain:
             break
     return state, reason, False
@@ -131,6 +128,14 @@ def _is_inexact(point: Point, proposal: Proposal, there: Point) -> bool:
     """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
     beyond = there.estimate - np.maximum(point.estimate + proposal.rise, 0.0)
     return point.cost - there.cost < 0.9 * proposal.gain or bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
+
+
+def _undamped_steps(
+    state: State, budget: Budget, tolerance: float, leave: float
+) -> tuple[State, StopReason | None, bool]:
+    """Newton's steps. Also says whether losses pay where they end."""
+    state, reason = newton_steps(state, budget, tolerance, leave)
+    return state, reason, losses_pay(state.point, state.prices)
 
 
 def _plain_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:

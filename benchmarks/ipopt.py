@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from pp_polyrestrict._adapter.read.reading import Purpose, read
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
-from pp_polyrestrict._formulations.branch_flow.formulation import BranchFlow
+from pp_polyrestrict._equations.radial.formulation import BranchFlow
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pp_polyrestrict._adapter.read.profiles import read_profiles
 from pp_polyrestrict._adapter.read.reading import Purpose, read
 from pp_polyrestrict._adapter.read.storage import read_storage
-from pp_polyrestrict._formulations.choice import formulation_for
+from pp_polyrestrict._equations.choice import formulation_for
 from pp_polyrestrict._model.horizon import Horizon
 from tests.support.horizons import Case, case33bw_day, simbench_days
 

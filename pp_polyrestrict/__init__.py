@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import networks
 from ._adapter.write.crosscheck import Validation
-from ._algorithms.run import StopReason
 from ._errors import (
     CrossCheckError,
     InfeasibleError,
@@ -16,18 +15,19 @@ from ._errors import (
     PolyrestrictWarning,
     UnsupportedNetError,
 )
+from ._search.run import StopReason
 from ._studies.bound import LowerBound, lower_bound
 from ._studies.envelopes import operating_envelopes
 from ._studies.flexibility import FlexibilityArea, flexibility_area
 from ._studies.hosting import hosting_capacity
 from ._studies.model import Feeder, from_pandapower, validate
-from ._studies.opf import runopp
-from ._studies.opf_3ph import runopp_3ph
-from ._studies.paper import WangRegion, wang_region
-from ._studies.profiles import ProfileResult, run_profiles
-from ._studies.region import Region, restriction
-from ._studies.result import OPFResult
-from ._studies.schedule import Schedule, schedule
+from ._studies.opf.result import OPFResult
+from ._studies.opf.study import runopp
+from ._studies.opf.three_phase import runopp_3ph
+from ._studies.profiles.study import ProfileResult, run_profiles
+from ._studies.regions.paper import WangRegion, wang_region
+from ._studies.regions.region import Region, restriction
+from ._studies.schedule.study import Schedule, schedule
 
 if _TYPE_CHECKING:
     from . import plotting as plotting

@@ -12,7 +12,7 @@ from typing import Literal
 
 import pandapower as pp
 
-from ._studies.options import check_choice
+from ._studies.pipeline.options import check_choice
 
 __all__ = ["sce47", "sce47_peak", "three_node", "two_node"]
 

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._studies.export import CvxpyRegion
+from pp_polyrestrict._studies.regions.export import CvxpyRegion
 
 PUBLIC = {name: getattr(pr, name) for name in pr.__all__} | {"CvxpyRegion": CvxpyRegion}
 for part in ("networks", "plotting"):

@@ -10,9 +10,8 @@ import pandas as pd
 
 import pp_polyrestrict as pr
 
-from .._adapter import files
-from .._studies.demo import curtailment_study, path_to_highest_voltage
-from . import report
+from . import files, report
+from .demo import curtailment_study, path_to_highest_voltage
 
 
 def demo() -> str:

@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._adapter.files import FileError
 from .._errors import (
     InfeasibleError,
     InvalidNetError,
@@ -18,6 +17,7 @@ from .._errors import (
     UnsupportedNetError,
 )
 from .arguments import FLAGS, parser
+from .files import FileError
 
 _EXIT_CODES = {FileError: 2, InvalidNetError: 2, OptionError: 2, InfeasibleError: 3, UnsupportedNetError: 4}
 _INTERRUPTED = 130

@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._adapter.write.crosscheck import Validation
 from .._model.arrays import Array
-from .._studies import summary
-from .._studies.result import OPFResult
+from .._studies.opf.result import OPFResult
+from .._studies.pipeline import summary
 
 _P, _VM = r"^p(_[abc])?_mw$", r"^vm(_[abc])?_pu$"
 # The tables, the columns and how they are summed up. In the three-phase tables, a pattern finds each phase.

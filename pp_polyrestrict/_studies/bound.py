@@ -10,13 +10,13 @@ from .._adapter.read.positions import Positions, no_positions, read_positions
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.findings import net_findings
 from .._adapter.write.setpoints import setpoint_table
-from .._algorithms.run import Budget
-from .._algorithms.sensitivity import cost_sizes
 from .._errors import PolyrestrictError, UnsupportedNetError
-from . import summary
-from .failures import explained
-from .positions import MOST_COMBINATIONS, solve_with_positions
-from .result import OPFResult
+from .._search.run import Budget
+from .._search.sensitivity import cost_sizes
+from .opf.discrete import MOST_COMBINATIONS, solve_with_positions
+from .opf.result import OPFResult
+from .pipeline import summary
+from .pipeline.failures import explained
 
 _EXACT = 1e-6
 _TOO_MANY = (
@@ -99,7 +99,7 @@ def _too_many(positions: Positions) -> Finding:
 
 
 def _relax(present: Reading, positions: Positions) -> LowerBound:
-    from .._formulations.relaxation import least_cost  # cvxpy takes a second to import, and most calls never need it
+    from .._search.relaxation import least_cost  # cvxpy takes a second to import, and most calls never need it
 
     with explained(present):
         found = [(k, least_cost(positions.reading_at(present, k).problem)) for k in positions.every()]

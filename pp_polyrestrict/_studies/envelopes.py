@@ -14,15 +14,15 @@ from .._adapter.write.crosscheck import cross_check
 from .._adapter.write.findings import answer_findings, net_findings
 from .._adapter.write.limits import limit_name
 from .._adapter.write.setpoints import setpoint_columns
-from .._algorithms.envelopes import NO_PROOF, OWN_LIMIT, Envelope, envelope
-from .._algorithms.rules import idle_anchor, own_range, widest
-from .._algorithms.start import NoFeasiblePoint
-from .._algorithms.worst_case import Boxes, highest_quantities
+from .._equations.interface import Point
 from .._errors import InvalidNetError
-from .._formulations.interface import Point
 from .._model.arrays import Array
-from .failures import infeasible
-from .options import check_choice, check_flags
+from .._search.envelopes.rules import idle_anchor, own_range, widest
+from .._search.envelopes.sizing import NO_PROOF, OWN_LIMIT, Envelope, envelope
+from .._search.envelopes.worst_case import Boxes, highest_quantities
+from .._search.start import NoFeasiblePoint
+from .pipeline.failures import infeasible
+from .pipeline.options import check_choice, check_flags
 
 Rule = Literal["proportional", "equal", "max_total"]
 RULES = ("proportional", "equal", "max_total")

@@ -12,14 +12,14 @@ from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
 from .._adapter.write.findings import answer_findings, net_findings
 from .._adapter.write.setpoints import setpoint_table
-from .._algorithms.search import nearest_feasible, optimise
+from .._equations.interface import Point
 from .._errors import OptionError
-from .._formulations.interface import Point
 from .._model.arrays import Array
 from .._model.cost import Cost
-from . import summary
-from .failures import explained
-from .options import check_count
+from .._search.optimise import nearest_feasible, optimise
+from .pipeline import summary
+from .pipeline.failures import explained
+from .pipeline.options import check_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import cross_check
 from .._adapter.write.findings import answer_findings, net_findings
 from .._adapter.write.limits import limit_name
-from .._algorithms.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
+from .._equations.interface import Point
 from .._errors import OptionError, UnsupportedNetError
-from .._formulations.interface import Point
 from .._model.limits import TOLERANCE
-from .failures import infeasible
-from .options import check_choice, check_flags
+from .._search.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
+from .pipeline.failures import infeasible
+from .pipeline.options import check_choice, check_flags
 
 _WORDS = {NO_SOLUTION: "voltage stability", NO_LIMIT: "none"}
 

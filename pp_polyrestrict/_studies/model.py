@@ -11,9 +11,9 @@ from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import Validation, cross_check
 from .._adapter.write.findings_3ph import phase_findings
-from . import summary
-from .failures import infeasible
-from .options import check_flags
+from .pipeline import summary
+from .pipeline.failures import infeasible
+from .pipeline.options import check_flags
 
 
 class Feeder:

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._adapter.write.setpoints import entry_labels
 from .._errors import OptionError
-from .._formulations.polytope import Polytope
 from .._model.arrays import Array, Sparse
-from .._studies.options import check_count
-from .._studies.region import Region
+from .._proofs.polytope import Polytope
+from .._studies.pipeline.options import check_count
+from .._studies.regions.region import Region
 
 Axis = tuple[str, int] | tuple[str, int, str]
 

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from .._model.arrays import Array
 from .._studies.flexibility import FlexibilityArea
-from .._studies.region import Region
-from .._studies.result import OPFResult
+from .._studies.opf.result import OPFResult
+from .._studies.regions.region import Region
 from ._axes import BLUE, DARK, GREY, ORANGE, SKY, axes, legend_above, power_prefix
 from ._cut import Axis, cut_through
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from .._errors import OptionError
-from .._studies.schedule_result import Schedule
+from .._studies.schedule.result import Schedule
 from ._axes import COLORS, legend_above
 
 _MOST_LINES = len(COLORS)  # of one kind, with a colour and a name each

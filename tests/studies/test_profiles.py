@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._studies import steps
+from pp_polyrestrict._studies.profiles import steps
 
 from ..support import feeders
 from ..support.judge import confirmed, cost

@@ -10,8 +10,8 @@ import pytest
 from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._formulations.branch_flow.box import Anchor, Box
-from pp_polyrestrict._formulations.branch_flow.equations import Equations
+from pp_polyrestrict._equations.radial.equations import Equations
+from pp_polyrestrict._proofs.radial.box import Anchor, Box
 
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, replay, violations

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..._equations.choice import formulation_for
+from ..._equations.interface import Formulation
 from ..._errors import InvalidNetError, UnsupportedNetError
-from ..._formulations.choice import formulation_for
-from ..._formulations.interface import Formulation
 from ..._model.arrays import Array
 from ..._model.network import Network
 from ..._model.problem import Problem

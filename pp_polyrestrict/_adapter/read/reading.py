@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+from ..._equations.choice import formulation_for
+from ..._equations.interface import Formulation
 from ..._errors import InvalidNetError, OptionError, UnsupportedNetError
-from ..._formulations.choice import formulation_for
-from ..._formulations.interface import Formulation
 from ..._model.arrays import Array
 from ..._model.cost import Cost
 from ..._model.limits import Limits

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._formulations.choice import is_radial
+from ..._equations.choice import is_radial
 from ..._model.arrays import Array
 from .columns import Columns
 from .network import Grid

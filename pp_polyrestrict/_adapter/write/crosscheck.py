@@ -12,8 +12,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from ..._equations.interface import Point
 from ..._errors import CrossCheckError
-from ..._formulations.interface import Point
 from ..._model.arrays import Array
 from .. import private
 from ..check.cells import scratch_copy

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._equations.interface import Point
 from ..._errors import OptionError
-from ..._formulations.interface import Point
 from ..._model.arrays import Array
 from ..read.layout import element_index
 from ..read.limits import NetLimits

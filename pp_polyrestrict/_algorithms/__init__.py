@@ -1,1 +1,0 @@
-"""Searches over set-points. They see a formulation only through its interface."""

@@ -1,1 +1,0 @@
-"""The published restriction, and the region that the paper compares with."""

@@ -1,0 +1,1 @@
+"""Searches over set-points. They only propose: `_proofs` decides."""

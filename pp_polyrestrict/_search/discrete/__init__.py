@@ -1,0 +1,1 @@
+"""The search for the positions of taps and shunts."""

@@ -1,0 +1,38 @@
+"""Which limit rows go into the program that proposes positions."""
+
+import numpy as np
+
+from ..._model.arrays import Array
+from ..program.working_set import MARGIN
+from .effects import Effects
+
+_REACHED = 0.3  # an entry reaches the rows that it moves by this share of the most that it moves any of their kind
+_NEAR = 3e-3
+
+
+class WatchedRows:
+    """Rows of one kind, in one part of the reduced network and behind one tap, move alike. The worst stands for all."""
+
+    def __init__(self, effects: Effects, room: Array) -> None:
+        problem, limits = effects.point.problem, effects.point.problem.limits
+        down, up = (limits.C @ change for change in effects.changes)
+        self.bends = np.where(effects.known.all(axis=0), (down + up) / 2, 0.0)  # the rise per squared step
+        self.watched, zone = np.zeros(len(limits), bool), np.zeros(len(limits), int)
+        for kind in np.unique(limits.kind):
+            own = np.flatnonzero(limits.kind == kind)
+            size = np.abs(up[own] - down[own])
+            reached = size > _REACHED * size.max(axis=0)
+            zone[own] = np.where(reached, reached.sum(axis=0), np.inf).argmin(axis=1)
+            # To begin with, the row that each entry would break first.
+            self.watched[own[np.where(reached, room[own, None] / (size + 1e-12), np.inf).argmin(axis=0)]] = True
+        part = problem.reduction.part[limits.node]
+        self.group = (part * up.shape[1] + zone) * (limits.kind.max(initial=0) + 1) + limits.kind
+
+    def add_missed(self, left: Array, rise: Array) -> bool:
+        """Whether a move passes a row that is not watched. If so, the worst near row of each group is from now on."""
+        near = np.flatnonzero(left < _NEAR)
+        near = near[np.lexsort((left[near], self.group[near]))]
+        worst = near[np.unique(self.group[near], return_index=True)[1]]
+        missed = bool((~self.watched[worst] & (left[worst] < -MARGIN - 1e-3 * np.abs(rise[worst]))).any())
+        self.watched[worst] |= missed
+        return missed

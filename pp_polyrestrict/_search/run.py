@@ -1,0 +1,89 @@
+"""The record of a search, and how long it may go on."""
+
+import enum
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+from .._equations.interface import Point
+from .._model.arrays import Array
+
+DEFAULT_TOLERANCE = 1e-5
+DEFAULT_ITERATIONS = 200
+
+
+class StopReason(str, enum.Enum):
+    """Why the solver stopped. The answer is feasible in every case. Each member equals its name in lower case.
+
+    Attributes:
+        CONVERGED: A further step would gain less than the tolerance.
+        MAX_ITERATIONS: It took `max_iterations` steps.
+        TIME_LIMIT: `time_limit_s` had passed.
+        STALLED: A better point may exist nearby, but no step towards it could be proved.
+        NOTHING_TO_CONTROL: No set-point has a range, so the net was only checked.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.runopp(pr.networks.three_node()).stop_reason == "converged"
+        True
+    """
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    TIME_LIMIT = "time_limit"
+    STALLED = "stalled"  # a better point may exist nearby, but no step towards it could be proved
+    NOTHING_TO_CONTROL = "nothing_to_control"
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """The marginal cost of each limit row, and the weights for Cost.slopes."""
+
+    rows: Array
+    line_weights: Array | None = None
+
+
+@dataclass
+class Budget:
+    """What is left. Every search that serves one call draws on the same budget."""
+
+    iterations: float = DEFAULT_ITERATIONS
+    deadline: float = math.inf  # on time.perf_counter
+
+    def spent(self) -> StopReason | None:
+        if self.iterations <= 0:
+            return StopReason.MAX_ITERATIONS
+        return StopReason.TIME_LIMIT if time.perf_counter() >= self.deadline else None
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point that was proved feasible."""
+
+    y: Array
+    cost: float
+    time: float = field(default_factory=time.perf_counter)
+
+    @classmethod
+    def at(cls, point: Point) -> "Iterate":
+        return cls(point.y, point.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The last iterate is the answer, and the cost never rises on the way to it."""
+
+    iterates: tuple[Iterate, ...]
+    answer: Point
+    stop_reason: StopReason
+    prices: Prices | None = None
+
+    def after(self, earlier: tuple[Iterate, ...]) -> "Run":
+        """The run with these iterates before its own, keeping each only if it is the best so far."""
+        kept: list[Iterate] = []
+        last = self.iterates[-1]
+        for iterate in (*earlier, *self.iterates[:-1]):
+            better = not kept or (iterate.cost <= kept[-1].cost and iterate.y is not kept[-1].y)
+            if better and iterate.cost >= last.cost and iterate.y is not last.y:
+                kept.append(iterate)
+        return replace(self, iterates=(*kept, last))

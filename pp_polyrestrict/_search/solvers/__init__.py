@@ -1,0 +1,1 @@
+"""The back ends. Their answers are proposals, never proofs."""

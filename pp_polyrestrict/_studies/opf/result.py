@@ -1,0 +1,112 @@
+"""The result of an optimal power flow."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from ..._adapter.read.positions import no_positions
+from ..._adapter.read.reading import Reading
+from ..._adapter.read.voltage_limits import held_voltage_limits
+from ..._adapter.write.crosscheck import Validation
+from ..._adapter.write.limits import limit_table
+from ..._adapter.write.positions import position_cells
+from ..._adapter.write.results import apply_setpoints
+from ..._search.run import Run, StopReason
+from ..._search.sensitivity import lagrangian
+from ..pipeline import summary
+
+
+@dataclass(frozen=True, eq=False)
+class OPFResult:
+    """What `runopp` found. Every set-point table in it is proved feasible, at its `positions`.
+
+    Attributes:
+        cost: The same as `net.res_cost`.
+        stop_reason: Why the solver stopped.
+        setpoints: `p_mw` and `q_mvar` by (et, element), in each element's own sign, and `vm_pu` where a gen or an
+            ext_grid is controllable. A dcline has a Q and a voltage for each end, and an asymmetric unit powers for
+            each phase.
+        iterates: Every set-point table on the way. The last is the answer.
+        history: By iteration: `cost`, and `time_s` since the call began.
+        binding: The net's limits that bind: `et`, `element`, `column`, `limit`, `value`, and the `price`, which is
+            the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged,
+            and with `fairness`.
+        unsupplied_mw: Load that no slack reaches.
+        validation: The cross-check against `pp.runpp`.
+        lower_bound: With `bound=True`, a cost that no feasible point is below, at any positions. It is None,
+            with a warning, where the positions have too many combinations.
+        gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
+        notes: The text of each warning of the call.
+        positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, and the
+            `step` of each such shunt.
+
+    Example:
+        >>> import pp_polyrestrict as pr
+        >>> pr.runopp(pr.networks.two_node(delta=0.05, flexible=True))  # doctest: +ELLIPSIS
+        OPFResult: cost -0.071..., converged after ...
+          Proved to be within the limits, and confirmed by pp.runpp.
+          Set-points:
+            sgen 0: 0.075... MW, ... Mvar
+          Limits that bind:
+            bus 1: max_vm_pu = 1.05
+    """
+
+    cost: float
+    stop_reason: StopReason
+    setpoints: pd.DataFrame = field(repr=False)
+    iterates: list[pd.DataFrame] = field(repr=False)
+    history: pd.DataFrame = field(repr=False)
+    binding: pd.DataFrame = field(repr=False)
+    unsupplied_mw: float
+    validation: Validation = field(repr=False)
+    lower_bound: float | None = None
+    gap: float | None = None
+    notes: tuple[str, ...] = ()
+    positions: pd.Series = field(default_factory=no_positions, repr=False)
+
+    def __repr__(self) -> str:
+        steps = summary.counted(len(self.history) - 1, "iteration")
+        bound = self.lower_bound is not None and self.gap is not None
+        return summary.summary(
+            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value} after {steps}",
+            f"Proved to be within the limits, and confirmed by {self.validation._solver}.",
+            f"No dispatch costs less than {self.lower_bound:.6g}, a gap of {self.gap:.2g}." if bound else "",
+            summary.setpoints("Set-points:", self.setpoints),
+            summary.positions(self.positions),
+            summary.binding(self.binding),
+            notes=self.notes,
+        )
+
+    def apply(self, net: pp.pandapowerNet) -> None:
+        """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
+
+        The controllable units get `scaling` 1. A gen gets `p_mw` and `vm_pu`, and a controllable slack `vm_pu`.
+        The `positions` go into `tap_pos` and `step`.
+        """
+        cells = position_cells(net, self.positions)  # first, so that a wrong net is refused before any is written
+        apply_setpoints(net, self.setpoints)
+        for (et, column), values in cells.items():
+            net[et][column] = values
+
+
+def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
+    answer, problem = run.answer, reading.problem
+    prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
+    table = limit_table(
+        problem.limits, np.flatnonzero(answer.excess > -summary.BINDING), answer.excess, prices, answer.y
+    )
+    if not reading.voltage.controllable.any():
+        return _dearest_first(table)
+    held = held_voltage_limits(reading.voltage, problem.quantities)
+    excess, prices = held.excess(answer.y), np.full(len(held), np.nan)
+    if run.prices is not None:  # the price of a bound is what is left of the gradient
+        gradient = answer.gradient(lagrangian(answer, run.prices))[held.C.indices - problem.quantities.measured]
+        prices = np.maximum(-gradient / held.C.data, 0.0)
+    tables = [table, limit_table(held, np.flatnonzero(excess > -summary.BINDING), excess, prices)]
+    return _dearest_first(pd.concat([table for table in tables if len(table)] or tables[:1]))
+
+
+def _dearest_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.take(np.argsort(-table["price"].to_numpy(), kind="stable")).reset_index(drop=True)

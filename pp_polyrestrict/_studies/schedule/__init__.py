@@ -1,0 +1,1 @@
+"""All time steps together."""

@@ -1,0 +1,65 @@
+"""The range proofs never claim less than a power flow in the box shows."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pp_polyrestrict._adapter.read.reading import read
+from pp_polyrestrict._adapter.read.uncertainty import with_uncertainty
+from pp_polyrestrict._proofs.nodal.quadratics import box_maximum, upper_bounds
+from pp_polyrestrict._search.envelopes.rules import idle_anchor, own_range
+from pp_polyrestrict._search.envelopes.worst_case import Boxes
+from pp_polyrestrict._studies.envelopes import envelope_purpose
+
+from ..support import unbalanced
+from ..support.random_nets import random_meshed_net, random_net
+
+NETS = {"tree": random_net, "mesh": random_meshed_net, "phases": unbalanced.random_net}
+
+
+def points(count, rng):
+    return np.vstack([list(itertools.product((-1.0, 1.0), repeat=count)), rng.uniform(-1, 1, (100, count))])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", NETS)
+def test_no_row_is_cleared_that_a_point_breaks(kind, seed):
+    """Each limit is moved to just inside its highest value, so that every row takes the finest bound there is."""
+    rng = np.random.default_rng(seed)
+    reading = read(NETS[kind](seed), envelope_purpose(False, kind == "phases"))
+    origin = idle_anchor(with_uncertainty(reading, 0.05 if seed % 4 == 3 else None).formulation, reading.present)
+    boxes, problem, widths = Boxes(origin), origin.problem, own_range(origin) * rng.uniform(0.2, 0.5)
+    down, up = np.split(widths, 2)
+    wide = np.flatnonzero(down + up)
+    offsets = (points(len(wide), rng) @ np.eye(len(up))[wide] + 1) / 2 * (down + up) - down
+    u, extra = boxes.setpoints(widths, offsets).T, None
+    if problem.uncertain is not None:
+        P, Q = rng.choice([-1, 1], (2, u.shape[1], len(problem.demand.power)))
+        extra = (P * problem.uncertain.radius.real + 1j * Q * problem.uncertain.radius.imag).T
+    values = problem.limits.excess(origin.formulation.power_flows(u, extra, origin)[1])
+    highest, spread = values.max(axis=1), np.ptp(values, axis=1)
+
+    def excess(shift):
+        limits = replace(problem.limits, bound=problem.limits.bound + highest + shift)
+        return Boxes(origin.under(replace(problem, limits=limits))).prove(widths)
+
+    assert (excess(-1e-4 * spread) >= 1e-4 * spread - 1e-9).all()
+    if problem.uncertain is None:  # else the points tried fall well short of the worst
+        assert np.mean(excess(0.1 * spread + 1e-4) <= 1e-9) > 0.8
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_bounds_on_quadratics(seed):
+    rng = np.random.default_rng(seed)
+    X, D = rng.normal(size=(2, 3, 6)) + 1j * rng.normal(size=(2, 3, 6))
+    weights, t = np.exp(2j * np.pi * rng.random((4, 3))), points(6, rng).T
+    g = rng.normal(size=(4, 6)) * rng.choice([1, 10, 100], 6)
+    values = g @ t - (weights @ ((X @ t) * (D @ t))).real
+    assert (upper_bounds(g, weights, X, D, np.full(4, -1e6), np.arange(4)) >= values.max(axis=1) - 1e-9).all()
+
+
+def test_the_peak_of_a_concave_quadratic():
+    """x - x^2 peaks at 1/4, for x the sum of three entries."""
+    assert box_maximum(np.ones(3), -np.ones((3, 3))) == pytest.approx(0.25, abs=1e-6)

@@ -1,1 +1,118 @@
-"""Net to model and back: the one place that knows pandapower's tables."""
+"""The adapter's one face: from pandapower's tables to a `Problem`, and from an answer back to tables.
+
+Behind it lie `check`, `read` and `write`, in the order of travel. Nothing above the adapter imports from those.
+"""
+
+from .check.keywords import power_flow_options
+from .check.positions import has_positions
+from .check.schema import TABLES, TAP_TEXT, TEXT_COLUMNS
+from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
+from .notes import Finding, announce, merged
+from .read.columns import power_names
+from .read.geometry import bus_links, bus_positions, distance_km
+from .read.layout import element_index
+from .read.limits import BRANCH_TABLES
+from .read.positions import Positions, no_positions, read_positions
+from .read.profiles import Profiles, read_profiles
+from .read.reading import Purpose, Reading, Source
+from .read.reading import read as read_net
+from .read.step_length import step_length_h
+from .read.storage import read_storage, schedule_findings
+from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
+from .read.voltage_limits import held_voltage_limits
+from .write.crosscheck import AGREEMENT_PU, Checked, Validation, bus_voltages, cross_check, voltage_names
+from .write.findings import (
+    answer_findings,
+    net_findings,
+    series_findings,
+    split_findings,
+    unsearched_findings,
+    unsupplied,
+    untracked_energy,
+)
+from .write.findings_3ph import phase_findings
+from .write.limits import describe, limit_name, limit_table
+from .write.positions import as_integers, position_cells
+from .write.results import apply_setpoints, clear_results, write_results
+from .write.setpoints import (
+    entry_labels,
+    free_slacks,
+    node_buses,
+    setpoint_columns,
+    setpoint_index,
+    setpoint_table,
+    setpoint_vector,
+    table_at,
+    table_entries,
+)
+
+__all__ = [
+    "AGREEMENT_PU",
+    "BRANCH_TABLES",
+    "TABLES",
+    "TAP_TEXT",
+    "TEXT_COLUMNS",
+    "Checked",
+    "Finding",
+    "Positions",
+    "Profiles",
+    "Purpose",
+    "Reading",
+    "Source",
+    "Uncertainty",
+    "Validation",
+    "announce",
+    "answer_findings",
+    "apply_setpoints",
+    "as_integers",
+    "bus_links",
+    "bus_positions",
+    "bus_voltages",
+    "checked_uncertainty",
+    "clear_results",
+    "cross_check",
+    "describe",
+    "distance_km",
+    "element_index",
+    "entry_labels",
+    "flag",
+    "free_slacks",
+    "has_positions",
+    "held_voltage_limits",
+    "is_empty",
+    "is_whole",
+    "limit_name",
+    "limit_table",
+    "merged",
+    "net_findings",
+    "no_positions",
+    "node_buses",
+    "number",
+    "numbers",
+    "phase_findings",
+    "plain_name",
+    "position_cells",
+    "power_flow_options",
+    "power_names",
+    "read_net",
+    "read_positions",
+    "read_profiles",
+    "read_storage",
+    "schedule_findings",
+    "series_findings",
+    "setpoint_columns",
+    "setpoint_index",
+    "setpoint_table",
+    "setpoint_vector",
+    "shown",
+    "split_findings",
+    "step_length_h",
+    "table_at",
+    "table_entries",
+    "unsearched_findings",
+    "unsupplied",
+    "untracked_energy",
+    "voltage_names",
+    "with_uncertainty",
+    "write_results",
+]

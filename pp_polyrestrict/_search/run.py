@@ -3,6 +3,7 @@
 import enum
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from .._equations.interface import Point
@@ -49,6 +50,7 @@ class Budget:
 
     iterations: float = DEFAULT_ITERATIONS
     deadline: float = math.inf  # on time.perf_counter
+    on_step: Callable[[float | None], None] | None = None  # gets the best proved cost, if there is one yet
 
     def spent(self) -> StopReason | None:
         if self.iterations <= 0:

@@ -11,7 +11,7 @@ from .nodal.formulation import Nodal
 from .radial.feeder import is_radial, refer
 from .radial.formulation import BranchFlow
 
-__all__ = ["formulation_for", "is_radial"]
+__all__ = ["formulate", "formulation_for", "is_radial"]
 
 
 def formulation_for(network: Network) -> Callable[[Problem], Formulation]:
@@ -19,3 +19,8 @@ def formulation_for(network: Network) -> Callable[[Problem], Formulation]:
     if is_radial(network):
         return partial(BranchFlow, feeder=refer(network))
     return partial(Nodal, circuit=Circuit(network))
+
+
+def formulate(problem: Problem) -> Formulation:
+    """A problem with the equations that suit it. For many problems on one network, `formulation_for` is cheaper."""
+    return formulation_for(problem.network)(problem)

@@ -1,4 +1,7 @@
-"""Array types and sparse-matrix shorthands."""
+"""Array types, and sparse-matrix shorthands that skip scipy's checks.
+
+On small nets those checks take longer than the arithmetic.
+"""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -9,21 +12,30 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+Reals: TypeAlias = NDArray[np.floating[Any]]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Indices: TypeAlias = NDArray[np.signedinteger[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Texts: TypeAlias = NDArray[np.str_]
+Array: TypeAlias = NDArray[Any]  # only for code that serves arrays of any kind
+
 Sparse: TypeAlias = sp.csr_matrix
 Matrix = TypeVar("Matrix", Sparse, Array)
-Rows: TypeAlias = tuple[Sparse, Array]  # A and b, of A z = b or A z <= b
-Cones: TypeAlias = tuple[
-    Sparse, Array, int
-]  # A, b and d: each d consecutive entries of b + A z lie in a second-order cone
+
+# A and b, of A z = b or A z <= b.
+Rows: TypeAlias = tuple[Sparse, Reals]
+# A, b and d: each d consecutive entries of b + A z lie in a second-order cone.
+Cones: TypeAlias = tuple[Sparse, Reals, int]
 
 _FEW_ENTRIES = 4000  # up to this many, sorting them here takes less time than scipy's checks
 
 
-def csr(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Sparse:
-    """A matrix from its three arrays, unchecked. On small nets, scipy's checks take longer than the arithmetic."""
+def csr(data: Array, columns: Indices, starts: Indices, shape: tuple[int, int]) -> Sparse:
+    """The matrix that has these three arrays."""
     matrix = copy.copy(_empty(shape))
-    matrix.data, matrix.indices, matrix.indptr = data, columns.astype(np.int32), starts.astype(np.int32)
+    matrix.data = data
+    matrix.indices = columns.astype(np.int32)
+    matrix.indptr = starts.astype(np.int32)
     return matrix
 
 
@@ -34,29 +46,42 @@ def _empty(shape: tuple[int, int]) -> Sparse:
 
 def sparse(entries: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
     """Add up (rows, columns, values) triples. Scalars are broadcast."""
-    places, values = [np.zeros(0, np.int64)], [np.zeros(0)]
+    height, width = shape
+    place, data = _flatten(entries, width)
+    if len(place) > _FEW_ENTRIES:
+        return sp.csr_matrix((data, np.divmod(place, width)), shape)
+
+    order = place.argsort(kind="stable")
+    place = place[order]
+    data = data[order]
+    is_new = place[1:] != place[:-1]
+    if not is_new.all():
+        first = np.flatnonzero(np.append(True, is_new))
+        place = place[first]
+        data = np.add.reduceat(data, first)
+    starts = place.searchsorted(np.arange(height + 1) * width)
+    return csr(data, place % max(width, 1), starts, shape)
+
+
+def _flatten(entries: Iterable[tuple[Any, Any, Any]], width: int) -> tuple[Indices, Array]:
+    """Each entry's place in the matrix, counted row by row, and its value."""
+    places = [np.zeros(0, np.int64)]
+    values = [np.zeros(0)]
     for row, column, value in entries:
-        place = np.multiply(row, shape[1], dtype=np.int64) + column
+        place = np.multiply(row, width, dtype=np.int64) + column
         if np.shape(value) != np.shape(place):
             zeros = np.zeros(np.broadcast(place, value).shape, np.int64)
-            place, value = place + zeros, value + zeros
+            place = place + zeros
+            value = value + zeros
         places.append(np.ravel(place))
         values.append(np.ravel(value))
-    place = np.concatenate(places)
-    if len(place) > _FEW_ENTRIES:
-        return sp.csr_matrix((np.concatenate(values), np.divmod(place, shape[1])), shape)
-    order = place.argsort(kind="stable")
-    place, data = place[order], np.concatenate(values)[order]
-    if not (is_new := place[1:] != place[:-1]).all():
-        first = np.flatnonzero(np.append(True, is_new))
-        place, data = place[first], np.add.reduceat(data, first)
-    return csr(data, place % max(shape[1], 1), place.searchsorted(np.arange(shape[0] + 1) * shape[1]), shape)
+    return np.concatenate(places), np.concatenate(values)
 
 
 class Pattern:
     """The places of a matrix's entries, each given once. They are sorted here, so that values only need gathering."""
 
-    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
         self._places = sparse([(rows, columns, np.arange(1, len(rows) + 1))], shape)
         self._order = self._places.data.astype(int) - 1
 
@@ -69,9 +94,11 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if isinstance(matrix, np.ndarray):
         matrix = matrix if rows is None else rows[:, None] * matrix
         return matrix if columns is None else matrix * columns
-    data = matrix.data if rows is not None or columns is not None else matrix.data.copy()
+    data = matrix.data
+    if rows is None and columns is None:
+        data = data.copy()
     if rows is not None:
-        data = data * np.repeat(rows, matrix.indptr[1:] - matrix.indptr[:-1])
+        data = data * np.repeat(rows, _row_lengths(matrix))
     if columns is not None:
         data = data * columns[matrix.indices]
     return csr(data, matrix.indices, matrix.indptr, matrix.shape)
@@ -81,7 +108,7 @@ def absolute(matrix: Sparse) -> Sparse:
     return csr(np.abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape)
 
 
-def sum_at(index: Array, values: Array, size: int) -> Array:
+def sum_at(index: Indices, values: Array, size: int) -> Array:
     """Add real or complex `values` into `size` bins."""
     total = np.zeros(size, dtype=np.result_type(values, float))
     np.add.at(total, index, values)
@@ -95,30 +122,44 @@ def widened(matrix: Sparse, width: int) -> Sparse:
     return csr(matrix.data.copy(), matrix.indices, matrix.indptr, (matrix.shape[0], width))
 
 
+def column_range(matrix: Sparse, start: int, stop: int) -> Sparse:
+    """Return matrix[:, start:stop]."""
+    inside = (matrix.indices >= start) & (matrix.indices < stop)
+    starts = np.append(0, inside.cumsum())[matrix.indptr]
+    return csr(matrix.data[inside], matrix.indices[inside] - start, starts, (matrix.shape[0], stop - start))
+
+
 def stacked(blocks: Sequence[Sparse], width: int) -> Sparse:
     """The blocks below each other, each widened as needed."""
-    starts = np.cumsum([0, *(block.indptr[-1] for block in blocks)])
-    pointers = np.concatenate([[0], *(block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False))])
-    data, columns = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("data", "indices"))
-    return csr(data, columns, pointers, (len(pointers) - 1, width))
+    offsets = np.cumsum([0, *(block.indptr[-1] for block in blocks)])
+    row_ends = [block.indptr[1:] + offset for block, offset in zip(blocks, offsets, strict=False)]
+    starts = np.concatenate([[0], *row_ends])
+    data = np.concatenate([block.data for block in blocks])
+    columns = np.concatenate([block.indices for block in blocks])
+    return csr(data, columns, starts, (len(starts) - 1, width))
 
 
-def take(matrix: Matrix, rows: Array) -> Matrix:
-    """matrix[rows], for an array of positions."""
+def take(matrix: Matrix, rows: Indices) -> Matrix:
+    """Return matrix[rows]."""
     if isinstance(matrix, np.ndarray):
         return matrix[rows]
-    first, count = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    first = matrix.indptr[rows]
+    count = matrix.indptr[rows + 1] - first
     starts = np.concatenate([[0], count.cumsum()])
     entries = np.arange(starts[-1]) + np.repeat(first - starts[:-1], count)
     return csr(matrix.data[entries], matrix.indices[entries], starts, (len(rows), matrix.shape[1]))
 
 
-def row_of_entries(matrix: Sparse) -> Array:
+def row_of_entries(matrix: Sparse) -> Indices:
     """The row of each stored entry, or its column in a matrix that is stored by columns."""
-    return np.repeat(np.arange(len(matrix.indptr) - 1), matrix.indptr[1:] - matrix.indptr[:-1])
+    return np.repeat(np.arange(len(matrix.indptr) - 1), _row_lengths(matrix))
 
 
-def picking(columns: Array, width: int, values: Array | complex = 1.0) -> Sparse:
+def _row_lengths(matrix: Sparse) -> Indices:
+    return matrix.indptr[1:] - matrix.indptr[:-1]
+
+
+def picking(columns: Indices, width: int, values: Array | complex = 1.0) -> Sparse:
     """A matrix with one entry in each row."""
     data = np.full(len(columns), values)
     return csr(data, np.asarray(columns), np.arange(len(columns) + 1), (len(columns), width))

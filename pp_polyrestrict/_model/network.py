@@ -71,6 +71,7 @@ class Network:
     slack_angle: Array  # in radians, for each root
     held: Array  # the ports whose voltage is held: the slacks' in magnitude and angle, then others in magnitude
     phases: Phases | None = None
+    cases: tuple["Network", ...] = ()  # in a stack, the networks that stand side by side in this one
 
     def __len__(self) -> int:
         """The number of buses."""

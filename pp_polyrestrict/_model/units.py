@@ -1,98 +1,131 @@
-"""The set-points and their own limits."""
+"""The units whose powers are chosen, and their own limits."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Sparse, sparse
+from .arrays import Complexes, Indices, Reals, Sparse, sparse
+from .setpoints import SetpointLayout
+
+_TINY = 1e-300  # keeps a division by zero away
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The vector u holds each unit's p, each unit's q, then each squared voltage that is held.
+    """A unit is one pair of powers: an element, one phase of an asymmetric element, or one end of a DC line."""
 
-    A unit is one pair of powers: an element, one phase of an asymmetric element, or one end of a DC line.
-    """
-
-    node: Array  # the bus
-    sign: Array  # +1 consumes, -1 generates, 0 is cut off from every slack
+    node: Indices  # its bus. In a stack, that in the first case which supplies it
+    sign: Reals  # +1 consumes, -1 generates, 0 is cut off from every slack
     demand: Sparse  # complex, ports by entries of u: the units draw demand @ u
-    lower: Array  # on u
-    upper: Array
-    tan_phi: Array  # q / p, or NaN where q is free. A tied unit's limits on q are already part of those on p
-    rating: Array  # limit on |p + iq|, or inf
+    lower: Reals  # on u
+    upper: Reals
+    tan_phi: Reals  # q / p, or NaN where q is free. A tied unit's limits on q are already part of those on p
+    rating: Reals  # limit on |p + iq|, or inf
+    shared_layout: SetpointLayout | None = None  # only where held ports share a voltage
 
     def __len__(self) -> int:
         return len(self.node)
 
     @cached_property
-    def tied(self) -> Array:
+    def layout(self) -> SetpointLayout:
+        return self.shared_layout or SetpointLayout.of_size(len(self), len(self.lower))
+
+    @cached_property
+    def tied(self) -> Indices:
+        """The units whose q follows their p."""
         return np.flatnonzero(~np.isnan(self.tan_phi))
 
     @cached_property
-    def rated(self) -> Array:
+    def rated(self) -> Indices:
         return np.flatnonzero(np.isfinite(self.rating))
 
     @cached_property
-    def free(self) -> Array:
+    def _tied_p(self) -> Indices:
+        return self.layout.p[self.tied]
+
+    @cached_property
+    def _tied_q(self) -> Indices:
+        return self.layout.q[self.tied]
+
+    @cached_property
+    def ties(self) -> Sparse:
+        """The rows q - tan_phi p of the tied units, which are 0 at any allowed u."""
+        rows = np.arange(len(self.tied))
+        entries = [(rows, self._tied_q, 1.0), (rows, self._tied_p, -self.tan_phi[self.tied])]
+        return sparse(entries, (len(rows), self.layout.size))
+
+    @cached_property
+    def free(self) -> Indices:
         """The entries of u that can be chosen."""
         free = self.upper > self.lower
-        free[len(self) + self.tied] = False
+        free[self._tied_q] = False
         return np.flatnonzero(free)
 
-    def directions(self, entries: Array) -> Sparse:
+    def directions(self, entries: Indices) -> Sparse:
         """The change in u for a unit change in each of these entries, with tied q following p."""
         columns = np.arange(len(entries))
-        tied = np.isin(entries, self.tied, kind="sort")
-        follow = (len(self) + entries[tied], columns[tied], self.tan_phi[entries[tied]])
-        return sparse([(entries, columns, 1.0), follow], (len(self.lower), len(entries)))
+        is_tied = np.isin(entries, self._tied_p, kind="sort")
+        tied = self.layout.unit_of(entries[is_tied])
+        own = (entries, columns, 1.0)
+        following = (self.layout.q[tied], columns[is_tied], self.tan_phi[tied])
+        return sparse([own, following], (len(self.lower), len(entries)))
 
     @cached_property
     def basis(self) -> Sparse:
         return self.directions(self.free)
 
-    def along_free(self, slopes: Array) -> Array:
+    def along_free(self, slopes: Reals) -> Reals:
         """Derivatives by u as derivatives by the free entries. This is `slopes @ basis`, without the matrix."""
         slopes = slopes.astype(float)
-        slopes[self.tied] += self.tan_phi[self.tied] * slopes[len(self) + self.tied]
+        slopes[self._tied_p] += self.tan_phi[self.tied] * slopes[self._tied_q]
         return slopes[self.free]
 
     @cached_property
     def demand_transposed(self) -> Sparse:
         return self.demand.T
 
-    def power(self, u: Array) -> Array:
-        return u[: len(self)] + 1j * u[len(self) : 2 * len(self)]
+    def power(self, u: Reals) -> Complexes:
+        return self.layout.power(u)
 
-    def held_v(self, u: Array) -> Array:
-        return u[2 * len(self) :]
+    def held_v(self, u: Reals) -> Reals:
+        """The squared voltage at each held port."""
+        return u[self.layout.held]
 
-    def holding(self, entries: Array, u: Array) -> "Units":
+    def holding(self, entries: Indices, u: Reals) -> "Units":
         """The same units, with these entries fixed at their values in u."""
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         lower[entries] = upper[entries] = u[entries]
         return replace(self, lower=lower, upper=upper)
 
-    def idle(self, u: Array) -> Array:
+    def idle(self, u: Reals) -> Reals:
         """The allowed set-points nearest to no power, with the held voltages of u."""
-        return self._clip(np.concatenate([np.zeros(2 * len(self)), self.held_v(u)]))
+        return self._clip(self.layout.join(0.0, 0.0, u[self.layout.v]))
 
-    def project(self, u: Array) -> Array:
+    def project(self, u: Reals) -> Reals:
         """Move u inside the units' own limits."""
         u = self._clip(u)
-        over = np.flatnonzero(np.abs(self.power(u)) > self.rating)
+        power = self.power(u)
+        over = np.flatnonzero(np.abs(power) > self.rating)
         if len(over):
-            # Go towards the idle point, which is inside both the box and the circle.
-            start = self.power(self.idle(u))[over]
-            step = self.power(u)[over] - start
-            along, length = (start * step.conj()).real, np.maximum(np.abs(step) ** 2, 1e-300)
-            room = np.maximum(self.rating[over] ** 2 - np.abs(start) ** 2, 0.0)
-            inside = start + step * (np.sqrt(along**2 + length * room) - along) / length
-            u[over], u[len(self) + over] = inside.real, inside.imag
+            # The idle point is inside both the box and the circle, and so is the way to it once inside the circle.
+            idle = self.power(self.idle(u))
+            inside = _meet_circle(idle[over], power[over], self.rating[over])
+            u[self.layout.p[over]] = inside.real
+            u[self.layout.q[over]] = inside.imag
         return u
 
-    def _clip(self, u: Array) -> Array:
+    def _clip(self, u: Reals) -> Reals:
         u = np.clip(u, self.lower, self.upper)
-        u[len(self) + self.tied] = self.tan_phi[self.tied] * u[self.tied]
+        u[self._tied_q] = self.tan_phi[self.tied] * u[self._tied_p]
         return u
+
+
+def _meet_circle(inside: Complexes, outside: Complexes, radius: Reals) -> Complexes:
+    """Where the line between two points meets the circle: the root t > 0 of |inside + t way|^2 = radius^2."""
+    way = outside - inside
+    a = np.maximum(np.abs(way) ** 2, _TINY)
+    b = (inside * way.conj()).real
+    c = np.maximum(radius**2 - np.abs(inside) ** 2, 0.0)
+    return inside + way * (np.sqrt(b**2 + a * c) - b) / a

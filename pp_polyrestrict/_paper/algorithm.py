@@ -6,6 +6,7 @@ import numpy as np
 from .._equations.interface import Point
 from .._model.arrays import Array
 from .._model.problem import Unbounded
+from .._proofs import feasible_point
 from .._search.run import Budget, Iterate, Run, StopReason
 from .._search.shorten import longest
 from .._search.solvers.expressions import cost_expression, setpoint_variable
@@ -84,5 +85,5 @@ class Algorithm1:
         V = fixed_point(self.model.Z, self.model.load(u))
         if V is None or np.abs(V - 1).max(initial=0.0) > self.delta:
             return None
-        found = anchor.formulation.feasible_at(u, anchor)
+        found = feasible_point(anchor.formulation, u, anchor)
         return found if found is not None and found.cost <= anchor.cost else None

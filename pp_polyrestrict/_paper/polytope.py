@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from .._equations.interface import Point
 from .._model.arrays import Array, Sparse, scaled
 from .._model.limits import TOLERANCE
+from .._proofs import feasible_point
 from .._proofs.polytope import Polytope, assemble, own_limit_rows, scaled_basis, variables, within_units
 from .restriction import PaperModel, split
 
@@ -28,6 +29,6 @@ def published(anchor: Point, model: PaperModel, A_ub: Array, b_ub: Array) -> Pol
 
     def holds(u: Array) -> bool:
         inside = within_units(anchor, unit_rows, u) and (A_ub @ split(model.load(u)) <= b_ub + TOLERANCE).all()
-        return bool(inside) and anchor.formulation.feasible_at(u, anchor) is not None
+        return bool(inside) and feasible_point(anchor.formulation, u, anchor) is not None
 
     return assemble(anchor, at_most, equal, [(name, model.nodes) for name in ("pc", "qc", "pg", "qg")], holds)

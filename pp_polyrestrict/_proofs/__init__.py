@@ -1,1 +1,38 @@
-"""What must be right for a claim to be true. Nothing here calls a solver or a search."""
+"""What must be right for a claim to be true. Nothing here calls a solver or a search.
+
+`gate` is where to begin reading.
+"""
+
+from .claims import Dispatch, Range
+from .gate import Certificate, Claim, NotProved, certify
+from .point import (
+    estimated_excess,
+    feasible_point,
+    has_solution,
+    is_feasible,
+    proved_excess,
+    proved_point,
+    within_limits,
+)
+from .ranges import prove_range
+from .regions import polytope_around
+from .setpoint_box import SetpointBox
+
+__all__ = [
+    "Certificate",
+    "Claim",
+    "Dispatch",
+    "NotProved",
+    "Range",
+    "SetpointBox",
+    "certify",
+    "estimated_excess",
+    "feasible_point",
+    "has_solution",
+    "is_feasible",
+    "polytope_around",
+    "prove_range",
+    "proved_excess",
+    "proved_point",
+    "within_limits",
+]

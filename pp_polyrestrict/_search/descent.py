@@ -13,6 +13,7 @@ import numpy as np
 from .._equations.interface import Point
 from .._model.arrays import Array
 from .._model.limits import TOLERANCE
+from .._proofs import estimated_excess, has_solution, is_feasible, proved_excess
 from .program.dense import step_program
 from .program.step import Objective, Proposal, StepProgram
 from .program.working_set import MARGIN, propose
@@ -45,7 +46,7 @@ class State:
         """At a new point, which is recorded if it is proved feasible."""
         problem, free = point.problem, point.problem.units.free
         moved = (np.abs(point.u - self.point.u)[free] / problem.unit_scale[free]).max(initial=0.0)
-        iterates = (*self.iterates, Iterate.at(point)) if point.feasible else self.iterates
+        iterates = (*self.iterates, Iterate.at(point)) if is_feasible(point) else self.iterates
         gained = self.gained + max(self.point.cost - point.cost, 0.0)
         return replace(self, point=point, iterates=iterates, size=step_size(moved), gained=gained)
 
@@ -70,8 +71,8 @@ def step_size(moved: float) -> float:
 
 def room_at(point: Point) -> Array:
     """How far each limit row may rise. It is negative for a row that has to come back."""
-    room = -point.estimate - np.minimum(MARGIN, point.problem.limits.half_width / 4)
-    return np.where(point.estimate <= TOLERANCE, np.maximum(room, 0.0), room)
+    room = -estimated_excess(point) - np.minimum(MARGIN, point.problem.limits.half_width / 4)
+    return np.where(estimated_excess(point) <= TOLERANCE, np.maximum(room, 0.0), room)
 
 
 def between(point: Point, u: Array, share: float) -> Point | None:
@@ -101,7 +102,7 @@ def newton_steps(state: State, budget: Budget, tolerance: float, leave: float) -
         state, reason = step(state, budget, tolerance)
         if abs(state.success - 1) < 0.5 and state.prices is not None:
             left = 3 * max(abs(state.success - 1), _LEAST_MISS) ** 2 * (before.cost - state.point.cost)
-            if left + state.prices.rows @ np.abs(state.point.excess) <= negligible:
+            if left + state.prices.rows @ np.abs(proved_excess(state.point)) <= negligible:
                 reason = StopReason.CONVERGED
     return state, reason
 
@@ -136,11 +137,11 @@ def corrected(
     """A proved point near the proposal that costs no more, and whether the power flows on the way had a proof."""
     point, trial = program.point, between(program.point, proposal.u, 1.0)
     found, provable = accepted(point, proposal, trial, least_share=0.9)
-    if found is not None or not provable or trial is None or trial.estimate.max(initial=0.0) <= TOLERANCE:
+    if found is not None or not provable or trial is None or estimated_excess(trial).max(initial=0.0) <= TOLERANCE:
         return found, provable
-    error = trial.estimate - point.estimate - proposal.rise
+    error = estimated_excess(trial) - estimated_excess(point) - proposal.rise
     room = room_at(point) - error - np.minimum(_FURTHER * np.abs(error), point.problem.limits.half_width / 2)
-    second = propose(program, objective, room, working | (trial.estimate > 0))[0]
+    second = propose(program, objective, room, working | (estimated_excess(trial) > 0))[0]
     return (None, True) if second is None else accepted(point, second, between(point, second.u, 1.0))
 
 
@@ -148,13 +149,15 @@ def accepted(
     point: Point, proposal: Proposal, trial: Point | None, least_share: float = 0.01
 ) -> tuple[Point | None, bool]:
     """As `corrected`, but the step may only be shortened. `trial` is the proposal's power flow."""
-    if trial is None or not np.isfinite(trial.estimate).all():
+    if trial is None or not np.isfinite(estimated_excess(trial)).all():
         return None, False
-    if trial.estimate.max(initial=0.0) <= TOLERANCE:
-        return (trial if trial.feasible and trial.cost <= point.cost else None), trial.exists
-    share = _longest_share(point.estimate, proposal.rise, trial.estimate - point.estimate - proposal.rise)
+    if estimated_excess(trial).max(initial=0.0) <= TOLERANCE:
+        return (trial if is_feasible(trial) and trial.cost <= point.cost else None), has_solution(trial)
+    share = _longest_share(
+        estimated_excess(point), proposal.rise, estimated_excess(trial) - estimated_excess(point) - proposal.rise
+    )
     shorter = between(point, proposal.u, share) if share >= least_share else None
-    return (shorter if shorter is not None and shorter.cost <= point.cost and shorter.feasible else None), True
+    return (shorter if shorter is not None and shorter.cost <= point.cost and is_feasible(shorter) else None), True
 
 
 def _longest_share(excess: Array, rise: Array, error: Array) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._equations.interface import Point
 from .._model.arrays import Array
+from .._proofs import estimated_excess, is_feasible
 from .descent import State, between, descend, room_at
 from .program.dense import step_program
 from .program.working_set import propose
@@ -84,9 +85,11 @@ def _by_way_of(state: State, target: Array, count: int, budget: Budget, toleranc
         objective = program.with_proximal_term(objective, target, weight)
         proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.3)
         trials = (between(point, proposal.u, share) for share in (1.0, 0.5, 0.2)) if proposal else iter(())
-        found = next((trial for trial in trials if trial is not None and np.isfinite(trial.estimate).all()), None)
+        found = next(
+            (trial for trial in trials if trial is not None and np.isfinite(estimated_excess(trial)).all()), None
+        )
         if proposal is None or found is None:
             break
         state = replace(state.moved(found), prices=proposal.prices, working=working)
     state = restore(replace(state, damping=_DAMPING))
-    return descend(state, budget, tolerance) if state.point.feasible else None
+    return descend(state, budget, tolerance) if is_feasible(state.point) else None

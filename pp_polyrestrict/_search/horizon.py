@@ -12,6 +12,7 @@ import numpy as np
 
 from .._equations.interface import Point
 from .._model.horizon import Horizon
+from .._proofs import estimated_excess
 from .descent import room_at
 from .horizon_state import LEAST_MARGIN, State, corrected, restored
 from .program.energy import propose_without_waste
@@ -81,7 +82,7 @@ def _step(state: State, tolerance: float) -> tuple[State, StopReason | None]:
         return _more_damped(state)
 
     # These falls in the Lagrangian are what is left of the gain once the next step has corrected the error.
-    prices, rise = proposal.prices.rows, trial.estimate - point.estimate
+    prices, rise = proposal.prices.rows, estimated_excess(trial) - estimated_excess(point)
     promised, achieved = proposal.gain - prices @ proposal.rise, point.cost - trial.cost - prices @ rise
     negligible = tolerance * (now + state.gained) + 1e-9 * cost_scale
     state = replace(state, prices=proposal.prices, working=working)
@@ -90,7 +91,7 @@ def _step(state: State, tolerance: float) -> tuple[State, StopReason | None]:
         return _more_damped(state)
     gained = max(state.gained + point.cost - trial.cost, 0.0)
     state = replace(state.moved(trial), direction=program.direction, error=np.abs(rise - proposal.rise), gained=gained)
-    cost_of_margins = prices @ np.maximum(-trial.estimate - 2 * LEAST_MARGIN, 0.0)
+    cost_of_margins = prices @ np.maximum(-estimated_excess(trial) - 2 * LEAST_MARGIN, 0.0)
     if max(abs(promised), cost_of_margins) <= negligible and state.feasible:
         return state, StopReason.CONVERGED
     # With no gain left to make there is only the error to remove, and it shrinks with the step.

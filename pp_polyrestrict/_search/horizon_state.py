@@ -8,6 +8,7 @@ import numpy as np
 from .._equations.interface import Point
 from .._model.arrays import Array
 from .._model.horizon import Horizon
+from .._proofs import estimated_excess, is_feasible
 from .descent import step_size
 from .program.energy import HorizonProgram, propose_without_waste
 from .program.step import Objective
@@ -39,7 +40,7 @@ class State:
 
     @cached_property
     def feasible(self) -> bool:
-        return self.point.feasible and self.horizon.keeps_energy(self.point.u)
+        return is_feasible(self.point) and self.horizon.keeps_energy(self.point.u)
 
     @property
     def present_direction(self) -> Array:
@@ -51,7 +52,9 @@ class State:
 
     def room(self, margin: Array | float) -> Array:
         """How far each limit row may rise, to end inside its limit by this margin."""
-        return -self.point.estimate - np.minimum(LEAST_MARGIN + margin, self.point.problem.limits.half_width / 2)
+        return -estimated_excess(self.point) - np.minimum(
+            LEAST_MARGIN + margin, self.point.problem.limits.half_width / 2
+        )
 
     def towards(self, u: Array, share: float) -> Point | None:
         return self.point.formulation.power_flow(
@@ -72,7 +75,7 @@ def restored(state: State) -> State:
         if state.feasible:
             break
         program = replace(state, direction=0 * state.direction).program(step_size(before))
-        weights = point.problem.limits.transposed @ (point.estimate > 0).astype(float)
+        weights = point.problem.limits.transposed @ (estimated_excess(point) > 0).astype(float)
         objective = program.with_curvature(program.violation(max(before, MARGIN)), weights, damping)
         proposal, working = propose_without_waste(program, objective, state.room(0.0), state.working)
         if proposal is None:
@@ -97,7 +100,7 @@ def corrected(state: State) -> State:
         objective = program.with_proximal_term(
             Objective(1.0, np.zeros(program.width), [], []), point.u, 1 / program.size
         )
-        room = state.room(0.02 * np.maximum(point.estimate, 0.0))
+        room = state.room(0.02 * np.maximum(estimated_excess(point), 0.0))
         proposal, working = propose_without_waste(program, objective, room, state.working)
         found = None if proposal is None else state.towards(proposal.u, 1.0)
         if found is None or not violation(found) < 0.5 * before:

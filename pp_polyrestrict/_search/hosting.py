@@ -9,6 +9,7 @@ import numpy as np
 from .._equations.interface import Point
 from .._model.arrays import Array, Sparse
 from .._model.limits import TOLERANCE
+from .._proofs import feasible_point, proved_excess
 from .shorten import longest
 
 NO_SOLUTION, NO_LIMIT = -1, -2  # what ends the search, where it is not a limit row
@@ -26,7 +27,7 @@ class Capacity:
 def no_worse(base: Point) -> Point:
     """The same point, with each limit that it breaks eased to its present value."""
     limits = base.problem.limits
-    eased = np.where(base.excess > TOLERANCE, base.excess, 0.0)
+    eased = np.where(proved_excess(base) > TOLERANCE, proved_excess(base), 0.0)
     # An element's limit has a row for each end and phase, and the worst of them is its present value.
     labels = np.rec.fromarrays([limits.et, limits.element, limits.column])
     group = np.unique(labels, return_inverse=True)[1]
@@ -49,7 +50,9 @@ def _proved(base: Point, extra: Array, power: float, row: int) -> Capacity:
     if np.isinf(power):
         return Capacity(power, NO_LIMIT, None)
     share, point = longest(
-        lambda share: base.formulation.under(base.problem.with_demand(share * power * extra)).feasible_at(base.u, base)
+        lambda share: feasible_point(
+            base.formulation.under(base.problem.with_demand(share * power * extra)), base.u, base
+        )
     )
     return Capacity(share * power, row if share > 0.999 or not power else NO_SOLUTION, point or base)
 

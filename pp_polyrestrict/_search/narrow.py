@@ -13,6 +13,7 @@ from .._equations.interface import Point
 from .._model.arrays import Array
 from .._model.limits import TOLERANCE
 from .._model.problem import Problem
+from .._proofs import is_feasible, proved_excess
 from .descent import State, descend
 from .restoration import restore
 from .run import Budget, Iterate, Run, StopReason
@@ -41,16 +42,16 @@ def within_narrow_ranges(
     point, run, first = start, None, Iterate.at(start)
     for _ in range(_MAX_STAGES):
         point = restore(State(point.under(eased(problem, extra)))).point
-        if not point.feasible:
+        if not is_feasible(point):
             break
         run, search = search(State.at(point), budget, tolerance), descend
         point = run.answer
-        missed = point.under(problem).excess[problem.limits.ranges]
+        missed = proved_excess(point.under(problem))[problem.limits.ranges]
         if missed.max() <= 1e-4 * easing(problem).max():
             break
         extra = np.where(missed > TOLERANCE, np.minimum(missed, extra) / 10 * (extra[:, ::-1] == 0), extra)
     point = restore(State(point.under(problem))).point
-    if run is None or not point.feasible:
+    if run is None or not is_feasible(point):
         return replace(descend(State.at(start), budget, tolerance), stop_reason=budget.spent() or StopReason.STALLED)
     answer = point if point.cost < start.cost else start
     return Run((Iterate.at(answer),), answer, run.stop_reason, run.prices).after((first,))

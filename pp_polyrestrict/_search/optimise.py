@@ -9,6 +9,7 @@ import numpy as np
 from .._equations.interface import Formulation, Point
 from .._model.arrays import Array
 from .._model.cost import Cost
+from .._proofs import estimated_excess, feasible_point, proved_excess
 from .descent import State, accepted, between, descend, newton_steps, room_at, step
 from .exploration import explore, leave_saddle, losses_decide, losses_pay
 from .narrow import easing, within_narrow_ranges
@@ -68,7 +69,7 @@ def optimise_by(solve: Search, state: State, budget: Budget, tolerance: float) -
 def nearest_feasible(formulation: Formulation, u: Array) -> Point:
     """The feasible set-points nearest to u in the Euclidean sense, to a local optimum."""
     problem = formulation.problem
-    found = formulation.feasible_at(problem.units.project(u))
+    found = feasible_point(formulation, problem.units.project(u))
     if found is not None:
         return found
     weight = np.ones(len(u))
@@ -81,7 +82,7 @@ def _obvious_optimum(start: Point) -> Point | None:
     best = merit_order(start.problem, start.u)
     if best is None:
         return None
-    return start if np.array_equal(best, start.u) else start.formulation.feasible_at(best, start)
+    return start if np.array_equal(best, start.u) else feasible_point(start.formulation, best, start)
 
 
 def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None, bool]:
@@ -108,7 +109,7 @@ def relaxed_steps(state: State, budget: Budget, tolerance: float) -> tuple[State
         if found is not None:
             budget.iterations -= 1
             state, gain = state.moved(found), point.cost - found.cost
-        left_over = abs(proposal.gain - gain) + proposal.prices.rows @ np.abs(state.point.excess)
+        left_over = abs(proposal.gain - gain) + proposal.prices.rows @ np.abs(proved_excess(state.point))
         if proposal.gain <= negligible or left_over <= 0.3 * (negligible + tolerance * gain):
             return state, StopReason.CONVERGED, False
         if left_over <= _NEARLY * gain:
@@ -126,7 +127,7 @@ def _is_futile(point: Point, proposal: Proposal) -> bool:
 
 def _is_inexact(point: Point, proposal: Proposal, there: Point) -> bool:
     """Whether a relaxed step counts on losses that its power flow does not have. It only does so where they pay."""
-    beyond = there.estimate - np.maximum(point.estimate + proposal.rise, 0.0)
+    beyond = estimated_excess(there) - np.maximum(estimated_excess(point) + proposal.rise, 0.0)
     return point.cost - there.cost < 0.9 * proposal.gain or bool((beyond > 1e-3 + 0.02 * np.abs(proposal.rise)).any())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._equations.interface import Formulation, Point
 from .._model.arrays import Array
+from .._proofs import feasible_point, has_solution, is_feasible, proved_point
 from .descent import State
 from .narrow import eased, easing
 from .restoration import restore, violation
@@ -26,17 +27,17 @@ def feasible_start(formulation: Formulation, u: Array) -> Point:
     problem = formulation.problem
     u = problem.units.project(u)
     present = formulation.power_flow(u)
-    if present is not None and present.feasible:
+    if present is not None and is_feasible(present):
         return present
     for other in (merit_order(problem, u), problem.units.idle(u)):
-        if other is not None and not np.array_equal(other, u) and (found := formulation.feasible_at(other)):
+        if other is not None and not np.array_equal(other, u) and (found := feasible_point(formulation, other)):
             return found
     nearest = None
-    for point in _starts(formulation, u, present if present is not None and present.exists else None):
+    for point in _starts(formulation, u, present if present is not None and has_solution(present) else None):
         if isinstance(point, bool):
             raise NoFeasiblePoint(nearest, proved=point)
         point = restored(point)
-        if point.feasible:
+        if is_feasible(point):
             return point
         if nearest is None or violation(point) < violation(nearest):
             nearest = point
@@ -47,11 +48,11 @@ def warm_start(formulation: Formulation, present: Array, last: Array, prices: Pr
     """A feasible point by the quick means alone. `last` and `prices` are the answer to a similar problem."""
     units = formulation.problem.units
     obvious = merit_order(formulation.problem, units.project(present))
-    if obvious is not None and (found := formulation.feasible_at(obvious)):
+    if obvious is not None and (found := feasible_point(formulation, obvious)):
         return found
     point = formulation.power_flow(units.project(last))
     point = None if point is None else restored(point, prices)
-    return point if point is not None and point.feasible else None
+    return point if point is not None and is_feasible(point) else None
 
 
 def restored(point: Point, prices: Prices | None = None) -> Point:
@@ -65,7 +66,7 @@ def restored(point: Point, prices: Prices | None = None) -> Point:
 def _starts(formulation: Formulation, u: Array, present: Point | None) -> Iterator[Point | bool]:
     """Points to restore from, the dearest to find last. True once it is proved that none can succeed."""
     problem = formulation.problem
-    first = present or formulation.solve(problem.units.idle(u))
+    first = present or proved_point(formulation, problem.units.idle(u))
     if first is not None:
         yield first
     if not len(problem.units.free) and first is not None and problem.uncertain is None:
@@ -75,11 +76,11 @@ def _starts(formulation: Formulation, u: Array, present: Point | None) -> Iterat
     if first is None:
         # Near the least currents, a power flow exists if it does anywhere.
         calm = least_current(problem, within_limits=False).u
-        if calm is not None and (point := formulation.solve(calm)):
+        if calm is not None and (point := proved_point(formulation, calm)):
             yield point
     relaxed = least_current(problem, within_limits=True)
     if relaxed.infeasible:
         yield True
     for other in (relaxed.u, None if present is None else problem.units.idle(u)):
-        if other is not None and (point := formulation.solve(other)):
+        if other is not None and (point := proved_point(formulation, other)):
             yield point

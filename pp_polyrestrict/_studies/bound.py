@@ -11,6 +11,7 @@ from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.findings import net_findings
 from .._adapter.write.setpoints import setpoint_table
 from .._errors import PolyrestrictError, UnsupportedNetError
+from .._proofs import proved_excess, proved_point
 from .._search.run import Budget
 from .._search.sensitivity import cost_sizes
 from .opf.discrete import MOST_COMBINATIONS, solve_with_positions
@@ -112,10 +113,10 @@ def _relax(present: Reading, positions: Positions) -> LowerBound:
     assert relaxed.u is not None and relaxed.y is not None
     reading = positions.reading_at(present, k)
     problem = reading.problem
-    anchor = reading.formulation.solve(relaxed.u)
+    anchor = proved_point(reading.formulation, relaxed.u)
     exact = (
         anchor is not None
-        and anchor.excess.max(initial=0.0) <= _EXACT
+        and proved_excess(anchor).max(initial=0.0) <= _EXACT
         and abs(anchor.cost - relaxed.cost)
         <= _EXACT * min(problem.cost_range, 10 * (abs(anchor.cost) + cost_sizes(anchor)[1]))
     )

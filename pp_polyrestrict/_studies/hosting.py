@@ -17,6 +17,7 @@ from .._adapter.write.limits import limit_name
 from .._equations.interface import Point
 from .._errors import OptionError, UnsupportedNetError
 from .._model.limits import TOLERANCE
+from .._proofs import is_feasible, proved_excess, proved_point
 from .._search.hosting import NO_LIMIT, NO_SOLUTION, capacities, no_worse
 from .pipeline.failures import infeasible
 from .pipeline.options import check_choice, check_flags
@@ -109,15 +110,15 @@ def hosting_capacity(
 
 
 def _present_state(reading: Reading, existing_violations: str) -> Point:
-    base = reading.formulation.solve(reading.present)
+    base = proved_point(reading.formulation, reading.present)
     if base is not None and reading.source.options.get("enforce_q_lims"):
         limits = reading.problem.limits
-        rows = (base.excess > TOLERANCE) & (limits.et != "ext_grid") & (np.char.find(limits.column, "_q_") >= 0)
+        rows = (proved_excess(base) > TOLERANCE) & (limits.et != "ext_grid") & (np.char.find(limits.column, "_q_") >= 0)
         text = "it is at a Q limit, where enforce_q_lims lets its voltage go. Replace it by an sgen with that Q."
         if rows.any():
             raise UnsupportedNetError(f"{limits.et[k]} {limits.element[k]}: {text}" for k in np.flatnonzero(rows))
     base = no_worse(base) if base is not None and existing_violations == "no_worse" else base
-    if base is None or not base.feasible:
+    if base is None or not is_feasible(base):
         option = "" if base is None else ', unless you pass existing_violations="no_worse"'
         raise infeasible(
             reading, base, f"The net has no capacity to give{option}. Before anything is connected", u=reading.present

@@ -11,6 +11,7 @@ from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._equations.nodal.equations import Circuit
 from pp_polyrestrict._equations.nodal.formulation import Nodal
 from pp_polyrestrict._equations.radial.formulation import BranchFlow
+from pp_polyrestrict._proofs import SetpointBox, is_feasible, polytope_around, prove_range, proved_point
 from pp_polyrestrict._search.regions.explorer import Explorer
 
 from ..support.judge import confirmed, replay, violations
@@ -32,7 +33,7 @@ class Case:
         self.formulation = self.reading.formulation
         if not isinstance(self.formulation, formulation):
             self.formulation = Nodal(self.problem, Circuit(self.problem.network))
-        self.point = self.formulation.solve(self.reading.present)
+        self.point = proved_point(self.formulation, self.reading.present)
 
     def moved(self, share):
         target = self.rng.uniform(self.units.lower, self.units.upper)
@@ -55,12 +56,12 @@ def test_power_flows_and_their_verdict_are_those_of_runpp(case):
         np.testing.assert_allclose(
             [bus_voltages(case.reading, found)[0] for found in (point.V, V)], [expected] * 2, atol=1e-8
         )
-        assert point.feasible == (not violations(solved))
+        assert is_feasible(point) == (not violations(solved))
 
 
 def test_no_power_flow_is_made_up(case):
     overloaded = case.problem.with_demand(100 * case.problem.flow_scale.max() * np.ones(len(case.problem.network)))
-    assert case.formulation.under(overloaded).solve(case.point.u) is None
+    assert proved_point(case.formulation.under(overloaded), case.point.u) is None
 
 
 def test_sensitivities_are_the_slopes_of_the_power_flow(case):
@@ -96,7 +97,7 @@ def test_a_range_bounds_each_limit_at_every_corner(case):
     powers = case.units.free[case.units.free < len(case.units)]
     low, high = ((end - case.point.u)[powers] / 4 for end in (case.units.lower, case.units.upper))
     directions = case.units.directions(powers)
-    bound = case.formulation.prove_range(case.point.u, directions, low, high)
+    bound = prove_range(case.formulation, SetpointBox(case.point.u, directions, low, high))
     assert np.isfinite(bound).all()
     for corner in np.ndindex((2,) * len(powers)):
         values = case.formulation.power_flow(case.point.u + directions @ np.where(corner, high, low)).values
@@ -105,7 +106,7 @@ def test_a_range_bounds_each_limit_at_every_corner(case):
 
 
 def test_the_corners_of_a_polytope_are_feasible(case):
-    explorer, net = Explorer(case.point.polytope()), copy.deepcopy(case.net)
+    explorer, net = Explorer(polytope_around(case.point)), copy.deepcopy(case.net)
     corners = [explorer.maximise(case.rng.normal(size=len(case.point.u))) for _ in range(3)]
     assert max((np.abs(u - case.point.u) / case.problem.unit_scale.clip(1e-9)).max() for u in corners) > 0.1
     for u in corners:

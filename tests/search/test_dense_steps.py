@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._proofs import proved_point
 from pp_polyrestrict._search.descent import room_at
 from pp_polyrestrict._search.program import step as sparse_step
 from pp_polyrestrict._search.program.dense import DenseStep
@@ -46,7 +47,7 @@ def test_a_dense_step_is_the_sparse_one(seed, monkeypatch):
     for table in ("load", "sgen", "storage"):
         net[table]["sn_mva"] = 0.9 * net[table].get("max_p_mw", np.nan)
     reading = read(net, Purpose(enforce_sn_mva=bool(seed % 2)))
-    point = reading.formulation.solve(reading.problem.units.project(reading.present))
+    point = proved_point(reading.formulation, reading.problem.units.project(reading.present))
 
     def proposal(program):
         objective = program.with_curvature(program.cost(cost_sizes(point)[0]), lagrangian(point, None), 0.1)

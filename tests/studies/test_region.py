@@ -11,7 +11,6 @@ from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
 from pp_polyrestrict._equations.radial.equations import Equations
-from pp_polyrestrict._proofs.radial.box import Anchor, Box
 
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, replay, violations
@@ -47,10 +46,6 @@ def test_corners_are_feasible(seed):
 
 def test_corners_are_not_feasible_without_the_radius(monkeypatch):
     """Shows that the test above can fail."""
-    excess_over = Anchor.excess_over
-    monkeypatch.setattr(
-        Anchor, "excess_over", lambda self, box: excess_over(self, box and Box(box.centre, 0 * box.radius))
-    )
     monkeypatch.setattr(Equations, "abs_C", property(lambda equations: 0 * equations.C))
     assert all(broken_corners(seed) for seed in (0, 2))
 

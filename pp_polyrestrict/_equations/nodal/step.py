@@ -49,7 +49,7 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
     )
     balance = scaled(system[kept], columns=1 / scale) @ state - fed[kept]
     d = scaled(dV[circuit.held_node], 1 / jacobian.V[circuit.held_node])
-    magnitude = 2 * d.real - scaled(du[2 * len(units) :], np.abs(jacobian.V[circuit.held_node]) ** -2)
+    magnitude = 2 * d.real - scaled(du[units.layout.held], np.abs(jacobian.V[circuit.held_node]) ** -2)
     equal = stacked([balance, magnitude, d[: len(at.P)].imag], width)
     equal = scaled(equal, 1 / np.maximum.reduceat(np.abs(equal.data), equal.indptr[:-1]))
 

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse, absolute, row_of_entries, sparse, widened
+from ..._model.arrays import Complexes, Reals, Sparse, absolute, column_range, row_of_entries, sparse
+from ..._model.scales import VOLTAGE_SCALE
 from ..interface import Formulation
 from .feeder import Feeder
 
@@ -17,12 +18,12 @@ class Equations(Formulation):
     feeder: Feeder
 
     @cached_property
-    def current(self) -> Array:
+    def current(self) -> Complexes:
         """The power that constant-current loads draw per unit of sqrt(v)."""
         return self.problem.demand.current * np.abs(self.problem.network.ratio)
 
     @cached_property
-    def shunt_power(self) -> Array:
+    def shunt_power(self) -> Complexes:
         """The power drawn per unit of v."""
         return self.feeder.y.conj() + self.problem.demand.impedance * np.abs(self.problem.network.ratio) ** 2
 
@@ -33,28 +34,28 @@ class Equations(Formulation):
 
     @cached_property
     def B(self) -> Sparse:
-        (P, Q, v, _), units, roots = self.feeder.blocks, self.problem.units, self.problem.network.tree.roots
-        drawn, node = units.demand.data, row_of_entries(units.demand)
-        entries = [
-            (np.where(drawn.imag != 0, Q[node], P[node]), units.demand.indices, drawn.real + drawn.imag),
-            (v[roots], 2 * len(units) + np.arange(len(roots)), 1.0),
-        ]
-        return sparse(entries, (self.feeder.blocks.size, len(units.lower)))
+        P, Q, v, _ = self.feeder.blocks
+        units = self.problem.units
+        drawn = units.demand.data  # each is real or imaginary
+        node = row_of_entries(units.demand)
+        on_balances = (np.where(drawn.imag != 0, Q[node], P[node]), units.demand.indices, drawn.real + drawn.imag)
+        on_slacks = (v[self.feeder.tree.roots], units.layout.held, 1.0)
+        return sparse([on_balances, on_slacks], (self.feeder.blocks.size, units.layout.size))
 
-    def on_balances(self, power: Array) -> Array:
+    def on_balances(self, power: Complexes) -> Reals:
         """A demand at each node, as a right-hand side."""
         return np.concatenate([power.real, power.imag, np.zeros(2 * len(power))])
 
     @cached_property
     def C(self) -> Sparse:
-        """The limit rows on x. No limit of a radial net is on a set-point."""
-        return widened(self.problem.limits.C, self.problem.quantities.measured) @ self.feeder.measures
+        """The terms of the limit rows that are on x. The others are `Problem.limits_on_setpoints`."""
+        return column_range(self.problem.limits.C, 0, self.problem.quantities.measured) @ self.feeder.measures
 
     @cached_property
     def abs_C(self) -> Sparse:
         return absolute(self.C)
 
     @cached_property
-    def state_scale(self) -> Array:
+    def state_scale(self) -> Reals:
         flow = self.problem.flow_scale
-        return np.concatenate([flow, flow, np.full(len(flow), 0.1), flow**2])
+        return np.concatenate([flow, flow, np.full(len(flow), VOLTAGE_SCALE), flow**2])

@@ -3,93 +3,106 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse
-from ..._model.limits import TOLERANCE
-from ..._proofs.polytope import Polytope
-from ..._proofs.radial.box import Anchor
-from ..._proofs.radial.contraction import excess_nearby
-from ..._proofs.radial.ranges import RangeTest
-from ..._proofs.radial.region import moving_box
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, take
 from ..interface import Point, StepModel
 from .equations import Equations
+from .linearisation import Linearisation
 from .response import Response
 from .step import dense_model, step_model
 from .sweep import sweep
 
 
+class _Solutions(NamedTuple):
+    """One power flow in each column."""
+
+    V: Complexes
+    y: Reals
+    x: Reals
+
+
 @dataclass(frozen=True, eq=False)
 class BranchFlow(Equations):
-    has_relaxed_steps = has_dense_steps = True
+    has_relaxed_steps = True
+    has_dense_steps = True
 
-    def _sweep(self, u: Array, extra: Array | None, near: Point | None) -> tuple[Array, Array, Array]:
+    def _solve(self, u: Reals, extra: Complexes | None, near_V: Complexes | None) -> _Solutions:
         ratio = self.problem.network.ratio[:, None]
-        V, x = sweep(self, u, extra, None if near is None else near.V[:, None] / ratio)
-        return V * ratio, np.vstack([self.feeder.measures @ x, np.broadcast_to(u, (len(u), x.shape[1]))]), x
+        start = None if near_V is None else near_V[:, None] / ratio
+        referred_V, x = sweep(self, u, extra, start)
+        y = np.vstack([self.feeder.measures @ x, np.broadcast_to(u, (len(u), x.shape[1]))])
+        return _Solutions(referred_V * ratio, y, x)
 
-    def power_flow(self, u: Array, near: Point | None = None) -> Point | None:
-        V, y, x = (values[:, 0] for values in self._sweep(u[:, None], None, near))
-        return TreePoint(self, u, V, y, x) if np.isfinite(x).all() else None
+    def power_flow(self, u: Reals, near: Point | None = None) -> Point | None:
+        V, y, x = self._solve(u[:, None], None, None if near is None else near.V)
+        return TreePoint(self, u, V[:, 0], y[:, 0], x[:, 0]) if np.isfinite(x).all() else None
 
-    def points(self, u: Array, near: Point) -> list[Point | None]:
-        columns = zip(*(values.T.copy() for values in (u, *self._sweep(u, None, near))), strict=True)
-        return [TreePoint(self, *values) if np.isfinite(values[-1]).all() else None for values in columns]
+    def power_flows(self, u: Reals, extra: Complexes | None, near: Point) -> tuple[Complexes, Reals]:
+        solved = self._solve(u, extra, near.V)
+        return solved.V, solved.y
 
-    def slopes(self, points: Sequence[Point], at: Array, rows: Array, directions: Sparse) -> Array:
+    def point_at(self, u: Reals, V: Complexes, y: Reals) -> Point:
+        x = self._solve(u[:, None], None, V).x[:, 0]  # from a solution, the sweeps settle at once
+        return TreePoint(self, u, V, y, x)
+
+    def points(self, u: Reals, near: Point) -> list[Point | None]:
+        solved = self._solve(u, None, near.V)
+        columns = zip(u.T.copy(), solved.V.T.copy(), solved.y.T.copy(), solved.x.T.copy(), strict=True)
+        return [TreePoint(self, own_u, V, y, x) if np.isfinite(x).all() else None for own_u, V, y, x in columns]
+
+    def slopes(self, points: Sequence[Point], at: Indices, rows: Indices, directions: Sparse) -> Reals:
+        if not self._rows_are_local:
+            return super().slopes(points, at, rows, directions)
         used, at = np.unique(at, return_inverse=True)
         x = np.column_stack([cast(TreePoint, points[k]).x for k in used])
-        return Response(self, x).slopes(at, rows, self.problem.units.demand @ directions)
+        slopes = Response(self, x).slopes(at, rows, self.problem.units.demand @ directions)
+        on_setpoints = self.problem.limits_on_setpoints
+        if on_setpoints.nnz:
+            slopes += (take(on_setpoints, rows) @ directions).toarray()
+        return slopes
 
-    def power_flows(self, u: Array, extra: Array | None, near: Point) -> tuple[Array, Array]:
-        return self._sweep(u, extra, near)[:2]
-
-    def prove_range(
-        self, origin: Array, directions: Sparse, low: Array, high: Array, hints: Sequence[Point] = ()
-    ) -> Array:
-        anchors = [hint.anchor for hint in hints if isinstance(hint, TreePoint) and hint.problem is self.problem]
-        return RangeTest(self, origin, directions, low, high, anchors).excess
+    @cached_property
+    def _rows_are_local(self) -> bool:
+        """Whether each limit row is on the state of its own node alone, as `Response` needs."""
+        own_node = np.repeat(self.problem.limits.node, np.diff(self.C.indptr))
+        return bool((self.C.indices % len(self.feeder.tree) == own_node).all())
 
 
 @dataclass(frozen=True, eq=False)
 class TreePoint(Point):
     formulation: BranchFlow
-    x: Array
+    x: Reals
 
     @cached_property
-    def anchor(self) -> Anchor:
-        return Anchor(self.formulation, self.u, self.x)
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.formulation, self.u, self.x)
 
-    def prove(self) -> Array | None:
-        if self.problem.uncertain is None:
-            excess = excess_nearby(self.formulation, self.u, self.V / self.problem.network.ratio)
-            if excess is not None and (excess - self.values).max(initial=0.0) < TOLERANCE / 10:
-                return excess
-        box = self.anchor.enclose(self.u)
-        return None if box is None else self.anchor.excess_over(box)
-
-    def sensitivities(self, weights: Array) -> tuple[Array, Array]:
+    def sensitivities(self, weights: Reals) -> tuple[Complexes, Reals]:
         feeder = self.formulation.feeder
         on_state = feeder.measures_transposed @ weights[: self.problem.quantities.measured]
-        P, Q, v, _ = (self.anchor.lu.solve_adjoint(on_state) if on_state.any() else on_state).reshape(
-            4, -1, *weights.shape[1:]
-        )
-        return P + 1j * Q, v[self.problem.network.tree.roots]
+        multipliers = self.linearisation.lu.solve_adjoint(on_state) if on_state.any() else on_state
+        P, Q, v, _ = multipliers.reshape(4, -1, *weights.shape[1:])
+        return P + 1j * Q, v[feeder.tree.roots]
 
-    def series_change(self, other: Point) -> Array:
+    def series_change(self, other: Point) -> Complexes:
         """Here that is |V| times the change in S / |V|^2, for the power S that arrives at the lower end."""
-        (before, V), (after, W) = (point.problem.network.branches.series_ends(point.V) for point in (self, other))
-        down = np.less(*self.problem.network.branches.ends)
-        V, W = np.where(down, V[1], -V[0]), np.where(down, W[1], -W[0])
-        return np.abs(V) * (after / W - before / V).conj()
+        current, V = _lower_ends(self)
+        other_current, other_V = _lower_ends(other)
+        return np.abs(V) * (other_current / other_V - current / V).conj()
 
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
-        return step_model(self.anchor, size, relaxed)
+        return step_model(self.linearisation, size, relaxed)
 
     def dense_model(self, size: float) -> StepModel:
-        return dense_model(self.anchor, size)
+        return dense_model(self.linearisation, size)
 
-    def polytope(self) -> Polytope:
-        return moving_box(self, self.anchor)
+
+def _lower_ends(point: Point) -> tuple[Complexes, Complexes]:
+    """Each branch's series current, and the voltage at its lower end: negated where the current is counted upwards."""
+    branches = point.problem.network.branches
+    current, (from_V, to_V) = branches.series_ends(point.V)
+    points_down = branches.ends[0] < branches.ends[1]
+    return current, np.where(points_down, to_V, -from_V)

@@ -22,12 +22,12 @@ from ..._model.arrays import (
     take,
     widened,
 )
-from ..._proofs.radial.box import Anchor
 from ..interface import StepModel
 from .factors import Factors
+from .linearisation import Linearisation
 
 
-def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
+def step_model(anchor: Linearisation, size: float, relaxed: bool) -> StepModel:
     """The variables are the changes in the free set-points and the kept states.
 
     The equations are linearised. A relaxation adds each kept remainder as a variable h, with h >= eta.
@@ -58,14 +58,14 @@ def step_model(anchor: Anchor, size: float, relaxed: bool) -> StepModel:
     return StepModel(change, equal, cones, squares, series, well_conditioned=True)
 
 
-def dense_model(anchor: Anchor, size: float) -> StepModel:
+def dense_model(anchor: Linearisation, size: float) -> StepModel:
     equations, problem = anchor.equations, anchor.equations.problem
     du = problem.units.basis.toarray() * (size * problem.unit_scale[problem.units.free])
     dx = anchor.lu.solve(equations.B @ du)
     return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], *_second_order(anchor, dx))
 
 
-def _second_order(anchor: Anchor, dx: Matrix) -> tuple[Callable[[Array], Matrix], Matrix]:
+def _second_order(anchor: Linearisation, dx: Matrix) -> tuple[Callable[[Array], Matrix], Matrix]:
     """A model's `squares` and `series`."""
     problem, feeder = anchor.equations.problem, anchor.equations.feeder
     nodes, (P, Q, v, _) = len(problem.network), feeder.blocks
@@ -78,7 +78,7 @@ def _second_order(anchor: Anchor, dx: Matrix) -> tuple[Callable[[Array], Matrix]
     return lambda k: scaled(take(currents, node[k]), share[k]), series
 
 
-def _expansion(anchor: Anchor, first: int, h_column: Array, width: int) -> Sparse:
+def _expansion(anchor: Linearisation, first: int, h_column: Array, width: int) -> Sparse:
     """The map from the variables to a solution x of x = M x + (h on the rows of l).
 
     The kept states are the columns from `first` on. `h_column` is that of each kept node's h, or -1 if it has none.
@@ -104,7 +104,7 @@ def _expansion(anchor: Anchor, first: int, h_column: Array, width: int) -> Spars
     return sparse([entries, (states, first + np.arange(3 * count), 1.0)], (4 * nodes, width))
 
 
-def _remainder_cones(anchor: Anchor, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
+def _remainder_cones(anchor: Linearisation, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
     """h v >= |xi|^2."""
     v, count = anchor.equations.feeder.blocks[2][anchor.remainder_node[remainders]], len(remainders)
     xi = scaled(

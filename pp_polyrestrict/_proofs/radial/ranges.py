@@ -2,8 +2,7 @@
 
 The moving box around its middle shows that every point has a solution, and encloses those solutions. But it pairs the
 worst of each state with the worst of every other, which costs several per cent. So a limit that fails there gets a
-second bound, from the equations around a point where it is high: each remainder is replaced by 0 or by a plane above
-it, whichever raises the row, until the row is linear in the set-points. Both bounds hold, so the smaller one counts.
+second bound, linear in the set-points, from the equations around a point where it is high. The smaller bound counts.
 
 Where a row still fails, its linear bound clears all of the box but one corner. That smaller box is tested on its own.
 """
@@ -14,32 +13,47 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._equations.interface import Point
 from ..._equations.radial.equations import Equations
 from ..._equations.radial.factors import Elimination
+from ..._equations.radial.formulation import TreePoint
+from ..._equations.radial.linearisation import Linearisation
 from ..._equations.radial.sweep import sweep
-from ..._model.arrays import Array, Sparse, scaled, sparse
+from ..._model.arrays import Indices, Reals, Sparse, scaled
 from ..._model.limits import TOLERANCE
-from .box import Anchor, Box
-from .planes import Cases, cases_of, planes_above
+from ..setpoint_box import SetpointBox
+from .box import enclose, excess_over
+from .breaches import Breaches, States, find_breaches
+from .planes import LinearBounds, Substitution
 
-_SUBSTITUTIONS = 4
-_MOST_CORNERS = 2  # tested on their own. Beyond that, a slightly smaller box is the cheaper cure
-_CELLS = 500_000  # rows times states in one array
+_MOST_SPLITS = 2  # how many times a corner of a corner is tested on its own
+_MOST_CORNERS = 2  # in one box. Beyond that, a slightly smaller box is the cheaper cure
+_WORTH_A_SPLIT = 0.6  # of the box's weighted width. A larger corner would fail as the box does
+_AGAINST_THE_FLOW = 1e3  # ranks an anchor whose flow runs against a breach's below every other
+_TINY = 1e-100  # keeps a division by zero away
 
 
-class _Eliminated(Anchor):
-    """An anchor with the equation for l substituted into the others.
+def prove_range(equations: Equations, box: SetpointBox, hints: Sequence[Point]) -> Reals | None:
+    """A bound on each limit's excess over the box. None unless all of it is proved to have a solution."""
+    usable = [hint for hint in hints if isinstance(hint, TreePoint) and hint.problem is equations.problem]
+    return _RangeTest(equations, box, [hint.linearisation for hint in usable]).excess()
+
+
+class _WithoutCurrents(Linearisation):
+    """The same equations, with that for l substituted into the others.
 
     Losses take from an export. Through l, the box would count them as adding to its range.
     """
 
     @cached_property
-    def _plain(self) -> Anchor:
-        return Anchor(self.equations, self.u, self.x)
+    def _plain(self) -> Linearisation:
+        return Linearisation(self.equations, self.u, self.x)
 
     @cached_property
     def _via_l(self) -> Sparse:
-        return scaled(self.equations.A, columns=np.repeat([0.0, 0.0, 0.0, 1.0], len(self.x) // 4))
+        is_l = np.zeros(len(self.x))
+        is_l[self.equations.feeder.blocks[3]] = 1.0
+        return scaled(self.equations.A, columns=is_l)
 
     @cached_property
     def M(self) -> Sparse:
@@ -54,115 +68,96 @@ class _Eliminated(Anchor):
         return self._plain.E + self._via_l @ self._plain.E
 
     @cached_property
-    def residual(self) -> Array:
+    def residual(self) -> Reals:
         return self._plain.residual + self._via_l @ self._plain.residual
 
 
 @dataclass(frozen=True, eq=False)
-class RangeTest:
-    """The set-points origin + directions t, for every t from `low` to `high`."""
-
+class _RangeTest:
     equations: Equations
-    origin: Array
-    directions: Sparse
-    low: Array
-    high: Array
-    hints: Sequence[Anchor] = ()  # any solutions will do, but a row's bound is tight around one where it is highest
-    splits: int = 2  # how many times a corner may yet be tested on its own
+    box: SetpointBox
+    hints: Sequence[Linearisation]  # any solutions will do, but a row's bound is tight around one where it is highest
+    splits_left: int = _MOST_SPLITS
+
+    def excess(self) -> Reals | None:
+        middle = self._linearise(self.box.middle, _WithoutCurrents)
+        if middle is None:
+            return None
+        enclosure = enclose(middle, middle.u, spread=abs(self._injection) @ self.box.half_width)
+        if enclosure is None:
+            return None
+        excess = excess_over(middle, enclosure) + self._spread_on_setpoints()
+
+        failing = np.flatnonzero(excess > TOLERANCE)
+        if len(failing) and self._anchors:
+            states = States(middle.x + enclosure.centre, enclosure.radius)
+            second = self._second_bound(find_breaches(self.equations, failing, excess[failing], states), states)
+            excess[failing] = np.minimum(excess, second)[failing]
+        return excess
 
     @cached_property
     def _injection(self) -> Sparse:
-        return self.equations.B @ self.directions
+        return self.equations.B @ self.box.directions
 
-    def _solved(self, t: Array) -> tuple[Array, Array] | None:
-        u = self.origin + self.directions @ t
-        x = sweep(self.equations, u[:, None], None, None)[1][:, 0]
-        return (u, x) if np.isfinite(x).all() else None
+    def _spread_on_setpoints(self) -> Reals | float:
+        """The rows' terms on u lie within |C_u directions| half_width of their values in the middle."""
+        on_setpoints = self.equations.problem.limits_on_setpoints
+        return abs(on_setpoints @ self.box.directions) @ self.box.half_width if on_setpoints.nnz else 0.0
+
+    def _linearise(self, t: Reals, form: type[Linearisation] = Linearisation) -> Linearisation | None:
+        u = self.box.at(t)
+        x = sweep(self.equations, u[:, None], None, None).x[:, 0]
+        return form(self.equations, u, x) if np.isfinite(x).all() else None
 
     @cached_property
-    def _anchors(self) -> Sequence[Anchor]:
-        """Without hints, the most import and the most export."""
+    def _anchors(self) -> Sequence[Linearisation]:
+        """The hints, or else the corners of most import and most export."""
         if self.hints:
             return self.hints
-        draws = np.ravel(self._injection[: len(self.equations.problem.network)].sum(axis=0)) > 0
-        ends = (np.where(draws, self.high, self.low), np.where(draws, self.low, self.high))
-        return [Anchor(self.equations, *solved) for t in ends if (solved := self._solved(t))]
+        draws = np.ravel(self._injection[self.equations.feeder.blocks[0]].sum(axis=0)) > 0
+        most_import = np.where(draws, self.box.high, self.box.low)
+        most_export = np.where(draws, self.box.low, self.box.high)
+        return [anchor for t in (most_import, most_export) if (anchor := self._linearise(t)) is not None]
 
-    @cached_property
-    def excess(self) -> Array:
-        """How far each limit row may pass its bound. The box is proved if none does."""
-        solved = self._solved((self.low + self.high) / 2)
-        middle = None if solved is None else _Eliminated(self.equations, *solved)
-        box = None if middle is None else middle.enclose(middle.u, abs(self._injection) @ (self.high - self.low) / 2)
-        if middle is None or box is None:
-            return np.full(len(self.equations.problem.limits), np.inf)
-        excess, states = middle.excess_over(box), Box(middle.x + box.centre, box.radius)
-        failing = np.flatnonzero(excess > TOLERANCE)
-        if not len(failing) or not self._anchors:
-            return excess
-        cases = cases_of(self.equations, failing, states)
-        values = np.array([self.equations.C @ anchor.x for anchor in self._anchors])[:, cases.row]
-        against = np.array([anchor.x[cases.node] for anchor in self._anchors]) * cases.direction < 0
-        best = np.where(against, values - 1e3, values).argmax(axis=0)
-        groups = [(cases[best == k], self._anchors[k]) for k in np.unique(best)]
-        found = [self._linear_bounds(anchor, states, group) for group, anchor in groups]
-        splitting = self.splits and sum(bound.max() > TOLERANCE for bound, _ in found) <= _MOST_CORNERS
-        second = np.zeros(len(excess))  # outside its cases, a row is known to be within its limit
-        for (group, _), (bound, slopes) in zip(groups, found, strict=True):
-            over = bound > TOLERANCE
-            if splitting and over.any() and (rest := self._not_cleared(bound[over], slopes[over])):
-                bound = np.minimum(bound, rest.excess.max())
-            np.maximum.at(second, group.row, bound)
-        excess[failing] = np.minimum(excess, second)[failing]
-        return excess
+    def _best_anchors(self, breaches: Breaches) -> Indices:
+        """For each breach, the anchor at which its row is highest, among those whose flow runs its way."""
+        values = np.array([self.equations.C @ anchor.x for anchor in self._anchors])[:, breaches.row]
+        flows = np.array([anchor.x[breaches.node] for anchor in self._anchors])
+        is_against = flows * breaches.direction < 0
+        return (values - _AGAINST_THE_FLOW * is_against).argmax(axis=0)
 
-    def _not_cleared(self, bound: Array, slopes: Array) -> "RangeTest | None":
-        """The box outside which these linear bounds are at most 0, if it is much smaller than this one."""
-        depth = bound[:, None] / np.maximum(np.abs(slopes), 1e-100)
-        low = np.maximum(np.where(slopes > 0, self.high - depth, -np.inf).min(axis=0), self.low)
-        high = np.minimum(np.where(slopes < 0, self.low + depth, np.inf).max(axis=0), self.high)
-        weight = np.abs(slopes).max(axis=0)
-        smaller = weight @ (high - low) < 0.6 * weight @ (self.high - self.low)
-        return replace(self, low=low, high=high, hints=self._anchors, splits=self.splits - 1) if smaller else None
+    def _second_bound(self, breaches: Breaches, states: States) -> Reals:
+        """The largest of each row's bounds over its breaches. Outside those, the row is known to be at most 0."""
+        best = self._best_anchors(breaches)
+        groups = [(breaches[best == k], self._anchors[k]) for k in np.unique(best)]
+        found = [Substitution(anchor, self.box, self._injection, states).linear_bounds(own) for own, anchor in groups]
+        corners = sum(bounds.highest.max() > TOLERANCE for bounds in found)
+        may_split = self.splits_left > 0 and corners <= _MOST_CORNERS
 
-    def _linear_bounds(self, anchor: Anchor, states: Box, cases: Cases) -> tuple[Array, Array]:
-        """The second bound on each case's excess, and its slopes in t."""
-        equations, problem = self.equations, self.equations.problem
-        centre, radius = states.centre - anchor.x, states.radius
-        own = equations.feeder.blocks[:3, anchor.remainder_node]
-        ends, remainders = np.array([centre - radius, centre + radius])[:, own], np.arange(own.shape[1])
-        slopes, intercept = planes_above(anchor, remainders, ends)
-        plane = sparse([(own, remainders, slopes)], (len(centre), len(remainders)))
-        shift, spread = equations.B @ (self.origin - anchor.u) + anchor.residual, 0 * centre
-        if problem.uncertain is not None:
-            shift += equations.on_balances(problem.uncertain.centre)
-            spread = equations.on_balances(problem.uncertain.radius)
-        uncertain, to_eta, to_t = np.flatnonzero(spread), anchor.E.T, self._injection.T
-        middle, half_width = (self.low + self.high) / 2, (self.high - self.low) / 2
+        second = np.zeros(len(self.equations.problem.limits))
+        for (own, _), bounds in zip(groups, found, strict=True):
+            highest = np.minimum(bounds.highest, self._excess_in_corner(bounds)) if may_split else bounds.highest
+            np.maximum.at(second, own.row, highest)
+        return second
 
-        def bounds(cases: Cases) -> tuple[Array, Array]:
-            narrow, left = ends[:, :, cases.node], np.arange(len(cases.row))
-            narrow[:, 0] = cases.flow.T - anchor.x[cases.node]
-            own_slopes, own_intercept = planes_above(anchor, cases.node, narrow)
-            weights = equations.C[cases.row].toarray().T
-            constant, slope = anchor.x @ weights - problem.limits.bound[cases.row], np.zeros((len(left), len(self.low)))
-            bound, on_demand = np.zeros(len(left)), np.zeros((len(uncertain), len(left)))
-            for _ in range(_SUBSTITUTIONS):
-                multipliers, node, column = anchor.lu.solve_adjoint(weights), cases.node[left], np.arange(len(left))
-                on_eta = np.maximum(to_eta @ multipliers, 0.0)
-                on_own, on_eta[node, column] = on_eta[node, column], 0.0
-                constant[left] += shift @ multipliers + intercept @ on_eta + own_intercept[left] * on_own
-                slope[left] += (to_t @ multipliers).T
-                on_demand[:, left] += multipliers[uncertain]
-                weights = plane @ on_eta
-                weights[own[:, node], column] += own_slopes[:, left] * on_own
-                rest = centre @ weights + radius @ np.abs(weights) + spread[uncertain] @ np.abs(on_demand[:, left])
-                bound[left] = constant[left] + rest + slope[left] @ middle + np.abs(slope[left]) @ half_width
-                left, weights = left[bound[left] > TOLERANCE], weights[:, bound[left] > TOLERANCE]
-                if not len(left):
-                    break
-            return bound, slope
+    def _excess_in_corner(self, bounds: LinearBounds) -> float:
+        """The largest excess of any row in the part of the box that these bounds do not clear. inf if not tested."""
+        fails = bounds.highest > TOLERANCE
+        corner = _corner_not_cleared(self.box, bounds.highest[fails], bounds.slopes[fails]) if fails.any() else None
+        if corner is None:
+            return np.inf
+        excess = _RangeTest(self.equations, corner, self._anchors, self.splits_left - 1).excess()
+        return np.inf if excess is None else float(excess.max())
 
-        batch = max(_CELLS // len(centre), 1)
-        found = [bounds(cases[first : first + batch]) for first in range(0, len(cases.row), batch)]
-        return np.concatenate([bound for bound, _ in found]), np.vstack([slope for _, slope in found])
+
+def _corner_not_cleared(box: SetpointBox, highest: Reals, slopes: Reals) -> SetpointBox | None:
+    """The box outside which these linear bounds are at most 0, if it is much smaller than this one.
+
+    A bound falls to 0 once any one t has left its worst end by highest / |slope|.
+    """
+    depth = highest[:, None] / np.maximum(np.abs(slopes), _TINY)
+    low = np.maximum(np.where(slopes > 0, box.high - depth, -np.inf).min(axis=0), box.low)
+    high = np.minimum(np.where(slopes < 0, box.low + depth, np.inf).max(axis=0), box.high)
+    weight = np.abs(slopes).max(axis=0)
+    is_smaller = weight @ (high - low) < _WORTH_A_SPLIT * weight @ (box.high - box.low)
+    return replace(box, low=low, high=high) if is_smaller else None

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._model.arrays import Array, picking, scaled
 from ..._model.problem import Unbounded
+from ..._proofs import has_solution, is_feasible
 from ..descent import room_at
 from ..program.working_set import MARGIN
 from ..run import Prices
@@ -50,7 +51,7 @@ class PositionModel:
         linear[program.columns[1]] = self.step_price
         root = picking(program.columns[0], program.width, np.sqrt(curvature))
         self.objective = Node(1 / _PENALTY, linear, [*objective.roots, root], objective.lines, True, low=k, high=k)
-        self.room = room_at(point) if point.exists else -point.values
+        self.room = room_at(point) if has_solution(point) else -point.values
         self.rows = WatchedRows(effects, self.room)
 
     def _relaxed(self, low: Array, high: Array) -> Move | None:
@@ -102,7 +103,7 @@ class PositionModel:
         best, to_beat, nodes, roundings = None, gain / self.cost_scale, 0, 0
         waiting = [(np.where(known[0], 0.0, k), np.where(known[1], self.choices.last, k).astype(float), np.inf)]
         while waiting:
-            effort = 1 if self.effects.point.feasible or (best is not None and self._fits(best)) else 3
+            effort = 1 if is_feasible(self.effects.point) or (best is not None and self._fits(best)) else 3
             if nodes >= effort * (2 * len(k) + _MOST_NODES) or roundings >= effort * _MOST_ROUNDINGS:
                 break
             low, high, promise = waiting.pop()

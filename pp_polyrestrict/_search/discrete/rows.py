@@ -18,15 +18,15 @@ class WatchedRows:
         down, up = (limits.C @ change for change in effects.changes)
         self.bends = np.where(effects.known.all(axis=0), (down + up) / 2, 0.0)  # the rise per squared step
         self.watched, zone = np.zeros(len(limits), bool), np.zeros(len(limits), int)
-        for kind in np.unique(limits.kind):
-            own = np.flatnonzero(limits.kind == kind)
+        for kind in np.unique(limits.family):
+            own = np.flatnonzero(limits.family == kind)
             size = np.abs(up[own] - down[own])
             reached = size > _REACHED * size.max(axis=0)
             zone[own] = np.where(reached, reached.sum(axis=0), np.inf).argmin(axis=1)
             # To begin with, the row that each entry would break first.
             self.watched[own[np.where(reached, room[own, None] / (size + 1e-12), np.inf).argmin(axis=0)]] = True
         part = problem.reduction.part[limits.node]
-        self.group = (part * up.shape[1] + zone) * (limits.kind.max(initial=0) + 1) + limits.kind
+        self.group = (part * up.shape[1] + zone) * (limits.family.max(initial=0) + 1) + limits.family
 
     def add_missed(self, left: Array, rise: Array) -> bool:
         """Whether a move passes a row that is not watched. If so, the worst near row of each group is from now on."""

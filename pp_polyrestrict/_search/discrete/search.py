@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._equations.interface import Point
 from ..._model.arrays import Array
+from ..._proofs import feasible_point, has_solution, is_feasible, proved_excess, proved_point
 from ..exploration import losses_pay
 from ..run import Run, StopReason
 from ..sensitivity import cost_sizes, lagrangian, merit_order
@@ -43,7 +44,7 @@ class Trial:
         if self.point is None:
             return math.inf
         # A point with no proof still shows the way, but ranks behind those that have one.
-        excess = self.point.excess if self.point.exists else np.append(self.point.values, 1e6)
+        excess = proved_excess(self.point) if has_solution(self.point) else np.append(self.point.values, 1e6)
         return float(np.maximum(excess, 0.0).sum())
 
 
@@ -87,10 +88,10 @@ class _Search:
         formulation = self.choices.formulate(k)
         units = formulation.problem.units
         obvious = merit_order(formulation.problem, u)
-        point = None if obvious is None else formulation.feasible_at(obvious, near)
-        point = point or formulation.solve(u, near) or formulation.power_flow(units.idle(u))
+        point = None if obvious is None else feasible_point(formulation, obvious, near)
+        point = point or proved_point(formulation, u, near) or formulation.power_flow(units.idle(u))
         point = None if point is None else restored(point)
-        run = self.solve(point, False) if point is not None and point.feasible else None
+        run = self.solve(point, False) if point is not None and is_feasible(point) else None
         trial = Trial(k, point if run is None else run.answer, run)
         if (gain := self.gain(trial)) > 0:
             self.best = trial

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._equations.interface import Formulation, Point
 from ..._model.arrays import Array
+from ..._proofs import is_feasible
 from ..optimise import nearest_feasible
 from ..start import restored
 from .filling import RESERVE, Allocation, fill, largest_sum
@@ -31,7 +32,7 @@ def idle_anchor(formulation: Formulation, present: Array) -> Point:
     # That point lies on a limit, where the proof of a wide box would have no room for its own small excess.
     inside = replace(problem, limits=replace(problem.limits, bound=problem.limits.bound - _CLEARANCE))
     found = restored(nearest.under(inside)).under(problem)
-    return found if found.feasible else nearest
+    return found if is_feasible(found) else nearest
 
 
 def own_range(origin: Point) -> Array:

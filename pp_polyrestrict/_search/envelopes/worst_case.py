@@ -14,6 +14,7 @@ import numpy as np
 from ..._equations.interface import Point
 from ..._model.arrays import Array, Sparse
 from ..._model.limits import TOLERANCE
+from ..._proofs import SetpointBox, estimated_excess, prove_range
 
 _ROWS = 24  # linearised at each position: so many of the worst, and at least as many spread over the others
 _NEAR, _BLOCK = 0.1, 20  # of the rows within this share of their limit, one in so many is taken as well
@@ -58,7 +59,7 @@ class Boxes:
 
     def nearness(self, excess: Array) -> Array:
         """As a share of each row's room. One that starts with little is near its limit however small its values are."""
-        return excess / (0.01 + np.abs(self.origin.estimate))
+        return excess / (0.01 + np.abs(estimated_excess(self.origin)))
 
     def slopes(self, points: Sequence[Point], at: Array, rows: Array) -> Array:
         """Of each row at its place in `points`, as rows by directions."""
@@ -66,7 +67,8 @@ class Boxes:
 
     def prove(self, widths: Array, hints: Sequence[Point] = ()) -> Array:
         down, up = np.split(widths, 2)
-        return self.origin.formulation.prove_range(self.origin.u, self.directions, -down, up, hints)
+        excess = prove_range(self.origin.formulation, SetpointBox(self.origin.u, self.directions, -down, up), hints)
+        return np.full(len(self.origin.values), np.inf) if excess is None else excess
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ class Tangents:
     @cached_property
     def values(self) -> Array:
         """Each row's excess at each position."""
-        return np.array([point.estimate for point in self.points])
+        return np.array([estimated_excess(point) for point in self.points])
 
     @cached_property
     def weights(self) -> Array:
@@ -131,7 +133,7 @@ class Tangents:
         root of the parabola that also meets the row's value at the origin.
         """
         over, rise = self.worst + margins[self.row] - TOLERANCE / 2, self.rise
-        curvature = self.boxes.origin.estimate[self.row] - self.worst + rise
+        curvature = estimated_excess(self.boxes.origin)[self.row] - self.worst + rise
         mean = (rise + np.sqrt(np.maximum(rise**2 - 4 * curvature * over, 0.0))) / 2
         step = np.divide(rise, mean, out=np.ones(len(rise)), where=(over > 0) & (mean > 0))
         return np.maximum(rise - over * step, TOLERANCE / 100)
@@ -173,7 +175,7 @@ class Tangents:
     def extended(self, positions: Array, watched: Array) -> "Tangents | None":
         """With tangents at these positions too, to the `watched` rows and to those nearest their limits."""
         solved = self.boxes.solve(self.widths, positions)
-        points = [point for point in solved if point and np.isfinite(point.estimate).all()]
+        points = [point for point in solved if point and np.isfinite(estimated_excess(point)).all()]
         if len(points) < len(solved):
             return None
         more = replace(self, positions=np.vstack([self.positions, positions]), points=self.points + points)
@@ -187,7 +189,7 @@ class Tangents:
         boxes, values, rows = self.boxes, self.values, np.unique(rows)
         wanted = values[:, rows].argmax(axis=0) == np.arange(len(values))[:, None]
         # A current is a parabola, which can reach its limit at both extremes.
-        wanted[:2] |= values[:2, rows] > boxes.origin.estimate[rows]
+        wanted[:2] |= values[:2, rows] > estimated_excess(boxes.origin)[rows]
         old = np.isin(self.row, rows)
         wanted[self.at[old], rows.searchsorted(self.row[old])] = False
         at, row, slopes = self.at, self.row, self.slopes

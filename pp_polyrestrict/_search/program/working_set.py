@@ -52,7 +52,7 @@ def propose(
 def _first(problem: Problem, among: Array, rank: Array) -> Array:
     """Of these rows, the one of lowest rank for each part of the reduced network and each kind of limit."""
     rows, limits = np.flatnonzero(among), problem.limits
-    group = problem.reduction.part[limits.node[rows]] * (limits.kind.max(initial=0) + 1) + limits.kind[rows]
+    group = problem.reduction.part[limits.node[rows]] * (limits.family.max(initial=0) + 1) + limits.family[rows]
     order = np.lexsort((rank[rows], group))
     picked = np.zeros(len(among), bool)
     picked[rows[order][np.unique(group[order], return_index=True)[1]]] = True

@@ -13,6 +13,7 @@ from ..._adapter.write.crosscheck import Validation
 from ..._adapter.write.limits import limit_table
 from ..._adapter.write.positions import position_cells
 from ..._adapter.write.results import apply_setpoints
+from ..._proofs import proved_excess
 from ..._search.run import Run, StopReason
 from ..._search.sensitivity import lagrangian
 from ..pipeline import summary
@@ -95,7 +96,11 @@ def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
     answer, problem = run.answer, reading.problem
     prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
     table = limit_table(
-        problem.limits, np.flatnonzero(answer.excess > -summary.BINDING), answer.excess, prices, answer.y
+        problem.limits,
+        np.flatnonzero(proved_excess(answer) > -summary.BINDING),
+        proved_excess(answer),
+        prices,
+        answer.y,
     )
     if not reading.voltage.controllable.any():
         return _dearest_first(table)

@@ -14,6 +14,7 @@ from ..._errors import InfeasibleError, InvalidNetError
 from ..._model.arrays import Array, sum_at
 from ..._model.limits import TOLERANCE
 from ..._model.problem import Unbounded
+from ..._proofs import has_solution, proved_excess
 from ..._search.start import NoFeasiblePoint
 
 _CURES = {
@@ -46,7 +47,7 @@ def infeasible(
     reading: Reading, point: Point | None, lead: str, proved: bool = False, u: Array | None = None
 ) -> InfeasibleError:
     """The error for a point that breaks limits or, with no point, for set-points u that have no power flow."""
-    if point is None or not point.exists:
+    if point is None or not has_solution(point):
         u = reading.problem.units.idle(reading.present) if u is None else u
         nothing = limit_table(reading.problem.limits, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
         text = (
@@ -58,7 +59,9 @@ def infeasible(
                 f"{lead}, a power flow could not be proved to exist for all the uncertain powers. Narrow `uncertainty`."
             )
         return InfeasibleError(text, setpoint_table(reading, reading.problem.quantities.unsolved(u)), nothing, proved)
-    broken = limit_table(reading.problem.limits, np.flatnonzero(point.excess > TOLERANCE), point.excess, y=point.y)
+    broken = limit_table(
+        reading.problem.limits, np.flatnonzero(proved_excess(point) > TOLERANCE), proved_excess(point), y=point.y
+    )
     cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")
     worst_case = ", in the worst case of the uncertain powers" if point.problem.uncertain is not None else ""
     assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""

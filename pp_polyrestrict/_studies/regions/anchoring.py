@@ -17,6 +17,7 @@ from ..._equations.choice import is_radial
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, OptionError
 from ..._model.arrays import Array
+from ..._proofs import feasible_point, is_feasible, proved_point
 from ..._search.optimise import nearest_feasible
 from ..pipeline.failures import explained, infeasible
 
@@ -68,7 +69,7 @@ def anchor_around(tables: TableReader, around: pd.DataFrame | None) -> Point:
         if holding is not None and not is_radial(problem.network):
             with explained(holding):
                 near = nearest_feasible(holding.formulation, holding.present)
-            if (u := tables.by_power(near)) is not None and (found := reading.formulation.feasible_at(u, near)):
+            if (u := tables.by_power(near)) is not None and (found := feasible_point(reading.formulation, u, near)):
                 return found
         with explained(reading):
             return nearest_feasible(reading.formulation, reading.present)
@@ -86,7 +87,7 @@ def anchor_around(tables: TableReader, around: pd.DataFrame | None) -> Point:
         raise InfeasibleError(
             text, around, limit_table(problem.limits, np.zeros(0, int), np.zeros(len(problem.limits)))
         )
-    anchor = reading.formulation.solve(u, near)
-    if anchor is None or not anchor.feasible:
+    anchor = proved_point(reading.formulation, u, near)
+    if anchor is None or not is_feasible(anchor):
         raise infeasible(reading, anchor, "`around` is not feasible. There", u=u)
     return anchor

@@ -17,6 +17,7 @@ from ..._errors import OptionError
 from ..._model.arrays import Array
 from ..._paper import restriction as paper
 from ..._paper.polytope import published
+from ..._proofs import polytope_around
 from ..._proofs.polytope import Polytope
 from ..._search.regions.explorer import Explorer
 from ..._search.regions.overloads import overloading_points
@@ -173,7 +174,9 @@ def restriction(
     model = paper_model(reading) if method == "paper" else None
     anchor = anchor_around(tables, around)
     findings = [*cross_check(reading, anchor).findings, *split_findings(reading)]
-    region = Region(tables, anchor.polytope()) if model is None else _published(tables, anchor, model, delta or 0.1)
+    region = (
+        Region(tables, polytope_around(anchor)) if model is None else _published(tables, anchor, model, delta or 0.1)
+    )
     corners, unsearched = overloading_points(region._explorer, reading.unrated)
     y = np.column_stack([_extremes(region), *(corner.y for corner in corners)])
     findings += [*answer_findings(reading, y), *unsearched_findings(reading, y, unsearched)]

@@ -7,6 +7,7 @@ import numpy as np
 from ..._equations.choice import formulation_for
 from ..._equations.interface import Point
 from ..._model.limits import TOLERANCE
+from ..._proofs import feasible_point
 from ..._search.start import warm_start
 from .shortfall import Steps, check_reachable, dispatch_alone, no_power_flow
 
@@ -23,7 +24,7 @@ def starts(steps: Steps) -> Iterator[Point]:
     u = u.copy()
     for t in np.unique(failing):
         reading, own = steps.readings[t], horizon.u_entries[t]
-        point = reading.formulation.feasible_at(u[own]) if idle is None else None
+        point = feasible_point(reading.formulation, u[own]) if idle is None else None
         if point is None and last is not None:
             point = warm_start(reading.formulation, reading.present, last)
         u[own] = last = (point or dispatch_alone(steps, t)).u

@@ -1,0 +1,111 @@
+"""The branch-flow equations, written around a state x that nearly solves them.
+
+A change dx of the state solves them exactly when
+
+    dx = M dx + B du + residual + E eta(dx),        0 <= eta <= (xi_P^2 + xi_Q^2) / (v + dv),        xi = X dx.
+
+There is one remainder eta for each node's branch, then one for each node with a constant-current load.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._model.arrays import Indices, Reals, Sparse, absolute, sparse
+from .equations import Equations
+from .factors import Elimination, Factors
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The matrices of that equation, at the set-points u and the state x."""
+
+    equations: Equations
+    u: Reals
+    x: Reals
+
+    @cached_property
+    def _constant_current_nodes(self) -> Indices:
+        return np.flatnonzero(self.equations.current)
+
+    @cached_property
+    def remainder_node(self) -> Indices:
+        return np.concatenate([np.arange(len(self.equations.feeder.tree)), self._constant_current_nodes])
+
+    @cached_property
+    def M(self) -> Sparse:
+        """The Jacobian of the right-hand sides."""
+        equations = self.equations
+        P, Q, v, l = self.x.reshape(4, -1)
+        demand_by_v = equations.shunt_power + equations.current / (2 * np.sqrt(v))
+        l_by_state = np.array([2 * P, 2 * Q, -l]) / v
+        return equations.feeder.linearised(demand_by_v, l_by_state)
+
+    @cached_property
+    def E(self) -> Sparse:
+        """Where the remainders enter: a branch's adds to its l, and a load's takes from its node's P and Q."""
+        P, Q, _, l = self.equations.feeder.blocks
+        nodes = self._constant_current_nodes
+        current = self.equations.current[nodes]
+        of_loads = len(l) + np.arange(len(nodes))
+        entries = [
+            (l, np.arange(len(l)), 1.0),
+            (P[nodes], of_loads, -current.real),
+            (Q[nodes], of_loads, -current.imag),
+        ]
+        return sparse(entries, (self.x.size, len(self.remainder_node)))
+
+    @cached_property
+    def xi_weights(self) -> Reals:
+        """The rows (a, b, c) of xi_P = a dP + b dv and xi_Q = a dQ + c dv, at each remainder's node."""
+        P, Q, v, _ = self.x.reshape(4, -1)
+        of_branches = [np.ones(len(v)), -P / v, -Q / v]
+        # sqrt(v) lies below its tangent by dv^2 / (2 sqrt(v^) (sqrt(v) + sqrt(v^))^2) <= dv^2 / (2 sqrt(v^) v).
+        of_loads = np.outer([0, 1, 0], (4 * v[self._constant_current_nodes]) ** -0.25)
+        return np.hstack([of_branches, of_loads])
+
+    @cached_property
+    def X(self) -> Sparse:
+        """The rows xi_P of every remainder, then the rows xi_Q."""
+        P, Q, v, _ = self.equations.feeder.blocks[:, self.remainder_node]
+        a, b, c = self.xi_weights
+        xi_P, xi_Q = np.arange(2 * len(v)).reshape(2, -1)
+        entries = [(xi_P, P, a), (xi_P, v, b), (xi_Q, Q, a), (xi_Q, v, c)]
+        return sparse(entries, (2 * len(v), self.x.size))
+
+    @cached_property
+    def residual(self) -> Reals:
+        """How far x itself misses the equations."""
+        equations = self.equations
+        P, Q, v, _ = self.x.reshape(4, -1)
+        fixed = equations.on_balances(equations.problem.demand.power + equations.current * np.sqrt(v))
+        right = equations.A @ self.x + equations.B @ self.u + fixed
+        right[equations.feeder.blocks[3]] = (P**2 + Q**2) / v
+        return right - self.x
+
+    @cached_property
+    def abs_M(self) -> Sparse:
+        return absolute(self.M)
+
+    @cached_property
+    def abs_E(self) -> Sparse:
+        return absolute(self.E)
+
+    @cached_property
+    def abs_X(self) -> Sparse:
+        return absolute(self.X)
+
+    @property
+    def elimination(self) -> Elimination:
+        return self.equations.feeder.elimination
+
+    @cached_property
+    def lu(self) -> Factors:
+        """Solves z = M z + b."""
+        return Factors(self.M, self.elimination)
+
+    @cached_property
+    def abs_lu(self) -> Factors:
+        """Solves z = |M| z + b."""
+        return Factors(self.abs_M, self.elimination)

@@ -3,7 +3,7 @@
 import copy
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -153,3 +153,51 @@ def test_a_broken_process_pool_loses_no_step(tmp_path):
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool, pytest.warns(pr.PolyrestrictWarning, match="lost a worker"):
         assert_same(solve(Killing(pool, tmp_path / "killed")), solve())
+
+
+def test_envelopes_by_step_name_what_ends_them():
+    net, profiles = curtailed(), small_profiles(4)
+    profiles["load", "p_mw"].iloc[2] = 20.0
+    with pytest.warns(pr.PolyrestrictWarning, match="1 of 4"):
+        result = run(net, profiles, study="envelopes")
+    assert result.max_limit.isna().iloc[:, 0].tolist() == [False, False, True, False]
+    for step in result.steps.index[[0, 1]]:
+        alone = pr.operating_envelopes(at_step(net, profiles, step))
+        assert result.min_limit.loc[step].tolist() == alone.min_limit.tolist()
+        assert result.max_limit.loc[step].tolist() == alone.max_limit.tolist()
+    assert result.max_limit.iloc[:2, 0].tolist() == ["sgen 0 max_p_mw", "bus 2 max_vm_pu"]
+    assert result.binding.iloc[0].tolist()[:4] == [result.steps.index[1], "bus", 2, "max_vm_pu"]
+    assert run(net, small_profiles(1)).max_limit is None
+
+
+def test_a_time_limit_returns_the_finished_steps():
+    with pytest.warns(pr.PolyrestrictWarning, match="time_limit_s ended the run after 1 of 12"):
+        result = run(curtailed(), small_profiles(), time_limit_s=0)
+    assert result.interrupted and result.steps.status.tolist() == ["solved"]
+    with ThreadPoolExecutor(1) as pool, pytest.warns(pr.PolyrestrictWarning, match="after 0 of 12"):
+        assert "0 of 0" in str(run(curtailed(), small_profiles(), pool, time_limit_s=0))
+    assert not run(curtailed(), small_profiles(1), time_limit_s=0).interrupted
+
+
+class Stopping:
+    """Solves the first block at once. The others are cancelled in the queue, or refused."""
+
+    def __init__(self, refuses):
+        self.refuses = refuses
+
+    def submit(self, function, block, first):
+        future = Future()
+        if first == 0:
+            future.set_result(function(block, first))
+        elif self.refuses:
+            raise RuntimeError("cannot schedule new futures after shutdown")
+        else:
+            future.cancel()  # as shutdown(cancel_futures=True) does, which tells no waiter
+        return future
+
+
+@pytest.mark.parametrize("refuses", [False, True])
+def test_a_cancelled_executor_ends_the_run_with_the_finished_steps(refuses):
+    with pytest.warns(pr.PolyrestrictWarning, match="shut down or its work was cancelled"):
+        result = run(curtailed(), small_profiles(), Stopping(refuses), block_size=2, time_limit_s=60)
+    assert result.interrupted and result.steps.status.tolist() == ["solved", "solved"] and len(result.notes) == 1

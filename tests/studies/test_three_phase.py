@@ -193,3 +193,51 @@ def test_profiles_of_envelopes():
 def test_wrong_options(call, text):
     with pytest.raises(pr.OptionError, match=text):
         call(street())
+
+
+def test_three_phase_is_an_option_of_runopp():
+    net = street_with_pv()
+    result = pr.runopp(net, three_phase=True)
+    assert excess(replayed(net, result.setpoints)) == pytest.approx(0, abs=1e-6)
+    pd.testing.assert_frame_equal(result.setpoints, pr.runopp_3ph(street_with_pv()).setpoints)
+    for options in ({"bound": True}, {"method": "paper"}):
+        with pytest.raises(pr.OptionError, match="balanced nets only"):
+            pr.runopp(net, three_phase=True, **options)
+    assert net.res_bus_3ph[VM].isna().all(axis=None)
+    with pytest.warns(pr.PolyrestrictWarning, match="enforce_q_lims=True has no effect"):
+        pr.runopp(net, three_phase=True, enforce_q_lims=True)
+
+
+@pytest.mark.parametrize("uncertainty", [None, 0.3])
+def test_a_schedule_keeps_the_limits_of_each_phase(uncertainty):
+    net = street_with_pv("c")
+    add_unit(net, "asymmetric_load", 2, "b", 0.09, price=-3.0)
+    limits = {"min_p_mw": -0.03, "max_p_mw": 0.03, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_storage(net, 3, 0.0, 0.02, soc_percent=50.0, controllable=True, **limits)
+    grid = pp.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=1.0)
+    sun, prices = [0.002, 0.05, 0.05], [0.2, 1.0, 6.0]
+    profiles = {
+        ("asymmetric_sgen", "max_p_c_mw"): pd.DataFrame({0: sun}),
+        ("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({grid: prices}),
+    }
+    with pytest.warns(pr.PolyrestrictWarning, match="leaves out the power of storage 0"):
+        plan = pr.schedule(net, profiles, step_h=1.0, three_phase=True, uncertainty=uncertainty, progress=False)
+    assert plan.vm_pu is None and "pp.runpp_3ph" in str(plan) and set(plan.binding.phase) <= set("abc")
+    stored = plan.p_mw["storage", 0]
+    assert plan.soc_percent[0].tolist() == pytest.approx((50 + 100 * stored.cumsum() / 0.02).tolist(), abs=1e-6)
+    assert stored.max() > 0.005
+    assert plan.p_c_mw["asymmetric_sgen", 0][0] == pytest.approx(0.002, abs=1e-6)
+    for step in plan.steps.index:
+        one = copy.deepcopy(net)
+        one.storage["in_service"] = False
+        pp.create_load(one, 3, stored[step], type="wye")
+        setpoints = pd.DataFrame({name: plan.phases[name].loc[step] for name in P + Q}).drop("storage", level=0)
+        solved = replayed(one, setpoints)
+        for name in VM:
+            np.testing.assert_allclose(plan.phases[name].loc[step], solved.res_bus_3ph[name], atol=1e-6)
+        if uncertainty is None:
+            assert excess(solved) == pytest.approx(0, abs=1e-4) and excess(solved) < 1e-7
+        for factor in (0.7, 1.3) if uncertainty else ():
+            one.asymmetric_load.loc[0, "scaling"] = factor
+            assert excess(replayed(one, setpoints)) < 1e-7
+    assert pickle.loads(pickle.dumps(plan)).p_b_mw.equals(plan.p_b_mw)

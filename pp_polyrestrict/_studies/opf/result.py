@@ -2,25 +2,16 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter.read.positions import no_positions
-from ..._adapter.read.reading import Reading
-from ..._adapter.read.voltage_limits import held_voltage_limits
-from ..._adapter.write.crosscheck import Validation
-from ..._adapter.write.limits import limit_table
-from ..._adapter.write.positions import position_cells
-from ..._adapter.write.results import apply_setpoints
-from ..._proofs import proved_excess
-from ..._search.run import Run, StopReason
-from ..._search.sensitivity import lagrangian
-from ..pipeline import summary
+from ..._adapter import Validation, apply_setpoints, no_positions, position_cells
+from ..._search.run import StopReason
+from ..pipeline import Result, summary
 
 
 @dataclass(frozen=True, eq=False)
-class OPFResult:
+class OPFResult(Result):
     """What `runopp` found. Every set-point table in it is proved feasible, at its `positions`.
 
     Attributes:
@@ -42,12 +33,14 @@ class OPFResult:
         notes: The text of each warning of the call.
         positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, and the
             `step` of each such shunt.
+        options, version: The options of the call, and the version of the package.
 
     Example:
         >>> import pp_polyrestrict as pr
         >>> pr.runopp(pr.networks.two_node(delta=0.05, flexible=True))  # doctest: +ELLIPSIS
         OPFResult: cost -0.071..., converged after ...
           Proved to be within the limits, and confirmed by pp.runpp.
+          The proof covers these powers, these taps and switches, and no controllers.
           Set-points:
             sgen 0: 0.075... MW, ... Mvar
           Limits that bind:
@@ -68,12 +61,13 @@ class OPFResult:
     positions: pd.Series = field(default_factory=no_positions, repr=False)
 
     def __repr__(self) -> str:
-        steps = summary.counted(len(self.history) - 1, "iteration")
-        bound = self.lower_bound is not None and self.gap is not None
+        iterations = summary.counted(len(self.history) - 1, "iteration")
+        has_bound = self.lower_bound is not None and self.gap is not None
         return summary.summary(
-            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value} after {steps}",
+            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value} after {iterations}",
             f"Proved to be within the limits, and confirmed by {self.validation._solver}.",
-            f"No dispatch costs less than {self.lower_bound:.6g}, a gap of {self.gap:.2g}." if bound else "",
+            summary.scope(self.options),
+            f"No dispatch costs less than {self.lower_bound:.6g}, a gap of {self.gap:.2g}." if has_bound else "",
             summary.setpoints("Set-points:", self.setpoints),
             summary.positions(self.positions),
             summary.binding(self.binding),
@@ -90,28 +84,3 @@ class OPFResult:
         apply_setpoints(net, self.setpoints)
         for (et, column), values in cells.items():
             net[et][column] = values
-
-
-def binding_table(reading: Reading, run: Run) -> pd.DataFrame:
-    answer, problem = run.answer, reading.problem
-    prices = np.full(len(problem.limits), np.nan) if run.prices is None else run.prices.rows
-    table = limit_table(
-        problem.limits,
-        np.flatnonzero(proved_excess(answer) > -summary.BINDING),
-        proved_excess(answer),
-        prices,
-        answer.y,
-    )
-    if not reading.voltage.controllable.any():
-        return _dearest_first(table)
-    held = held_voltage_limits(reading.voltage, problem.quantities)
-    excess, prices = held.excess(answer.y), np.full(len(held), np.nan)
-    if run.prices is not None:  # the price of a bound is what is left of the gradient
-        gradient = answer.gradient(lagrangian(answer, run.prices))[held.C.indices - problem.quantities.measured]
-        prices = np.maximum(-gradient / held.C.data, 0.0)
-    tables = [table, limit_table(held, np.flatnonzero(excess > -summary.BINDING), excess, prices)]
-    return _dearest_first(pd.concat([table for table in tables if len(table)] or tables[:1]))
-
-
-def _dearest_first(table: pd.DataFrame) -> pd.DataFrame:
-    return table.take(np.argsort(-table["price"].to_numpy(), kind="stable")).reset_index(drop=True)

@@ -4,27 +4,22 @@ from typing import Literal
 
 import numpy as np
 
-from ..._adapter.read.reading import Purpose, Reading
-from ..._adapter.read.uncertainty import Uncertainty
+from ..._adapter import Reading
 from ..._equations.interface import Point
 from ..._errors import InvalidNetError
 from ..._search.fairness import curtailable, proportional
 from ..._search.optimise import optimise
 from ..._search.run import DEFAULT_TOLERANCE, Budget, Prices, Run
 from ..._search.ties import with_least_losses
-from ..pipeline.options import check_choice
+from ..pipeline import Study
 
 Fairness = Literal["proportional"] | None
 
-
-def check_fairness(fairness: Fairness) -> None:
-    if fairness is not None:
-        check_choice("fairness", fairness, ("proportional",))
-
-
-def opf_purpose(enforce_sn_mva: bool, uncertainty: Uncertainty) -> Purpose:
-    """Where the demand varies, a gen has to be modelled by the voltage that it holds."""
-    return Purpose(enforce_sn_mva=enforce_sn_mva, holding="where_useful" if uncertainty is None else "always")
+_NO_FULL_POWER = "it has no max_p_mw, of which fairness could give it a share. Set it."
+_NOTHING_TO_SHARE = (
+    "no controllable plant or load has a range of power that the cost wants used in full. "
+    "Give those that should share a max_p_mw and a negative price, or leave it out."
+)
 
 
 def solve(
@@ -36,9 +31,23 @@ def solve(
     widely: bool = True,
     prices: Prices | None = None,
 ) -> Run:
-    if fairness is None or not len(plants := curtailable(start)):
-        return with_least_losses(optimise(start, budget, tolerance, widely, prices), budget, tolerance)
-    if len(endless := plants[np.isinf(reading.problem.units.upper[plants])]):
-        text = "it has no max_p_mw, of which fairness could give it a share. Set it."
-        raise InvalidNetError(f"{name}: {text}" for name in reading.source.layout.names(endless))
-    return proportional(start, plants, budget, tolerance, widely)
+    """Search from a feasible start for the least cost, after sharing out what `fairness` asks for."""
+    if not is_shared_out(start, fairness):
+        cheapest = optimise(start, budget, tolerance, widely, prices)
+        return with_least_losses(cheapest, budget, tolerance)
+    sharing = curtailable(start)
+    unlimited = sharing[np.isinf(reading.problem.units.upper[sharing])]
+    if len(unlimited):
+        raise InvalidNetError(f"{name}: {_NO_FULL_POWER}" for name in reading.source.layout.names(unlimited))
+    return proportional(start, sharing, budget, tolerance, widely)
+
+
+def is_shared_out(point: Point, fairness: Fairness) -> bool:
+    """Whether fairness is asked for, and has any unit to share among."""
+    return fairness is not None and len(curtailable(point)) > 0
+
+
+def note_idle_fairness(study: Study) -> None:
+    """Say that `fairness` found nothing to share among, if it was given."""
+    if study.options["fairness"] is not None:
+        study.note_no_effect("fairness", _NOTHING_TO_SHARE)

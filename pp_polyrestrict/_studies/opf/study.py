@@ -1,36 +1,50 @@
 """The optimal power flow."""
 
-import math
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
-from ..._adapter.check.keywords import power_flow_options
-from ..._adapter.notes import Finding, announce
-from ..._adapter.read.positions import Positions, read_positions
-from ..._adapter.read.reading import Reading, read
-from ..._adapter.read.uncertainty import Uncertainty, with_uncertainty
-from ..._adapter.write.crosscheck import cross_check
-from ..._adapter.write.findings import answer_findings, net_findings, unsupplied
-from ..._adapter.write.results import clear_results, write_results
-from ..._adapter.write.setpoints import setpoint_table
+from ..._adapter import (
+    Checked,
+    Finding,
+    Positions,
+    Purpose,
+    Reading,
+    Uncertainty,
+    answer_findings,
+    clear_results,
+    read_positions,
+    setpoint_table,
+    unsupplied,
+    write_results,
+)
 from ..._errors import OptionError
-from ..._search.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Budget, Run
-from ..._search.sensitivity import lagrangian
+from ..._proofs import Certificate, Dispatch
+from ..._search.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Iterate, Run
 from ..bound import with_bound
+from ..pipeline import Study
+from ..pipeline.certificates import UnprovedAnswerError, certify_dispatch
 from ..pipeline.failures import explained
-from ..pipeline.options import check_choice, check_count, check_flags, check_number, check_paper_option
+from ..pipeline.options import check_number, check_paper_option
+from ..pipeline.progress import counting_steps, history_table
 from ..regions.paper import run_paper
 from .discrete import Answer, solve_with_positions
-from .result import OPFResult, binding_table
-from .solving import Fairness, check_fairness, opf_purpose
+from .prices import binding_table, marginal_costs
+from .result import OPFResult
+from .solving import Fairness, is_shared_out, note_idle_fairness
 
-_LARGEST_TOLERANCE = 1e-3  # pandapower's delta is 1e-10 by default, and the paper's 0.1
-_PAPERS_DELTA = (
+# The values of the paper's own case study.
+_PAPERS_DELTA = 0.1
+_PAPERS_EPSILON = 0.01
+
+# pandapower's delta is 1e-10 by default. From here up, the paper's was probably meant.
+_LARGEST_TOLERANCE = 1e-3
+_NOT_THE_PAPERS_DELTA = (
     "delta={figure} has no effect: here it is pp.runopp's tolerance on the power limits, which are kept exactly. "
     'If you meant the voltage radius of the paper, pass method="paper".'
 )
@@ -49,6 +63,8 @@ def runopp(
     delta: float | None = None,
     epsilon: float | None = None,
     fairness: Fairness = None,
+    three_phase: bool = False,
+    progress: bool = False,
     **pandapower_keywords: Any,
 ) -> OPFResult:
     """Minimise the net's cost over its controllable units, keeping the AC power flow within every limit.
@@ -71,8 +87,10 @@ def runopp(
         delta: For method="paper", the largest voltage deviation from the no-load voltage. 0.1 if not given.
             Otherwise it is `pp.runopp`'s tolerance, and has no effect.
         epsilon: For method="paper", the relative change in cost at which to stop. 0.01 if not given.
-        fairness: With "proportional", all plants first get the largest common share of their `max_p_mw`, and then
-            those that no binding limit holds get more.
+        fairness: With "proportional", all plants and flexible loads first get the largest common share of their
+            `max_p_mw`, and then those that no binding limit holds get more.
+        three_phase: Keep the limits on every phase. This is `runopp_3ph`.
+        progress: Show a progress bar, which counts the steps and gives the cost so far.
         pandapower_keywords: Any keyword of `pp.runopp`. Those that change the physics are honoured, and those that
             only steer its solver have no effect.
 
@@ -90,75 +108,128 @@ def runopp(
         >>> round(result.cost, 2), net.res_bus.vm_pu.round(3).tolist()
         (-9.0, [1.0, 0.9, 0.9])
     """
-    began = time.perf_counter()
+    with results_cleared_on_failure(net, three_phase):
+        study = Study(
+            "runopp",
+            pandapower_keywords,
+            method=method,
+            max_iterations=max_iterations,
+            time_limit_s=time_limit_s,
+            tolerance=tolerance,
+            enforce_sn_mva=enforce_sn_mva,
+            uncertainty=uncertainty,
+            bound=bound,
+            delta=delta,
+            epsilon=epsilon,
+            fairness=fairness,
+            three_phase=three_phase,
+            progress=progress,
+        )
+        _check_combinations(study)
+        return optimal_power_flow(study, net)
+
+
+@contextmanager
+def results_cleared_on_failure(net: pp.pandapowerNet, three_phase: object) -> Iterator[None]:
+    """Leave nothing in the net that could pass for the result of a call that failed, even for a bad option."""
     try:
-        options = power_flow_options(pandapower_keywords, runopp.__annotations__)
-        check_flags(enforce_sn_mva=enforce_sn_mva, bound=bound)
-        _check_options(method, max_iterations, time_limit_s, tolerance, uncertainty, delta, epsilon, fairness)
-        purpose = opf_purpose(enforce_sn_mva, uncertainty)
-        reading = read(net, replace(purpose, holding="never") if method == "paper" else purpose, options)
-        reading, findings = with_uncertainty(reading, uncertainty), list(net_findings(reading))
-        if method != "paper" and delta is not None and delta >= _LARGEST_TOLERANCE:
-            findings.append(Finding(_PAPERS_DELTA, figure=delta))
-        positions = Positions() if method == "paper" else read_positions(reading.source)
-        notes = announce(findings)
-        budget = Budget(max_iterations, math.inf if time_limit_s is None else began + time_limit_s)
-        with explained(reading):
-            if method == "paper":
-                found = Answer(reading, run_paper(reading, budget, delta or 0.1, epsilon or 0.01), positions.present)
-            else:
-                found = solve_with_positions(reading, positions, budget, fairness, tolerance)
-        result = replace(_finish(net, found.reading, found.run, began, notes), positions=positions.series(found.k))
-        return with_bound(result, reading) if bound else result
+        yield
     except BaseException:
-        clear_results(net)
+        clear_results(net, three_phase=isinstance(three_phase, Integral | np.bool_) and bool(three_phase))
         raise
 
 
-def _finish(net: pp.pandapowerNet, reading: Reading, run: Run, began: float, notes: tuple[str, ...]) -> OPFResult:
-    """Cross-check the answer, and write it to the net."""
-    checked, prices, answer = cross_check(reading, run.answer), reading.source.prices, run.answer
-    network, cost = reading.problem.network, answer.cost
-    if prices is not None and prices.given and network.phases is None:
-        cost = prices.total(checked.solved)
-    iterates = [setpoint_table(reading, iterate.y) for iterate in run.iterates]
-    history = {"cost": [it.cost for it in run.iterates], "time_s": [it.time - began for it in run.iterates]}
-    result = OPFResult(
-        cost=cost,
+def _check_combinations(study: Study) -> None:
+    """Refuse the options that contradict each other, and note those that have no effect."""
+    options = study.options
+    is_paper = options["method"] == "paper"
+    if options["three_phase"] and (is_paper or options["bound"]):
+        name = 'method="paper"' if is_paper else "bound"
+        raise OptionError(f"{name} is for balanced nets only. Leave it out, or leave out three_phase.")
+    check_paper_option("epsilon", options["epsilon"], options["method"])
+    delta = options["delta"]
+    if not is_paper:
+        if delta is not None and delta >= _LARGEST_TOLERANCE:
+            study.note([Finding(_NOT_THE_PAPERS_DELTA, figure=delta)])
+        return
+    if delta is not None:
+        check_number("delta", delta, below=1.0)
+    if options["uncertainty"] is not None or options["fairness"] is not None:
+        raise OptionError('method="paper" knows no uncertainty and no fairness. Use the default method.')
+    if options["tolerance"] != DEFAULT_TOLERANCE:
+        study.note_no_effect("tolerance", "the published method stops by its epsilon. Pass that in its place.")
+
+
+def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
+    """Take a study with checked options through the other stages, and write its answer to the net."""
+    is_paper = study.options.get("method") == "paper"
+    present = study.read(net, Purpose(holding="never" if is_paper else "where_useful"))
+    positions = Positions() if is_paper else read_positions(present.source)
+
+    found = _solve(study, present, positions)
+    reading = found.reading  # at the chosen positions
+    run = found.run
+
+    certified = _certify_iterates(reading, run)
+    certificates = list(certified.values())
+    answer = certificates[-1].claim.point
+
+    checked = study.cross_check(reading, answer)
+    study.note(answer_findings(reading, answer.y))
+    if not is_shared_out(answer, study.options["fairness"]):
+        note_idle_fairness(study)
+
+    iterates = [setpoint_table(reading, certificate.claim.point.y) for certificate in certificates]
+    result = study.report(
+        OPFResult,
+        certificates,
+        cost=_cost(reading, checked, answer.cost),
         stop_reason=run.stop_reason,
         setpoints=iterates[-1],
         iterates=iterates,
-        history=pd.DataFrame(history, pd.RangeIndex(len(iterates), name="iteration")),
-        binding=binding_table(reading, run),
+        history=history_table(list(certified), study.began),
+        binding=binding_table(reading, answer, run.prices),
         unsupplied_mw=float(sum(unsupplied(reading).values())),
         validation=checked.validation,
-        notes=notes + announce([*checked.findings, *answer_findings(reading, answer.y)]),
+        positions=positions.series(found.k),
     )
-    marginal = np.full(len(network), complex(np.nan, np.nan))
-    if run.prices is not None:
-        marginal = network.by_phase(answer.sensitivities(lagrangian(answer, run.prices))[0]).mean(axis=0)
-    write_results(net, reading, checked.solved, cost, marginal)
-    return result
+    write_results(net, reading, checked.solved, result.cost, marginal_costs(answer, run.prices))
+    return with_bound(result, present) if study.options.get("bound") else result
 
 
-def _check_options(
-    method: str,
-    max_iterations: int,
-    time_limit_s: float | None,
-    tolerance: float,
-    uncertainty: Uncertainty,
-    delta: float | None,
-    epsilon: float | None,
-    fairness: Fairness,
-) -> None:
-    check_choice("method", method, ("moving_box", "paper"))
-    check_count("max_iterations", max_iterations)
-    check_number("tolerance", tolerance, below=1.0)
-    if time_limit_s not in (None, 0, math.inf):
-        check_number("time_limit_s", time_limit_s)
-    check_fairness(fairness)
-    if delta is not None and (method == "paper" or delta != 0):
-        check_number("delta", delta, below=1.0 if method == "paper" else math.inf)
-    check_paper_option("epsilon", epsilon, method)
-    if method == "paper" and (uncertainty is not None or fairness is not None):
-        raise OptionError('method="paper" knows no uncertainty and no fairness. Use the default method.')
+def _solve(study: Study, reading: Reading, positions: Positions) -> Answer:
+    options = study.options
+    with explained(reading), study.progress(None, "it") as bar:
+        budget = replace(study.budget(), on_step=counting_steps(bar))
+        if options.get("method") == "paper":
+            delta = options["delta"] or _PAPERS_DELTA
+            epsilon = options["epsilon"] or _PAPERS_EPSILON
+            return Answer(reading, run_paper(reading, budget, delta, epsilon), positions.present)
+        return solve_with_positions(reading, positions, budget, options["fairness"], options["tolerance"])
+
+
+def _certify_iterates(reading: Reading, run: Run) -> dict[Iterate, Certificate[Dispatch]]:
+    """The iterates with their certificates, as the result says of them all that they are feasible.
+
+    The last is the answer, which has to pass. Any other that does not is left out.
+    """
+    *earlier, last = run.iterates
+    certificates = {}
+    for iterate in earlier:
+        with suppress(UnprovedAnswerError):
+            point = reading.formulation.power_flow(iterate.y[reading.problem.quantities.u], run.answer)
+            if point is not None:
+                certificates[iterate] = certify_dispatch(reading, point)
+    certificates[last] = certify_dispatch(reading, run.answer)
+    return certificates
+
+
+def _cost(reading: Reading, checked: Checked, own_cost: float) -> float:
+    """The cost of the results of `pp.runpp`, so that it agrees with the `res_*` tables to the last digit.
+
+    On three phases it is our own, since `res_ext_grid_3ph` leaves out a part of the exchange.
+    """
+    prices = reading.source.prices
+    if prices is None or not prices.given or reading.source.purpose.three_phase:
+        return own_cost
+    return prices.total(checked.solved)

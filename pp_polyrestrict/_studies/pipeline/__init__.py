@@ -1,1 +1,6 @@
-"""The stages that every study goes through: options, read, solve, certify, cross-check, report."""
+"""The stages that every study passes through: options, read, solve, certify, cross-check, report."""
+
+from .result import Result
+from .study import Study
+
+__all__ = ["Result", "Study"]

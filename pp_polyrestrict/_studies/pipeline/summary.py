@@ -5,106 +5,155 @@ It is plain text, which a terminal, a notebook and a git host all show alike.
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._adapter.write.limits import limit_name
-from ..._model.arrays import Array
+from ..._adapter import limit_name
+from ..._model.arrays import Reals
 from ..._model.limits import Limits
 
-BINDING = 1e-5  # in the units of the limit rows
-MOST_ROWS = 6
+BINDING = 1e-5  # a limit row with less slack than this binds. Searches stop a little inside their limits
+MOST_ROWS = 6  # of any one list, so that a summary fits on a screen
+NONE_BINDS = "No limit of the net binds."
+
 _WIDTH = 100
+_INDENT = "  "
+_LONGEST_NOTE = 3 * _WIDTH
+_NOISE_DECIMALS = 6  # further digits are the solver's noise
 
 
 def summary(headline: str, *parts: str, notes: Sequence[str] = ()) -> str:
-    """Empty parts are left out."""
-    body = "\n".join(part for part in (*parts, listed("Notes:", [f"- {shortened(note)}" for note in notes])) if part)
-    return f"{headline}\n{textwrap.indent(body, '  ')}".rstrip()
+    """The headline, with each part that is not empty and then the notes below it."""
+    note_lines = listed("Notes:", [f"- {shortened(note)}" for note in notes])
+    body = "\n".join(part for part in (*parts, note_lines) if part)
+    return f"{headline}\n{textwrap.indent(body, _INDENT)}".rstrip()
+
+
+def scope(options: Mapping[str, Any], powers: str = "these powers") -> str:
+    """The line that says what a proof covers. `powers` is such as "these ranges", for a result that is no one point."""
+    if options.get("uncertainty") is not None:
+        powers += " with the uncertainty"
+    return f"The proof covers {powers}, these taps and switches, and no controllers."
 
 
 def listed(heading: str, rows: Sequence[str]) -> str:
     """The first few rows under a heading, or nothing if there are none."""
-    more = [f"and {len(rows) - MOST_ROWS} more"] if len(rows) > MOST_ROWS else []
-    lines = (textwrap.fill(row, _WIDTH - 2, initial_indent="  ", subsequent_indent="    ") for row in rows[:MOST_ROWS])
-    return "\n".join([heading, *lines, *(f"  {text}" for text in more)]) if rows else ""
+    if not rows:
+        return ""
+    lines = [heading]
+    for row in rows[:MOST_ROWS]:
+        lines.append(textwrap.fill(row, _WIDTH - len(_INDENT), initial_indent=_INDENT, subsequent_indent=2 * _INDENT))
+    if len(rows) > MOST_ROWS:
+        lines.append(f"{_INDENT}and {len(rows) - MOST_ROWS} more")
+    return "\n".join(lines)
 
 
 def shortened(text: str) -> str:
-    return textwrap.shorten(text, 3 * _WIDTH, placeholder=" ...")
+    return textwrap.shorten(text, _LONGEST_NOTE, placeholder=" ...")
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count} {noun if count == 1 else plural or noun + 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {plural or noun + 's'}"
 
 
 def figure(value: float) -> str:
-    """Four digits, but no exponent for a large value, and no noise of the solver's around zero."""
-    return f"{value:.0f}" if abs(value) >= 1000 else f"{round(float(value), 6) + 0.0:.4g}"
+    """The value to four digits, but with no exponent if it is large, and with no noise around zero."""
+    if abs(value) >= 1000:
+        return f"{value:.0f}"
+    rounded = round(float(value), _NOISE_DECIMALS) + 0.0  # the sum turns -0.0 into 0.0
+    return f"{rounded:.4g}"
 
 
-def span(label: str, values: Array | pd.DataFrame | pd.Series, unit: str = "") -> str:
-    """Such as "Voltage: 0.98 to 1.05 pu", or nothing if all values are missing."""
+def span(label: str, values: Reals | pd.DataFrame | pd.Series, unit: str = "") -> str:
+    """A line such as "Voltage: 0.98 to 1.05 pu", or nothing if all values are missing."""
     known = np.asarray(values, float)
     known = known[~np.isnan(known)]
-    ends = dict.fromkeys(map(figure, (known.min(), known.max()) if len(known) else ()))
-    return f"{label}: {' to '.join(ends)} {unit}".rstrip() if ends else ""
+    if not len(known):
+        return ""
+    lowest = figure(known.min())
+    highest = figure(known.max())
+    ends = lowest if lowest == highest else f"{lowest} to {highest}"
+    return f"{label}: {ends} {unit}".rstrip()
 
 
 def setpoints(heading: str, table: pd.DataFrame) -> str:
-    """The powers, summed over the phases and over the units of each table."""
+    """The powers of a set-point table, summed over the phases and over the units of each element type."""
     rows = []
     for et, units in table.groupby(level=0, sort=False):
-        p_mw, q_mvar = (np.nansum(units.filter(regex=f"^{part}_").to_numpy(float)) for part in "pq")
-        name = _name(str(et), units.index.get_level_values(1))
+        p_mw = np.nansum(units.filter(regex="^p_").to_numpy(float))
+        q_mvar = np.nansum(units.filter(regex="^q_").to_numpy(float))
+        name = _group_name(str(et), units.index.get_level_values(1))
         rows.append(f"{name}: {figure(p_mw)} MW, {figure(q_mvar)} Mvar")
     return listed(heading, rows)
 
 
 def powers_in_time(heading: str, tables: Sequence[pd.DataFrame]) -> str:
-    """The range over time of each table's total P. `tables` are steps by (et, element), one for each phase."""
-    powers, rows = pd.concat([table.reset_index(drop=True) for table in tables], axis=1), []
+    """The range over time of each element type's total P. `tables` are steps by (et, element), one for each phase."""
+    if not tables:
+        return ""
+    powers = pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
+    rows = []
     for et in powers.columns.unique(0):
         own = powers.loc[:, powers.columns.get_level_values(0) == et]
-        rows.append(span(_name(et, own.columns.unique(1)), own.sum(axis=1, min_count=1), "MW"))
+        name = _group_name(et, own.columns.unique(1))
+        rows.append(span(name, own.sum(axis=1, min_count=1), "MW"))
     return listed(heading, [row for row in rows if row])
 
 
-def _name(et: str, elements: pd.Index) -> str:
-    return f"{et} {elements[0]}" if len(elements) == 1 else f"{et}, {len(elements)} units in all"
+def _group_name(et: str, elements: pd.Index) -> str:
+    if len(elements) == 1:
+        return f"{et} {elements[0]}"
+    return f"{et}, {len(elements)} units in all"
+
+
+def _position_column(et: str) -> str:
+    return "step" if et == "shunt" else "tap_pos"
 
 
 def position_name(et: str, element: int) -> str:
-    return f"{et} {element} {'step' if et == 'shunt' else 'tap_pos'}"
+    return f"{et} {element} {_position_column(et)}"
 
 
 def positions(chosen: pd.Series) -> str:
-    rows = [f"{et} {element}: {'step' if et == 'shunt' else 'tap_pos'} = {k}" for (et, element), k in chosen.items()]
+    rows = [f"{et} {element}: {_position_column(et)} = {value}" for (et, element), value in chosen.items()]
     return listed("Chosen positions:", rows)
 
 
+def _on_phase(row: Any) -> str:
+    return f" on phase {row.phase}" if getattr(row, "phase", "") else ""
+
+
 def binding(table: pd.DataFrame) -> str:
-    """The limits in a result's `binding` table."""
-    rows = [
-        f"{row.et} {row.element}: {row.column} = {row.limit:g}"
-        + (f" on phase {row.phase}" if getattr(row, "phase", "") else "")
-        for row in table.itertuples()
-    ]
-    order = ", the dearest first" if table.price.notna().sum() > 1 else ""
-    return listed(f"Limits that bind{order}:", rows) or "No limit of the net binds."
+    """The limits in the `binding` table of one point."""
+    rows = [f"{row.et} {row.element}: {row.column} = {row.limit:g}{_on_phase(row)}" for row in table.itertuples()]
+    is_ranked = "price" in table and table.price.notna().sum() > 1
+    heading = "Limits that bind, the dearest first:" if is_ranked else "Limits that bind:"
+    return listed(heading, rows) or NONE_BINDS
 
 
-def count_binding(points: Iterable[tuple[Limits, Array]]) -> dict[str, int]:
-    """At how many of these points, given by their limits and quantities, each limit binds. The most often first."""
+def binding_counts(table: pd.DataFrame) -> dict[str, int]:
+    """How often each limit stands in the `binding` table of many points. The most frequent comes first."""
+    labels = [name for name in ("et", "element", "column", "phase") if name in table]
+    sizes = table.groupby(labels, sort=False).size().sort_values(ascending=False, kind="stable")
+    rows = sizes.reset_index(name="points").itertuples()
+    return {f"{row.et} {row.element} {row.column}{_on_phase(row)}": int(row.points) for row in rows}
+
+
+def count_binding(points: Iterable[tuple[Limits, Reals]]) -> dict[str, int]:
+    """At how many of these points, given by their limits and quantities, each limit binds. The most frequent first."""
     counts = Counter[str]()
     for limits, y in points:
         rows = np.flatnonzero(limits.excess(y) > -BINDING).tolist()
-        counts.update(dict.fromkeys((limit_name(limits, row) for row in rows), 1))  # a branch has a row for each end
+        names = (limit_name(limits, row) for row in rows)
+        counts.update(dict.fromkeys(names, 1))  # a branch has a row for each end, and counts once
     return dict(counts.most_common())
 
 
-def often_binding(counts: dict[str, int], noun: str, plural: str = "") -> str:
+def often_binding(counts: Mapping[str, int], noun: str, plural: str = "") -> str:
     rows = [f"{name}, at {counted(count, noun, plural)}" for name, count in counts.items()]
-    return listed("Limits that bind:", rows) or "No limit of the net binds."
+    return listed("Limits that bind:", rows) or NONE_BINDS

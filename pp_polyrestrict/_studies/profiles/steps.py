@@ -1,98 +1,170 @@
 """Solve one block of time steps. Everything here can be sent to another process."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..._adapter.notes import Finding
-from ..._adapter.read.columns import power_names
-from ..._adapter.read.positions import Positions
-from ..._adapter.read.profiles import Profiles
-from ..._adapter.read.reading import Reading, Source
-from ..._adapter.read.uncertainty import Uncertainty, with_uncertainty
-from ..._adapter.write.crosscheck import bus_voltages, cross_check, voltage_names
-from ..._adapter.write.findings import answer_findings
-from ..._adapter.write.setpoints import setpoint_columns
+from ..._adapter import (
+    Finding,
+    Positions,
+    Profiles,
+    Reading,
+    Source,
+    Uncertainty,
+    answer_findings,
+    cross_check,
+    power_names,
+    setpoint_index,
+    with_uncertainty,
+)
 from ..._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
-from ..._model.arrays import Array
+from ..._model.arrays import Reals, Texts
+from ..._proofs import proved_excess
 from ..._search.run import Budget
 from ..envelopes import Envelopes
 from ..opf.discrete import Answer, solve_with_positions
-from ..opf.solving import Fairness
+from ..opf.solving import Fairness, is_shared_out
+from ..pipeline.binding import BindingRows, binding_rows, reached_rows
+from ..pipeline.certificates import UnprovedAnswerError, certify_dispatch
 from ..pipeline.failures import explained
+from ..pipeline.tables import power_rows, power_tables, voltage_rows, voltage_tables
 
-
-def power_columns(reading: Reading, envelopes: bool) -> list[str]:
-    """The columns of a step's table that the result keeps."""
-    names = map(power_names, dict.fromkeys(("", *reading.columns.phases)))
-    return [name for p, q in names for name in ((f"min_{p}", f"max_{p}", q) if envelopes else (p, q))]
+LIMIT_TABLES = ("min_limit", "max_limit")  # the only tables that hold text
 
 
 @dataclass(frozen=True, eq=False)
 class StepResult:
+    """What is kept of one time step. A certificate is too large to keep for each, so it stays where it was made."""
+
+    number: int  # among all the steps
     status: str
     message: str = ""
     cost: float = np.nan
     cross_checked: bool = False
-    values: dict[str, Array] = field(default_factory=dict)  # by the name of the result's table
+    rows: dict[str, Reals | Texts] = field(default_factory=dict)  # by the name of the result's table
+    binding: BindingRows = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
+    shared_out: bool = False  # whether `fairness` had any unit to share among
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Solved:
+    result: StepResult
+    start: Any  # what the next step may start from
+
+
+@dataclass(frozen=True, eq=False)
+class Job(ABC):
+    """What is to be solved at each time step."""
+
     source: Source
-    rule: str | None  # of the envelopes, or None for the OPF
     uncertainty: Uncertainty
     cross_check_every: int
-    fairness: Fairness
-    positions: Positions
+
+    @abstractmethod
+    def tables(self, reading: Reading) -> dict[str, pd.Index]:
+        """The name and the column labels of each table of the result."""
+
+    @abstractmethod
+    def solve(self, number: int, reading: Reading, start: Any, cross_checked: bool) -> Solved:
+        """Solve and certify one step. `start` is that of the last step solved, or None."""
 
     def run(self, block: Profiles, first: int) -> list[StepResult]:
         return list(self.steps(block, first))
 
     def steps(self, block: Profiles, first: int) -> Iterator[StepResult]:
-        """Each step starts from the last one solved in its block. `first` is the block's place among all steps."""
-        last: Answer | None = None
-        envelopes: Envelopes | None = None
-        due = False
-        for k, replaced in enumerate(block.replacements(self.source.columns)):
-            due |= bool(self.cross_check_every) and (first + k) % self.cross_check_every == 0
+        """Each step starts from the last one solved in its block. `first` is the number of the block's first step."""
+        start = None
+        check_is_due = False  # it passes on to the next step if one has no answer
+        for number, replaced in enumerate(block.replacements(self.source.columns), first):
+            if self.cross_check_every and number % self.cross_check_every == 0:
+                check_is_due = True
             try:
                 reading = with_uncertainty(self.source.at(replaced), self.uncertainty)
                 with explained(reading):
-                    if self.rule is None:
-                        result, last = self._opf(reading, last, due)
-                    else:
-                        envelopes = Envelopes.of(reading, self.rule, envelopes)
-                        result = self._envelopes(envelopes, due)
-                due = False
-            except InfeasibleError as error:
-                result = StepResult("infeasible", str(error))
+                    solved = self.solve(number, reading, start, check_is_due)
+            except (InfeasibleError, UnprovedAnswerError) as error:
+                yield StepResult(number, "infeasible", str(error))
             except (InvalidNetError, UnsupportedNetError) as error:
-                result = StepResult("invalid", " ".join(error.faults))
+                yield StepResult(number, "invalid", " ".join(error.faults))
             except OptionError as error:
-                result = StepResult("invalid", str(error))
+                yield StepResult(number, "invalid", str(error))
             except CrossCheckError as error:
-                raise CrossCheckError(f"At time step {block.steps[k]}: {error}") from None
-            yield result
+                raise CrossCheckError(f"At time step {block.steps[number - first]}: {error}") from None
+            else:
+                start = solved.start
+                check_is_due = False
+                yield solved.result
 
-    def _opf(self, reading: Reading, last: Answer | None, checked: bool) -> tuple[StepResult, Answer]:
-        found = solve_with_positions(reading, self.positions, Budget(), self.fairness, last=last)
-        reading, run = found.reading, found.run
-        answer, table = run.answer, setpoint_columns(reading, run.answer.y)
-        findings = [
-            *answer_findings(reading, answer.y, energy=False),
-            *(cross_check(reading, answer).findings if checked else ()),
-        ]
-        values = {name: table[name] for name in power_columns(reading, envelopes=False) if name in table}
-        values |= {
-            vm: np.abs(V) for (vm, _), V in zip(voltage_names(reading), bus_voltages(reading, answer.V), strict=True)
-        }
-        values["positions"] = self.positions.values(found.k)
-        return StepResult("solved", run.stop_reason.value, answer.cost, checked, values, findings), found
 
-    def _envelopes(self, envelopes: Envelopes, checked: bool) -> StepResult:
-        table, findings = envelopes.columns(), envelopes.findings(checked)
-        values = {name: table[name] for name in power_columns(envelopes.reading, envelopes=True) if name in table}
-        return StepResult("solved", cross_checked=checked, values=values, findings=findings)
+@dataclass(frozen=True, eq=False)
+class OPFJob(Job):
+    fairness: Fairness
+    positions: Positions
+
+    def tables(self, reading: Reading) -> dict[str, pd.Index]:
+        powers = dict.fromkeys(power_tables(reading), setpoint_index(reading))
+        voltages = dict.fromkeys(voltage_tables(reading), reading.columns.index("bus").rename("bus"))
+        return {**powers, **voltages, "positions": self.positions.index}
+
+    def solve(self, number: int, reading: Reading, start: Answer | None, cross_checked: bool) -> Solved:
+        found = solve_with_positions(reading, self.positions, Budget(), self.fairness, last=start)
+        reading = found.reading  # at the chosen positions
+        point = certify_dispatch(reading, found.run.answer).claim.point
+
+        findings = list(answer_findings(reading, point.y, energy=False))
+        if cross_checked:
+            findings += cross_check(reading, point).findings
+        result = StepResult(
+            number=number,
+            status="solved",
+            message=found.run.stop_reason.value,
+            cost=point.cost,
+            cross_checked=cross_checked,
+            rows={
+                **power_rows(reading, point.y),
+                **voltage_rows(reading, point.V),
+                "positions": self.positions.values(found.k),
+            },
+            binding=binding_rows(reading.problem.limits, point.y, proved_excess(point)),
+            findings=findings,
+            shared_out=is_shared_out(point, self.fairness),
+        )
+        return Solved(result, found)
+
+
+@dataclass(frozen=True, eq=False)
+class EnvelopeJob(Job):
+    rule: str
+
+    def tables(self, reading: Reading) -> dict[str, pd.Index]:
+        return dict.fromkeys([*_range_tables(reading), *LIMIT_TABLES], reading.source.layout.index)
+
+    def solve(self, number: int, reading: Reading, start: Envelopes | None, cross_checked: bool) -> Solved:
+        envelopes = Envelopes.of(reading, self.rule, start)  # these come with their certificate
+        columns = envelopes.columns()
+        table = envelopes.table()
+        ranges = {name: columns[name] for name in _range_tables(reading) if name in columns}
+        result = StepResult(
+            number=number,
+            status="solved",
+            cross_checked=cross_checked,
+            rows={**ranges, **{name: table[name].to_numpy() for name in LIMIT_TABLES}},
+            binding=reached_rows(
+                reading.problem.limits, np.unique(envelopes.box.ended_by[envelopes.box.ended_by >= 0])
+            ),
+            findings=envelopes.findings(cross_checked),
+        )
+        return Solved(result, envelopes)
+
+
+def _range_tables(reading: Reading) -> list[str]:
+    names = []
+    for phase in dict.fromkeys(("", *reading.columns.phases)):
+        p_name, q_name = power_names(phase)
+        names += [f"min_{p_name}", f"max_{p_name}", q_name]
+    return names

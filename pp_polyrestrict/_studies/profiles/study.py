@@ -1,97 +1,25 @@
-"""Many time steps."""
+"""Many time steps, each solved on its own."""
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from contextlib import closing, suppress
+from typing import Any, Literal
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
-from tqdm import tqdm
 
-from ..._adapter.notes import Finding, announce, merged
-from ..._adapter.read.positions import Positions, read_positions
-from ..._adapter.read.profiles import read_profiles
-from ..._adapter.read.reading import Reading, read
-from ..._adapter.read.uncertainty import Uncertainty, checked_uncertainty
-from ..._adapter.write.crosscheck import voltage_names
-from ..._adapter.write.findings import series_findings, untracked_energy
-from ..._adapter.write.positions import as_integers
-from ..._adapter.write.setpoints import setpoint_index
+from ..._adapter import Finding, Purpose, Uncertainty, read_positions, untracked_energy
 from ..._errors import OptionError
 from ..._warning_filters import filters_kept
-from ..envelopes import RULES, Rule, envelope_purpose
-from ..opf.solving import Fairness, check_fairness, opf_purpose
-from ..pipeline import summary
-from ..pipeline.options import check_choice, check_count, check_flags
-from .executors import check_executor, in_process, spread
-from .steps import Job, StepResult, power_columns
+from ..envelopes import Rule, envelope_purpose
+from ..opf.solving import Fairness, note_idle_fairness
+from ..pipeline import Study
+from .executors import Blocks, run_in_process, run_on_executor
+from .result import ProfileResult
+from .steps import EnvelopeJob, Job, OPFJob
+from .store import Store
 
-
-@dataclass(frozen=True, eq=False)
-class ProfileResult:
-    """DataFrames with a row for each finished time step. A step with no answer has NaN in them.
-
-    Attributes:
-        steps: `status` ("solved", "infeasible" or "invalid"), `message` (why the solver stopped, or what is wrong),
-            `cost`, and whether the step was `cross_checked`.
-        interrupted: Whether Ctrl-C ended the run before its last step.
-        q_mvar: By (et, element). For envelopes it is the Q that was held, NaN where it follows P.
-        p_mw, vm_pu: For the OPF: by (et, element), and by bus.
-        min_p_mw, max_p_mw: For envelopes: by (et, element).
-        notes: The text of each warning of the call.
-        positions: For the OPF: each controllable transformer's `tap_pos` and shunt's `step`, by (et, element).
-        phases: With `three_phase`, the same tables for each phase, by names such as "p_a_mw", "max_p_a_mw" and
-            "vm_a_pu". They are attributes too. A unit has NaN in the tables that do not apply to it.
-
-    Example:
-        >>> import pandas as pd, pp_polyrestrict as pr
-        >>> net = pr.networks.three_node("min")
-        >>> lowest = pd.DataFrame({0: [-2.0, -5.0], 1: [0.0, 0.0]})  # time steps by load
-        >>> pr.run_profiles(net, {("load", "min_p_mw"): lowest}, progress=False).steps.status.tolist()
-        ['solved', 'solved']
-    """
-
-    steps: pd.DataFrame = field(repr=False)
-    interrupted: bool
-    q_mvar: pd.DataFrame = field(repr=False)
-    p_mw: pd.DataFrame | None = field(default=None, repr=False)
-    vm_pu: pd.DataFrame | None = field(default=None, repr=False)
-    min_p_mw: pd.DataFrame | None = field(default=None, repr=False)
-    max_p_mw: pd.DataFrame | None = field(default=None, repr=False)
-    notes: tuple[str, ...] = ()
-    positions: pd.DataFrame | None = field(default=None, repr=False)
-    phases: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
-
-    def __repr__(self) -> str:
-        failed = self.steps[self.steps.status != "solved"]
-        solved = f"{len(self.steps) - len(failed)} of {summary.counted(len(self.steps), 'time step')} solved"
-        reasons = [summary.shortened(f"{step}: {text}") for step, text in failed.message.head(1).items()]
-        chosen = () if self.positions is None else self.positions.astype(float).items()
-        moves = [summary.span(summary.position_name(*device), values) for device, values in chosen]
-        powers = {"Set-points:": "p", "Lower ends of the envelopes:": "min_p", "Upper ends of the envelopes:": "max_p"}
-        tables = {heading: self._by_phase(name, "mw") for heading, name in powers.items()}
-        return summary.summary(
-            f"ProfileResult: {solved}, {int(self.steps.cross_checked.sum())} cross-checked",
-            "The run was interrupted." if self.interrupted else "",
-            summary.span("Cost of a step", self.steps.cost),
-            summary.span("Voltage", np.array([table.to_numpy() for table in self._by_phase("vm", "pu")]), "pu"),
-            *(summary.powers_in_time(heading, found) for heading, found in tables.items() if found),
-            summary.listed("Chosen positions:", [move for move in moves if move]),
-            summary.listed("The first step with no answer:", reasons),
-            notes=self.notes,
-        )
-
-    def _by_phase(self, name: str, unit: str) -> list[pd.DataFrame]:
-        tables = (getattr(self, f"{name}{phase}_{unit}", None) for phase in ("", "_a", "_b", "_c"))
-        return [table for table in tables if table is not None]
-
-    def __getattr__(self, name: str) -> pd.DataFrame:
-        if name not in vars(self).get("phases", ()):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return self.phases[name]
+_DEFAULT_RULE: Rule = "proportional"
 
 
 def run_profiles(
@@ -100,7 +28,7 @@ def run_profiles(
     executor: Executor | None = None,
     *,
     study: Literal["opf", "envelopes"] = "opf",
-    rule: Rule = "proportional",
+    rule: Rule = _DEFAULT_RULE,
     uncertainty: Uncertainty = None,
     enforce_sn_mva: bool = False,
     cross_check_every: int = 24,
@@ -108,6 +36,8 @@ def run_profiles(
     progress: bool = True,
     fairness: Fairness = None,
     three_phase: bool = False,
+    time_limit_s: float | None = None,
+    **pandapower_keywords: Any,
 ) -> ProfileResult:
     """Solve the OPF, or find the envelopes, for each time step. Every answer is proved feasible.
 
@@ -128,6 +58,8 @@ def run_profiles(
         progress: Show a progress bar.
         fairness: As for `runopp`.
         three_phase: Keep the limits on every phase, as `runopp_3ph` does.
+        time_limit_s: After this time, return the finished steps. In this process, a step under way still finishes.
+        pandapower_keywords: As for `runopp`.
 
     Example:
         >>> import pandas as pd, pp_polyrestrict as pr
@@ -137,73 +69,67 @@ def run_profiles(
         >>> result.p_mw["load", 0].round(1).tolist()
         [-2.0, -5.0]
     """
-    check_choice("study", study, ("opf", "envelopes"))
-    check_choice("rule", rule, RULES)
-    check_count("cross_check_every", cross_check_every)
-    check_count("block_size", block_size, 1)
-    check_executor(executor)
-    check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress, three_phase=three_phase)
-    check_fairness(fairness)
-    if fairness is not None and study != "opf":
-        raise OptionError('fairness is for study="opf". Envelopes are shared out by their `rule`.')
-    purpose = opf_purpose(enforce_sn_mva, uncertainty) if study == "opf" else envelope_purpose(enforce_sn_mva)
-    reading = read(net, replace(purpose, three_phase=three_phase))
-    options, supplied = reading.source.options, reading.source.grid.bus_node >= 0
-    series = read_profiles(reading.columns, profiles, options=options, supplied=supplied, holds_q=study == "envelopes")
-    if uncertainty is not None:
-        checked_uncertainty(reading, uncertainty)
-    positions = read_positions(reading.source) if study == "opf" else Positions()
-    chosen = "pq" if study == "opf" else "p" if rule != "proportional" else ""
-    notes = announce([*series_findings(reading, series, chosen), *untracked_energy(reading)])
-    job = Job(
-        reading.source, rule if study == "envelopes" else None, uncertainty, cross_check_every, fairness, positions
+    call = Study(
+        "run_profiles",
+        pandapower_keywords,
+        executor=executor,
+        study=study,
+        rule=rule,
+        uncertainty=uncertainty,
+        enforce_sn_mva=enforce_sn_mva,
+        cross_check_every=cross_check_every,
+        block_size=block_size,
+        progress=progress,
+        fairness=fairness,
+        three_phase=three_phase,
+        time_limit_s=time_limit_s,
     )
-    starts = range(0, len(series.steps), block_size)
-    store, interrupted = _Store(reading, study, series.steps, positions), False
-    results = (
-        in_process(job, series, starts) if executor is None else spread(job, series, starts, executor, store.findings)
-    )
-    with filters_kept, tqdm(total=len(series.steps), unit="step", disable=not progress) as bar, closing(results):
-        try:
-            for position, result in results:
-                store.add(position, result)
-                bar.update()
-        except KeyboardInterrupt:
-            interrupted = True
-    return store.result(interrupted, notes)
+    job: Job
+    if study == "opf":
+        if rule != _DEFAULT_RULE:
+            call.note_no_effect("rule", 'it shares out envelopes. Pass study="envelopes", or use fairness for the OPF.')
+        series = call.read_series(net, profiles, Purpose())
+        source = series.reading.source
+        job = OPFJob(source, uncertainty, cross_check_every, fairness, read_positions(source))
+    else:
+        if fairness is not None:
+            raise OptionError('fairness is for study="opf". Envelopes are shared out by their `rule`.')
+        chosen = "" if rule == "proportional" else "p"  # that rule refuses a unit with no limit, so it needs no warning
+        series = call.read_series(net, profiles, envelope_purpose(enforce_sn_mva), chosen, holds_q=True)
+        job = EnvelopeJob(series.reading.source, uncertainty, cross_check_every, rule)
+    store = Store(series.profiles.steps, job.tables(series.reading))
+    call.note(untracked_energy(series.reading))
+    call.warn()
+
+    _solve_all(call, Blocks(job, series.profiles, block_size), executor, store)
+    _note_gaps(call, store, len(series.profiles.steps))
+    # Each solved step was built from its certificate, in whichever process solved it.
+    return ProfileResult(**store.fields(), **call.record())
 
 
-class _Store:
-    """Room for every step's results, taken once."""
+def _solve_all(call: Study, blocks: Blocks, executor: Executor | None, store: Store) -> None:
+    if executor is None:
+        results = run_in_process(blocks, blocks.firsts, call.deadline)
+    else:
+        results = run_on_executor(blocks, executor, call.deadline, call.note)
+    bar = call.progress(len(blocks.profiles.steps), "step")
+    with filters_kept, bar, closing(results), suppress(KeyboardInterrupt):
+        for result in results:
+            store.add(result)
+            if result.findings:
+                call.note(result.findings)
+            bar.update()
 
-    def __init__(self, reading: Reading, study: str, steps: pd.Index, positions: Positions) -> None:
-        units = setpoint_index(reading) if study == "opf" else reading.source.layout.index
-        self.labels: dict[str, pd.Index] = dict.fromkeys(power_columns(reading, envelopes=study != "opf"), units)
-        if study == "opf":
-            self.labels |= {vm: reading.columns.index("bus").rename("bus") for vm, _ in voltage_names(reading)}
-            self.labels["positions"] = positions.index
-        self.steps = steps
-        self.values = {name: np.full((len(steps), len(labels)), np.nan) for name, labels in self.labels.items()}
-        self.rows: dict[int, tuple[str, str, float, bool]] = {}
-        self.findings: list[Finding] = []
 
-    def add(self, position: int, result: StepResult) -> None:
-        for name, values in result.values.items():
-            self.values[name][position] = values
-        self.rows[position] = (result.status, result.message, result.cost, result.cross_checked)
-        if result.findings:
-            self.findings[:] = merged([*self.findings, *result.findings])
-
-    def result(self, interrupted: bool, notes: tuple[str, ...]) -> ProfileResult:
-        done = sorted(self.rows)
-        rows = done if len(done) < len(self.steps) else slice(None)
-        index = self.steps[rows]
-        tables = {name: pd.DataFrame(self.values[name][rows], index, labels) for name, labels in self.labels.items()}
-        if "positions" in tables:
-            tables["positions"] = as_integers(tables["positions"])
-        steps = pd.DataFrame([self.rows[k] for k in done], index, ["status", "message", "cost", "cross_checked"])
-        if failed := int((steps.status != "solved").sum()):
-            text = f"{failed} of {len(steps)} time steps have no answer. The result's `steps` table says why."
-            self.findings.append(Finding(text))
-        phases = {name: tables.pop(name) for name in self.labels if name not in ProfileResult.__annotations__}
-        return ProfileResult(steps, interrupted, **tables, notes=notes + announce(self.findings), phases=phases)
+def _note_gaps(call: Study, store: Store, count: int) -> None:
+    """Say which of the `count` time steps lack an answer, and whether an option came to nothing."""
+    finished = store.finished.values()
+    solved = [result for result in finished if result.status == "solved"]
+    if failed := len(finished) - len(solved):
+        text = f"{failed} of {len(finished)} time steps have no answer. The result's `steps` table says why."
+        call.note([Finding(text)])
+    if len(finished) < count and call.out_of_time:
+        text = f"time_limit_s ended the run after {len(finished)} of {count} time steps. Raise it for the others."
+        call.note([Finding(text)])
+    if solved and not any(result.shared_out for result in solved):
+        note_idle_fairness(call)

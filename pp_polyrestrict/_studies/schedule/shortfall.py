@@ -1,67 +1,45 @@
 """Say at which time step a horizon fails, at which limit, and which storage falls short there."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from ..._adapter.read.reading import Reading
-from ..._adapter.write.limits import describe, limit_table
-from ..._adapter.write.setpoints import setpoint_table
+from ..._adapter import describe, limit_table, setpoint_table
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, name_some
-from ..._model.arrays import Array
-from ..._model.horizon import Horizon
+from ..._model.arrays import Reals
 from ..._model.limits import TOLERANCE
 from ..._model.problem import Unbounded
+from ..._proofs import estimated_excess
 from ..._search.start import NoFeasiblePoint, feasible_start
 from ..pipeline.failures import explained
+from .steps import Steps
 
-_AT_LIMIT = 1e-4  # of a storage's capacity or power
+_AT_LIMIT = 1e-4  # a storage within this share of its capacity, or of its range of power, is at that limit
+_WORTH_NAMING = 1e-4  # a step is named as failing if its excess is at least this share of the worst
+_WORTH_BLAMING = 1e-2  # a storage is named if it moves the broken limits by this share of what the strongest does
+_MOST_CAUSES = 3
 _FREE_END = 'pass final_soc="free"'
-
-
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """A horizon, and all that is needed to speak of it in the user's terms."""
-
-    labels: pd.Index
-    step_h: float
-    readings: Sequence[Reading]
-    horizon: Horizon
-
-    def storage_name(self, k: int) -> str:
-        return self.readings[0].source.layout.names(self.horizon.storage.unit[[k]])[0]
-
-    def dated(self, violations: pd.DataFrame, t: int) -> pd.DataFrame:
-        return violations.assign(step=[self.labels[t]] * len(violations))
-
-    def mwh(self, energy: float) -> str:
-        return f"{energy * self.step_h * self.readings[0].problem.network.base_mva:.6g} MWh"
-
-    def must_refill(self, t: int, k: int) -> bool:
-        """Whether the least energy at this step is that of the condition on the end."""
-        source, unit = self.readings[0].source, self.horizon.storage.unit[k]
-        least_mwh = np.nan_to_num(source.columns("storage", "min_e_mwh")[source.layout.position[unit]])
-        return bool(
-            self.horizon.storage.least[t, k] * self.step_h * source.grid.network.base_mva > least_mwh * (1 + 1e-9)
-        )
+_NOT_FOUND = "No schedule was found, though one may exist"
 
 
 @contextlib.contextmanager
 def explained_in_time(steps: Steps) -> Iterator[None]:
+    """Turn what stops the search into an error that names a time step."""
     try:
         yield
     except NoFeasiblePoint as failure:
-        assert failure.nearest is not None
+        if failure.nearest is None:
+            raise no_power_flow(steps, 0) from None
         raise _infeasible(steps, failure.nearest) from None
     except Unbounded as ray:
-        by_step = ray.direction[steps.horizon.u_entries]
-        t = np.abs(by_step).max(axis=1).argmax()
-        with explained(steps.readings[t]):
-            raise Unbounded(by_step[t]) from None
+        by_step = ray.direction[steps.horizon.stack.u_entries.table]
+        steepest = np.abs(by_step).max(axis=1).argmax()
+        with explained(steps.readings[steepest]):
+            raise Unbounded(by_step[steepest]) from None
 
 
 def dispatch_alone(steps: Steps, t: int) -> Point:
@@ -71,107 +49,177 @@ def dispatch_alone(steps: Steps, t: int) -> Point:
         with explained(reading):
             return feasible_start(reading.formulation, reading.present)
     except InfeasibleError as error:
-        whatever = f", whatever the charge of {name_some('storage', _storage_labels(steps))}"
-        text = f"Time step {steps.labels[t]} fails on its own{whatever if len(steps.horizon.storage) else ''}. {error}"
+        whatever = f", whatever the charge of {steps.storage_names}" if steps.storage_names else ""
+        text = f"Time step {steps.labels[t]} fails on its own{whatever}. {error}"
         raise InfeasibleError(text, error.setpoints, steps.dated(error.violations, t), error.proved) from None
 
 
-def _storage_labels(steps: Steps) -> Array:
-    return steps.readings[0].source.layout.label[steps.horizon.storage.unit]
-
-
 def check_reachable(steps: Steps) -> None:
-    """A storage's limits on its power may rule out those on its energy, whatever the network does."""
+    """Raise an error if a storage's limits on its power rule out those on its energy, whatever the network does."""
     storage = steps.horizon.storage
-    low, high = storage.reachable(*steps.horizon.power_range)
-    if not len(found := np.argwhere(low > high + storage.slack)):
+    lowest, highest = storage.reachable(*steps.horizon.power_range)
+    unreachable = np.argwhere(lowest > highest + storage.slack)
+    if not len(unreachable):
         return
-    t, k = found[0]
-    if low[t, k] > storage.most[k]:
-        column, limit, value = "max_e_mwh", storage.most[k], low[t, k]
-        text = f"holds at least {steps.mwh(value)}, above its max_e_mwh of {steps.mwh(limit)}. Lower its min_p_mw."
+    t, k = unreachable[0]
+    if lowest[t, k] > storage.most[k]:
+        column = "max_e_mwh"
+        limit = storage.most[k]
+        value = lowest[t, k]
+        sentence = "holds at least {value}, above its max_e_mwh of {limit}. Lower its min_p_mw."
     else:
-        column, limit, value = "final_soc" if steps.must_refill(t, k) else "min_e_mwh", low[t, k], high[t, k]
-        what, cure = ("starting energy", f", or {_FREE_END}") if column == "final_soc" else ("min_e_mwh", "")
-        text = f"holds at most {steps.mwh(value)}, below its {what} of {steps.mwh(limit)}. Raise its max_p_mw{cure}."
-    limit, value = np.array([limit, value]) * steps.step_h * steps.readings[0].problem.network.base_mva
-    row = {"et": "storage", "element": _storage_labels(steps)[k], "column": column, "limit": limit, "value": value}
-    text = f"No schedule exists: after time step {steps.labels[t]}, {steps.storage_name(k)} {text}"
-    raise InfeasibleError(
-        text, _idle_table(steps, t), steps.dated(pd.DataFrame([{**row, "excess": abs(limit - value)}]), t), True
-    )
-
-
-def _idle_table(steps: Steps, t: int) -> pd.DataFrame:
-    reading = steps.readings[t]
-    return setpoint_table(reading, reading.problem.quantities.unsolved(reading.problem.units.idle(reading.present)))
+        limit = lowest[t, k]
+        value = highest[t, k]
+        if steps.must_refill(t, k):
+            column = "final_soc"
+            sentence = (
+                f"holds at most {{value}}, below its starting energy of {{limit}}. Raise its max_p_mw, or {_FREE_END}."
+            )
+        else:
+            column = "min_e_mwh"
+            sentence = "holds at most {value}, below its min_e_mwh of {limit}. Raise its max_p_mw."
+    sentence = sentence.format(value=steps.energy_text(value), limit=steps.energy_text(limit))
+    violation = {
+        "et": "storage",
+        "element": steps.storage_labels[k],
+        "column": column,
+        "limit": steps.mwh(limit),
+        "value": steps.mwh(value),
+        "excess": steps.mwh(abs(limit - value)),
+    }
+    text = f"No schedule exists: after time step {steps.labels[t]}, {steps.storage_name(k)} {sentence}"
+    raise InfeasibleError(text, steps.idle_table(t), steps.dated(pd.DataFrame([violation]), t), True)
 
 
 def no_power_flow(steps: Steps, t: int) -> InfeasibleError:
-    limits, names = steps.readings[t].problem.limits, name_some("storage", _storage_labels(steps))
+    """The error for a step at which no power flow was found, with the energy that the storage has by then."""
+    cause = f", as the energy in {steps.storage_names} does not suffice" if steps.storage_names else ""
     text = (
-        f"No schedule was found, though one may exist: at time step {steps.labels[t]} the voltage collapses"
-        + (f", as the energy in {names} does not suffice" if names else "")
-        + ". Check the size and the units of the powers and capacities."
+        f"{_NOT_FOUND}: at time step {steps.labels[t]} the voltage collapses{cause}. "
+        "Check the size and the units of the powers and capacities."
     )
-    return InfeasibleError(
-        text, _idle_table(steps, t), steps.dated(limit_table(limits, np.zeros(0, int), np.zeros(len(limits))), t)
+    return InfeasibleError(text, steps.idle_table(t), _no_violations(steps, t))
+
+
+def _not_proved(steps: Steps, nearest: Point) -> InfeasibleError:
+    """The error for a plan that has a power flow within the limits, but no proof."""
+    lowest_vm = []
+    for t, reading in enumerate(steps.readings):
+        voltages = reading.problem.network.phase_voltages(steps.voltages_at(t, nearest))
+        lowest_vm.append(np.abs(voltages).min())
+    t = int(np.argmin(lowest_vm))
+    cure = "Tighter voltage limits help." if nearest.problem.uncertain is None else "Narrow `uncertainty`."
+    text = (
+        f"{_NOT_FOUND}: a power flow within the limits was found for every step, but it could not be proved. "
+        f"The voltage is lowest at time step {steps.labels[t]}, with {lowest_vm[t]:.3g} pu. {cure}"
     )
+    setpoints = setpoint_table(steps.readings[t], steps.y_at(t, nearest))
+    return InfeasibleError(text, setpoints, _no_violations(steps, t))
+
+
+def _no_violations(steps: Steps, t: int) -> pd.DataFrame:
+    limits = steps.readings[t].problem.limits
+    return steps.dated(limit_table(limits, np.zeros(0, int), np.zeros(len(limits))), t)
+
+
+def _known_excess(point: Point) -> Reals:
+    """Each limit row's excess in the worst case of the uncertain powers, or at the nominal ones if that is unknown."""
+    excess = estimated_excess(point)
+    return excess if np.isfinite(excess).all() else point.problem.limits.excess(point.y)
+
+
+def worst_excess_by_step(steps: Steps, point: Point) -> Reals:
+    """How far each step breaks its limits, or 0."""
+    worst = np.zeros(len(steps))
+    np.maximum.at(worst, point.problem.limits.case, _known_excess(point))
+    return worst
 
 
 def _infeasible(steps: Steps, nearest: Point) -> InfeasibleError:
-    horizon, worst = steps.horizon, np.zeros(len(steps.horizon))
-    np.maximum.at(worst, horizon.row_step, nearest.values)
-    order = np.argsort(-worst, kind="stable")
-    failing = order[: max((worst > max(TOLERANCE, 1e-4 * worst.max())).sum(), 1)]
-    t, own = failing[0], horizon.row_step == failing[0]
-    if not horizon.keeps_energy(nearest.u):
+    """The error for the least-violating plan that was found."""
+    horizon = steps.horizon
+    if not horizon.keeps_energy(nearest.u):  # the plans that keep the energy had no power flow
         lacking = np.abs(horizon.project(nearest.u) - nearest.u)[horizon.storage_entries]
         return no_power_flow(steps, lacking.sum(axis=1).argmax())
-    if worst[t] <= TOLERANCE:  # within the limits, but too near to collapse for a proof
-        return no_power_flow(steps, np.abs(nearest.V).reshape(len(horizon), -1).min(axis=1).argmin())
-    dispatch_alone(steps, t)
-    reading, excess = steps.readings[t], nearest.values[own]
-    broken = limit_table(reading.problem.limits, np.flatnonzero(excess > TOLERANCE), excess)
-    weights = nearest.problem.limits.transposed @ (own & (nearest.values > TOLERANCE)).astype(float)
-    slopes = nearest.gradient(weights)[horizon.storage_entries[t]]
-    causes = list(_causes(steps, nearest.u[horizon.storage_entries], t, slopes))[:3]
-    if not causes and (names := name_some("storage", _storage_labels(steps))):
-        causes = [f"That step alone has a dispatch, so the energy in {names} falls short. Raise max_e_mwh."]
-    others = f" Limits are also broken at {name_some('step', steps.labels[np.sort(failing[1:])])}."
-    text = (
-        f"No schedule within the limits was found, though one may exist. At best, at time step {steps.labels[t]}, "
-        f"{describe(broken)}{others if len(failing) > 1 else ''} "
-        + (" ".join(causes) or "Widen that limit, or the units' ranges.")
-    )
-    return InfeasibleError(text, setpoint_table(reading, nearest.y[horizon.y_entries[t]]), steps.dated(broken, t))
+    worst = worst_excess_by_step(steps, nearest)
+    t = int(worst.argmax())
+    if worst[t] <= TOLERANCE:
+        return _not_proved(steps, nearest)
+    dispatch_alone(steps, t)  # this raises if the step fails whatever the energy
+
+    reading = steps.readings[t]
+    y = steps.y_at(t, nearest)
+    excess = _known_excess(nearest)[steps.limit_rows_at(t)]
+    broken = limit_table(reading.problem.limits, np.flatnonzero(excess > TOLERANCE), excess, y=y)
+    worst_case = "" if reading.problem.uncertain is None else " in the worst case of the uncertain powers,"
+    sentences = [
+        "No schedule within the limits was found, though one may exist.",
+        f"At best, at time step {steps.labels[t]},{worst_case} {describe(broken)}",
+    ]
+    failing = np.flatnonzero(worst > max(TOLERANCE, _WORTH_NAMING * worst[t]))
+    if len(others := failing[failing != t]):
+        sentences.append(f"Limits are also broken at {name_some('step', steps.labels[others])}.")
+    sentences += _causes(steps, nearest, t, excess)
+    return InfeasibleError(" ".join(sentences), setpoint_table(reading, y), steps.dated(broken, t))
 
 
-def _causes(steps: Steps, p: Array, t: int, slopes: Array) -> Iterator[str]:
-    """A sentence for each storage that has the power to help at step t, but not the energy. `slopes` say which way."""
-    storage, (lower, upper) = steps.horizon.storage, steps.horizon.power_range
-    energy, near = storage.energy(p), _AT_LIMIT * storage.most
-    empty, full = energy <= storage.least + near, energy >= storage.most - near
-    spare = np.where(slopes > 0, p[t] - lower[t], upper[t] - p[t]) > _AT_LIMIT * (upper[t] - lower[t])
-    # Filling or emptying it in one step is a limit on its energy, too.
-    spare |= np.where(slopes > 0, empty[t], full[t])
-    for k in np.argsort(-np.abs(slopes)):
-        if not spare[k] or abs(slopes[k]) <= 1e-2 * np.abs(slopes[spare]).max():
+def _causes(steps: Steps, nearest: Point, t: int, excess: Reals) -> list[str]:
+    """Why step t has this excess on its limit rows, though it has a dispatch on its own."""
+    horizon = steps.horizon
+    is_broken = np.zeros(len(nearest.problem.limits))
+    is_broken[steps.limit_rows_at(t)] = excess > TOLERANCE
+    slopes = nearest.gradient(nearest.problem.limits.transposed @ is_broken)[horizon.storage_entries[t]]
+    powers = nearest.u[horizon.storage_entries]
+    if causes := list(islice(_short_of_energy(steps, powers, t, slopes), _MOST_CAUSES)):
+        return causes
+    if steps.storage_names:
+        return [f"That step alone has a dispatch, so the energy in {steps.storage_names} falls short. Raise max_e_mwh."]
+    return ["Widen that limit, or the units' ranges."]
+
+
+def _short_of_energy(steps: Steps, powers: Reals, t: int, slopes: Reals) -> Iterator[str]:
+    """A sentence for each storage that has the power to help at step t, but not the energy. The strongest is first.
+
+    `powers` are by step and storage, and `slopes` are the derivatives of the violation by each storage's power.
+    """
+    storage = steps.horizon.storage
+    lower, upper = steps.horizon.power_range
+    energy = storage.energy(powers)
+    is_empty = energy <= storage.least + _AT_LIMIT * storage.most
+    is_full = energy >= storage.most - _AT_LIMIT * storage.most
+
+    should_discharge = slopes > 0
+    spare_power = np.where(should_discharge, powers[t] - lower[t], upper[t] - powers[t])
+    could_help = spare_power > _AT_LIMIT * (upper[t] - lower[t])
+    # The range of power ends where one step would empty or fill it, and that is a limit on its energy too.
+    could_help |= np.where(should_discharge, is_empty[t], is_full[t])
+    strength = np.where(could_help, np.abs(slopes), 0.0)
+
+    for k in np.argsort(-strength):
+        if strength[k] <= _WORTH_BLAMING * strength.max():
+            return
+        is_spent = is_empty[:, k] if should_discharge[k] else is_full[:, k]
+        is_ready = is_full[:, k] if should_discharge[k] else is_empty[:, k]
+        if not is_spent[t:].any():
             continue
-        ahead, behind = (empty, full) if slopes[k] > 0 else (full, empty)
-        if not ahead[t:, k].any():
-            continue
-        end, used_up = t + int(ahead[t:, k].argmax()), behind[:t, k].any()
-        name, when = steps.storage_name(k), f"after step {steps.labels[end]}"
-        if slopes[k] < 0:
-            cure = "Raise max_e_mwh" + ("." if used_up else ", or lower soc_percent.")
-            yield f"{name} falls short: it is full {when}, at its max_e_mwh of {steps.mwh(storage.most[k])}. {cure}"
-        elif steps.must_refill(end, k):
-            yield (
-                f"{name} falls short: it has too little time to get back to its starting energy of "
-                f"{steps.mwh(storage.start[k])}. Add later time steps, or {_FREE_END}."
-            )
-        else:
-            cure = "It was full before, so raise max_e_mwh." if used_up else "Raise soc_percent, or start earlier."
-            least = steps.mwh(storage.least[end, k])
-            yield f"{name} falls short: it is down to its min_e_mwh of {least} {when}. {cure}"
+        spent_at = t + int(is_spent[t:].argmax())
+        was_ready = bool(is_ready[:t].any())
+        describe_lack = _runs_empty if should_discharge[k] else _runs_full
+        yield f"{steps.storage_name(k)} falls short: {describe_lack(steps, k, spent_at, was_ready)}"
+
+
+def _runs_full(steps: Steps, k: int, t: int, was_empty: bool) -> str:
+    most = steps.energy_text(steps.horizon.storage.most[k])
+    cure = "Raise max_e_mwh." if was_empty else "Raise max_e_mwh, or lower soc_percent."
+    return f"it is full after step {steps.labels[t]}, at its max_e_mwh of {most}. {cure}"
+
+
+def _runs_empty(steps: Steps, k: int, t: int, was_full: bool) -> str:
+    storage = steps.horizon.storage
+    if steps.must_refill(t, k):
+        start = steps.energy_text(storage.start[k])
+        cure = f"Add later time steps, or {_FREE_END}."
+        return f"it has too little time to get back to its starting energy of {start}. {cure}"
+    least = steps.energy_text(storage.least[t, k])
+    cure = "It was full before, so raise max_e_mwh." if was_full else "Raise soc_percent, or start earlier."
+    return f"it is down to its min_e_mwh of {least} after step {steps.labels[t]}. {cure}"

@@ -6,29 +6,53 @@ import numpy as np
 
 from ..._equations.choice import formulation_for
 from ..._equations.interface import Point
+from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
 from ..._proofs import feasible_point
 from ..._search.start import warm_start
-from .shortfall import Steps, check_reachable, dispatch_alone, no_power_flow
+from .shortfall import check_reachable, dispatch_alone, no_power_flow, worst_excess_by_step
+from .steps import Steps
 
 
 def starts(steps: Steps) -> Iterator[Point]:
     """Power flows to start from: with all units as idle as they may be, then with a dispatch for each step alone."""
-    horizon, problem = steps.horizon, steps.horizon.problem
     check_reachable(steps)
+    horizon = steps.horizon
+    problem = horizon.problem
     formulation = formulation_for(problem.network)(problem)
-    u = horizon.project(problem.units.idle(horizon.joined([reading.present for reading in steps.readings])))
-    if (idle := formulation.power_flow(u)) is not None:
+
+    present = horizon.stack.u_entries.join([reading.present for reading in steps.readings])
+    u_idle = horizon.project(problem.units.idle(present))
+    idle = formulation.power_flow(u_idle)
+    if idle is None:
+        doubtful = np.arange(len(steps))
+    else:
         yield idle
-    failing, last = np.arange(len(horizon)) if idle is None else horizon.row_step[idle.values > TOLERANCE], None
-    u = u.copy()
-    for t in np.unique(failing):
-        reading, own = steps.readings[t], horizon.u_entries[t]
-        point = feasible_point(reading.formulation, u[own]) if idle is None else None
-        if point is None and last is not None:
-            point = warm_start(reading.formulation, reading.present, last)
-        u[own] = last = (point or dispatch_alone(steps, t)).u
-    if (point := formulation.power_flow(horizon.project(u)) or formulation.power_flow(u)) is not None:
+        doubtful = np.flatnonzero(worst_excess_by_step(steps, idle) > TOLERANCE)
+
+    u = _dispatch_one_by_one(steps, u_idle, doubtful, may_hold=idle is None)
+    point = formulation.power_flow(horizon.project(u)) or formulation.power_flow(u)
+    if point is not None:
         yield point
     elif idle is None:
         raise no_power_flow(steps, 0)
+
+
+def _dispatch_one_by_one(steps: Steps, u: Reals, which: Indices, may_hold: bool) -> Reals:
+    """The set-points u, with each of these steps made feasible on its own, whatever the energy.
+
+    `may_hold` says that some of them may be feasible as they are.
+    """
+    u = u.copy()
+    last = None
+    for t in which.tolist():
+        reading = steps.readings[t]
+        entries = steps.horizon.stack.u_entries[t]
+        point = feasible_point(reading.formulation, u[entries]) if may_hold else None
+        if point is None and last is not None:
+            point = warm_start(reading.formulation, reading.present, last)
+        if point is None:
+            point = dispatch_alone(steps, t)
+        last = point.u
+        u[entries] = last
+    return u

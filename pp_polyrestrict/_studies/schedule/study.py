@@ -1,33 +1,39 @@
 """All time steps together, with the energy in storage."""
 
-import math
-import time
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from tqdm import tqdm
 
-from ..._adapter.notes import Finding, announce
-from ..._adapter.read.limits import BRANCH_TABLES
-from ..._adapter.read.profiles import Profiles, read_profiles
-from ..._adapter.read.reading import Reading, read
-from ..._adapter.read.step_length import step_length_h
-from ..._adapter.read.storage import read_storage, schedule_findings
-from ..._adapter.write.crosscheck import AGREEMENT_PU, cross_check
-from ..._adapter.write.findings import answer_findings, series_findings
-from ..._errors import CrossCheckError, InvalidNetError, ProfileError, UnsupportedNetError
-from ..._model.arrays import Array
-from ..._model.horizon import Horizon
+from ..._adapter import (
+    AGREEMENT_PU,
+    BRANCH_TABLES,
+    Finding,
+    Purpose,
+    Uncertainty,
+    answer_findings,
+    schedule_findings,
+    step_length_h,
+)
+from ..._equations.interface import Point
+from ..._errors import CrossCheckError, ProfileError
+from ..._model.arrays import Mask
+from ..._proofs import Dispatch
 from ..._search.horizon import optimise_horizon
-from ..._search.run import DEFAULT_TOLERANCE, Budget, Iterate, Run
-from ..opf.solving import opf_purpose
-from ..pipeline.options import check_choice, check_count, check_flags, check_number
-from .result import Schedule, schedule_of
-from .shortfall import Steps, explained_in_time
+from ..._search.run import DEFAULT_TOLERANCE, Run
+from ..pipeline import Study
+from ..pipeline.memory import memory_explained
+from ..pipeline.progress import begin_stage, counting_steps, history_table
+from .result import Schedule
+from .shortfall import explained_in_time
+from .size import WAY_OUT, check_size
 from .start import starts
+from .steps import Steps, read_steps
+from .tables import plan_tables
 
 
 def schedule(
@@ -40,6 +46,9 @@ def schedule(
     time_limit_s: float | None = None,
     cross_check_every: int = 24,
     progress: bool = True,
+    uncertainty: Uncertainty = None,
+    three_phase: bool = False,
+    **pandapower_keywords: Any,
 ) -> Schedule:
     """Minimise the cost over all time steps together, keeping the energy of each controllable storage in its limits.
 
@@ -58,10 +67,14 @@ def schedule(
             under way and the cross-check still finish.
         cross_check_every: Also hold every so many steps against `pp.runpp`: 1 for all, 0 for none.
         progress: Show a progress bar.
+        uncertainty: As for `runopp`. A share is taken of each step's own powers.
+        three_phase: Keep the limits on every phase, as `runopp_3ph` does.
+        pandapower_keywords: As for `runopp`.
 
     Raises:
         InfeasibleError: No schedule was found. It names the step, the limit, and the storage that falls short.
-        InvalidNetError, UnsupportedNetError, CrossCheckError, OptionError: As for `runopp`.
+        OptionError: An argument cannot be used, or the time steps are too many for the memory.
+        InvalidNetError, UnsupportedNetError, CrossCheckError: As for `runopp`.
 
     Example:
         >>> import pandapower as pp, pandas as pd, pp_polyrestrict as pr
@@ -74,80 +87,81 @@ def schedule(
         >>> plan.soc_percent[0].round(3).tolist(), round(plan.cost, 3)
         ([75.0, 25.0], -70.0)
     """
-    began = time.perf_counter()
-    _check_options(step_h, final_soc, time_limit_s, cross_check_every)
-    check_flags(enforce_sn_mva=enforce_sn_mva, progress=progress)
-    reading = read(net, opf_purpose(enforce_sn_mva, None))
-    source = reading.source
-    series = read_profiles(reading.columns, profiles, options=source.options, supplied=source.grid.bus_node >= 0)
-    if not len(series.steps):
+    study = Study(
+        "schedule",
+        pandapower_keywords,
+        step_h=step_h,
+        final_soc=final_soc,
+        enforce_sn_mva=enforce_sn_mva,
+        time_limit_s=time_limit_s,
+        cross_check_every=cross_check_every,
+        progress=progress,
+        uncertainty=uncertainty,
+        three_phase=three_phase,
+    )
+    series = study.read_series(net, profiles, Purpose())
+    labels = series.profiles.steps
+    if not len(labels):
         raise ProfileError(["they have no time steps."])
-    step_h = step_length_h(series.steps, step_h)
-    storage = read_storage(source, len(series.steps), step_h, free_end=final_soc == "free")
-    with tqdm(desc="reading", total=len(series.steps), unit="step", disable=not progress) as bar:
-        readings = list(_readings(reading, series, bar))
-        horizon = Horizon([step.problem for step in readings], storage)
-        steps = Steps(series.steps, step_h, readings, horizon)
-        notes = announce([*series_findings(reading, series), *schedule_findings(source, horizon)])
-        budget = Budget(deadline=math.inf if time_limit_s is None else began + time_limit_s)
-        run = _search(steps, budget, bar)
-        checked = np.zeros(len(horizon), bool)
-        checked[:: cross_check_every or None] = cross_check_every > 0
-        findings = list(_checked(steps, run, checked, bar))
-    return schedule_of(steps, run, checked, began, notes + announce(findings))
+    step_h = step_length_h(labels, step_h)
+    check_size(series.reading.problem, len(labels))
+
+    what = f"The schedule of {len(labels):,} time steps"
+    with memory_explained(what, WAY_OUT), study.progress(len(labels), "step") as bar:
+        begin_stage(bar, "reading", "step", len(labels))
+        steps = read_steps(series, step_h, final_soc == "free", uncertainty, bar)
+        study.note(schedule_findings(series.reading.source, steps.horizon))
+        study.warn()
+
+        run = _solve(study, steps, bar)
+        certificate = study.certify(steps.horizon.stack, Dispatch(run.answer))
+        plan = certificate.claim.point
+        cross_checked = _cross_check(study, steps, plan, bar)
+        study.note(_plan_findings(steps, plan))
+
+    return study.report(
+        Schedule,
+        [certificate],
+        cost=plan.cost * step_h,
+        stop_reason=run.stop_reason,
+        step_h=step_h,
+        history=history_table(run.iterates, study.began, cost_factor=step_h),
+        **plan_tables(steps, plan, cross_checked),
+    )
 
 
-def _check_options(step_h: float | None, final_soc: str, time_limit_s: float | None, cross_check_every: int) -> None:
-    if step_h is not None:
-        check_number("step_h", step_h)
-    check_choice("final_soc", final_soc, ("initial", "free"))
-    if time_limit_s not in (None, 0, math.inf):
-        check_number("time_limit_s", time_limit_s)
-    check_count("cross_check_every", cross_check_every)
-
-
-def _readings(reading: Reading, series: Profiles, bar: tqdm) -> Iterator[Reading]:
-    for step, replaced in zip(series.steps, series.replacements(reading.columns), strict=True):
-        try:
-            yield reading.source.at(replaced)
-        except (InvalidNetError, UnsupportedNetError) as error:
-            raise type(error)(f"At time step {step}, {fault}" for fault in error.faults) from None
-        bar.update()
-
-
-def _restart(bar: tqdm, doing: str, unit: str, total: int | None) -> None:
-    bar.unit, bar.total = unit, total
-    bar.set_description(doing, refresh=False)
-    bar.reset()
-
-
-def _search(steps: Steps, budget: Budget, bar: tqdm) -> Run:
-    def report(best: Iterate | None) -> None:
-        bar.set_postfix_str("" if best is None else f"cost {best.cost * steps.step_h:.6g}", refresh=False)
-        bar.update()
-
-    _restart(bar, "optimising", "it", None)
+def _solve(study: Study, steps: Steps, bar: tqdm) -> Run:
+    begin_stage(bar, "optimising", "it", None)
+    budget = replace(study.budget(), on_step=counting_steps(bar, cost_factor=steps.step_h))
     with explained_in_time(steps):
-        return optimise_horizon(steps.horizon, starts(steps), budget, DEFAULT_TOLERANCE, report)
+        return optimise_horizon(steps.horizon, starts(steps), budget, DEFAULT_TOLERANCE, lambda best: bar.update())
 
 
-def _checked(steps: Steps, run: Run, sample: Array, bar: tqdm) -> Iterator[Finding]:
-    """Hold the sample against `pp.runpp`, and find what the answer has to be read with."""
-    horizon, answer = steps.horizon, run.answer
-    V, y = answer.V.reshape(len(horizon), -1), answer.y[horizon.y_entries]
-    _restart(bar, "checking", "step", int(sample.sum()))
+def _cross_check(study: Study, steps: Steps, plan: Point, bar: tqdm) -> Mask:
+    """Hold every so many steps against `pp.runpp`. Returns which were."""
+    sample = np.zeros(len(steps), bool)
+    if every := study.options["cross_check_every"]:
+        sample[:: min(every, len(steps))] = True
+    begin_stage(bar, "checking", "step", int(sample.sum()))
     for t in np.flatnonzero(sample).tolist():
         reading = steps.readings[t]
-        alone = reading.formulation.power_flow(answer.u[horizon.u_entries[t]])
+        alone = reading.formulation.power_flow(steps.u_at(t, plan))
         try:
-            if alone is None or np.abs(alone.V - V[t]).max() > AGREEMENT_PU:
+            if alone is None or np.abs(alone.V - steps.voltages_at(t, plan)).max() > AGREEMENT_PU:
                 raise CrossCheckError("A cold start finds another power flow. Tighter voltage limits help.")
-            yield from cross_check(reading, alone).findings
+            study.cross_check(reading, alone)
         except CrossCheckError as error:
             raise CrossCheckError(f"At time step {steps.labels[t]}: {error}") from None
         bar.update()
-    if any(table in BRANCH_TABLES for table, _ in steps.readings[0].columns.replaced):
-        for reading, own in zip(steps.readings, y, strict=True):
-            yield from answer_findings(reading, own, energy=False)
-    else:
-        yield from answer_findings(steps.readings[0], y.T, energy=False)
+    return sample
+
+
+def _plan_findings(steps: Steps, plan: Point) -> Iterator[Finding]:
+    """What the plan has to be read with. One look serves all steps, unless the profiles change the ratings."""
+    first = steps.readings[0]
+    quantities = [steps.y_at(t, plan) for t in range(len(steps))]
+    if not any(table in BRANCH_TABLES for table, _ in first.columns.replaced):
+        yield from answer_findings(first, np.transpose(quantities), energy=False)
+        return
+    for reading, y in zip(steps.readings, quantities, strict=True):
+        yield from answer_findings(reading, y, energy=False)

@@ -20,18 +20,18 @@ from .read.step_length import step_length_h
 from .read.storage import read_storage, schedule_findings
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .read.voltage_limits import held_voltage_limits
-from .write.crosscheck import AGREEMENT_PU, Checked, Validation, bus_voltages, cross_check, voltage_names
+from .write.crosscheck import AGREEMENT_PU, Checked, Validation, cross_check
 from .write.findings import (
     answer_findings,
     net_findings,
+    phase_findings,
     series_findings,
     split_findings,
     unsearched_findings,
     unsupplied,
     untracked_energy,
 )
-from .write.findings_3ph import phase_findings
-from .write.limits import describe, limit_name, limit_table
+from .write.limits import describe, limit_columns, limit_name, limit_table, violation_phrases
 from .write.positions import as_integers, position_cells
 from .write.results import apply_setpoints, clear_results, write_results
 from .write.setpoints import (
@@ -45,6 +45,7 @@ from .write.setpoints import (
     table_at,
     table_entries,
 )
+from .write.voltages import bus_voltages, voltage_names
 
 __all__ = [
     "AGREEMENT_PU",
@@ -81,6 +82,7 @@ __all__ = [
     "held_voltage_limits",
     "is_empty",
     "is_whole",
+    "limit_columns",
     "limit_name",
     "limit_table",
     "merged",
@@ -112,6 +114,7 @@ __all__ = [
     "unsearched_findings",
     "unsupplied",
     "untracked_energy",
+    "violation_phrases",
     "voltage_names",
     "with_uncertainty",
     "write_results",

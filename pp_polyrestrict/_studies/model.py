@@ -10,7 +10,7 @@ import pandas as pd
 from .._adapter.notes import announce
 from .._adapter.read.reading import Purpose, Reading, read
 from .._adapter.write.crosscheck import Validation, cross_check
-from .._adapter.write.findings_3ph import phase_findings
+from .._adapter.write.findings import phase_findings
 from .pipeline import summary
 from .pipeline.failures import infeasible
 from .pipeline.options import check_flags

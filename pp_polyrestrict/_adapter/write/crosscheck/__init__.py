@@ -1,0 +1,22 @@
+"""The cross-check: pandapower solves an answer from a cold start, and its results are held against ours and the limits.
+
+| File             | Job                                                                        |
+|------------------|----------------------------------------------------------------------------|
+| `verdict`        | `cross_check` itself                                                       |
+| `balanced`       | Finds a copy of the net on which `pp.runpp` agrees                         |
+| `three_phase`    | The same for `pp.runpp_3ph`                                                |
+| `replay`         | Writes an answer into a copy of the net                                    |
+| `constant_power` | Keeps a unit's power constant beside a voltage-dependent load              |
+| `stand_ins`      | Puts sgens in the place of the gens that were given their reactive power   |
+| `starts`         | The cold starts, and the keywords that the user's own call needs           |
+| `comparison`     | Our voltages beside pandapower's                                           |
+| `measurements`   | What pandapower's results show for each limit column                       |
+| `violations`     | Which of those limits are broken                                           |
+"""
+
+from ..voltages import bus_voltages, voltage_names
+from .comparison import AGREEMENT_PU
+from .validation import Validation
+from .verdict import Checked, cross_check
+
+__all__ = ["AGREEMENT_PU", "Checked", "Validation", "bus_voltages", "cross_check", "voltage_names"]

@@ -1,0 +1,75 @@
+"""Confirm a point with pandapower, or refuse it."""
+
+from dataclasses import dataclass
+
+import pandapower as pp
+import pandas as pd
+
+from ...._equations.interface import Point
+from ...._errors import CrossCheckError
+from ...._model.arrays import Complexes
+from ...._model.limits import TOLERANCE
+from ...notes import Finding
+from ...read.reading import Reading
+from ..limits import describe, limit_table
+from .balanced import solve_balanced
+from .comparison import Disagreement
+from .measurements import measure
+from .replay import NewPlant
+from .three_phase import solve_phases
+from .validation import Validation
+from .violations import violation_table
+
+_DISAGREES = (
+    "The cross-check failed: {reason}, so there is no result. This can happen close to voltage collapse, where "
+    "tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please report it."
+)
+_BREAKS_LIMITS = (
+    "The cross-check failed, so there is no result. In the results of {solver}, {violations} "
+    "The package has read or kept that limit wrongly: please report it."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A point that pandapower confirms."""
+
+    validation: Validation
+    solved: pp.pandapowerNet  # a copy of the net, with pandapower's results
+    findings: list[Finding]
+
+
+def cross_check(
+    reading: Reading, point: Point, extra: tuple[int, Complexes] | None = None, *, eased: pd.DataFrame | None = None
+) -> Checked:
+    """pandapower must find the point's voltages, and its results must keep the limits in the user's tables.
+
+    A reading that was made without limits claims none, so its violations are only listed.
+
+    Args:
+        reading: Of one case.
+        point: A power flow of that case.
+        extra: A bus, and a further demand there by phase, in per unit.
+        eased: A `limit_table` of the limits that the study eases on purpose. Each `value` takes the limit's place.
+
+    Raises:
+        CrossCheckError: The voltages differ, or a limit is broken.
+    """
+    purpose = reading.source.purpose
+    plant = None if extra is None else NewPlant(int(extra[0]), extra[1] * reading.problem.network.base_mva)
+    solve = solve_phases if purpose.three_phase else solve_balanced
+    try:
+        agreement = solve(reading, point, plant)
+    except Disagreement as reason:
+        raise CrossCheckError(_DISAGREES.format(reason=reason)) from None
+    if eased is None and plant is not None and point.problem.limits is not reading.problem.limits:
+        base = reading.formulation.power_flow(reading.present)
+        excess = reading.problem.limits.excess(base.y)
+        eased = limit_table(reading.problem.limits, (excess > TOLERANCE).nonzero()[0], excess, y=base.y)
+    violations = violation_table(reading, measure(reading, point.y, agreement.solved), eased)
+    comparison = agreement.comparison
+    voltages = pd.DataFrame(comparison.columns, reading.columns.index("bus"))
+    validation = Validation(voltages, comparison.max_difference_pu, violations)
+    if purpose.limits and len(violations):
+        raise CrossCheckError(_BREAKS_LIMITS.format(solver=validation._solver, violations=describe(violations)))
+    return Checked(validation, agreement.solved, agreement.findings)

@@ -1,0 +1,159 @@
+"""What the tables show before a study has an answer."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._errors import InvalidNetError, UnsupportedNetError
+from ...._model.arrays import Reals
+from ...check.ignored import ignored_cells
+from ...check.schema import PHASE_TABLES
+from ...notes import Finding, calling_modules
+from ...read.columns import Columns
+from ...read.demand import SIGN, phase_powers
+from ...read.profiles import Profiles
+from ...read.reading import Reading
+from ...read.voltage_limits import ASSUMED_VM_PU
+from .three_phase import phase_findings
+
+_ASSUMED = "The net has no voltage limits, so {} to {} pu was assumed. Set net.bus.min_vm_pu and max_vm_pu.".format(
+    *ASSUMED_VM_PU
+)
+_UNSUPPLIED = (
+    "{figure} MW of load is unsupplied, as no slack reaches it: {names}. Connect it, or take it out of service."
+)
+_CONTROLLERS = (
+    "The answer ignores {names}, and need not hold once a controller has acted. "
+    "Run the controllers first and take them out of service, or make what they set controllable."
+)
+_UNLIMITED = (
+    "A limit is missing on the power of {names}, so only the net holds it back, however small the unit is. "
+    "Set min_p_mw, max_p_mw, min_q_mvar and max_q_mvar."
+)
+_UNEQUAL = (
+    "The phases of {names} are unequal, but this study sums them, so a single phase can still break a limit. "
+    "Use pr.runopp_3ph, or three_phase=True."
+)
+_GIVEN_Q = (
+    "The answer holds only while {names} keeps its reactive power or its power factor, but pp.runpp has it hold its "
+    "voltage. Give it a range of Q and no cos_phi_fixed, or replace it by a controllable sgen."
+)
+OTHER_Q = (
+    "The answer needs the given reactive power of {names}. After apply, pp.runpp holds the voltage instead, and finds "
+    "another reactive power. Replace each by a controllable sgen, or give it a range of Q and a bus of its own."
+)
+_UNTRACKED = "Each time step is solved on its own, so the energy in {names} is not tracked. Use pr.schedule for that."
+
+_UNEQUAL_SHARE = 1e-3  # of the power at a bus. Less is what typing a third of a power leaves
+# The columns whose sum is each consumer's active power.
+_CONSUMERS = {
+    "load": ("p_mw",),
+    "motor": ("pn_mech_mw",),
+    "asymmetric_load": ("p_a_mw", "p_b_mw", "p_c_mw"),
+    "ward": ("ps_mw", "pz_mw"),
+    "xward": ("ps_mw", "pz_mw"),
+}
+
+
+def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
+    """What is known before the study has an answer. `chosen` says which of the units' powers it varies."""
+    source = reading.source
+    if reading.voltage.assumed:
+        yield Finding(_ASSUMED)
+    yield from map(Finding, ignored_cells(reading.columns.net, reading.columns.replaced))
+    if consumers := unsupplied(reading):
+        yield Finding(_UNSUPPLIED, tuple(consumers), sum(consumers.values()))
+    # Under run_control and run_timeseries the controllers do act, between the calls.
+    if source.controllers and "pandapower.control.run_control" not in calling_modules():
+        yield Finding(_CONTROLLERS, source.controllers)
+    yield from _unlimited(reading, chosen)
+    if source.purpose.holding == "always" and not source.sources.held.all():
+        yield Finding(_GIVEN_Q, source.sources.names(reading.columns, ~source.sources.held))
+    if source.purpose.three_phase:
+        yield from phase_findings(reading)
+    elif names := _unequal_elements(reading):
+        yield Finding(_UNEQUAL, names)
+
+
+def _unlimited(reading: Reading, chosen: str) -> Iterator[Finding]:
+    source, units = reading.source, reading.problem.units
+    endless = np.isinf(units.upper - units.lower)[: 2 * len(units)].reshape(2, -1)
+    holding = source.sources.held & (source.source_unit >= 0)
+    endless[1, source.source_unit[holding]] = np.isinf(source.sources.q_limits(reading.columns)[:, holding]).any(axis=0)
+    endless[1, source.holding_units] &= not source.purpose.enforce_sn_mva or np.isnan(
+        source.sources.column(reading.columns, "sn_mva")[holding]
+    )
+    if (lacking := endless[[part in chosen for part in "pq"]].any(axis=0)).any():
+        yield Finding(_UNLIMITED, source.layout.names(lacking))
+
+
+def series_findings(reading: Reading, series: Profiles, chosen: str = "pq") -> Iterator[Finding]:
+    """The same for a time series. Its first step stands in for the tables, since a profile can supply a limit."""
+    with contextlib.suppress(InvalidNetError, UnsupportedNetError):  # that step will be reported as invalid
+        reading = reading.source.at(next(series.replacements(reading.columns), {}))
+    yield from net_findings(reading, chosen)
+    yield from map(Finding, series.notes)
+
+
+def split_findings(reading: Reading) -> Iterator[Finding]:
+    """In a region, `pp.runpp` splits a bus's Q by the ranges, which keeps those but no rating or power factor."""
+    sources = reading.source.sources
+    has_power_factor = np.isfinite(sources.column(reading.columns, "cos_phi_fixed"))
+    is_rated = np.isfinite(sources.column(reading.columns, "sn_mva")) & reading.source.purpose.enforce_sn_mva
+    shares_its_bus = np.bincount(sources.node)[sources.node] > 1
+    affected = (has_power_factor | is_rated) & shares_its_bus & ~sources.held
+    if affected.any():
+        yield Finding(OTHER_Q, sources.names(reading.columns, affected))
+
+
+def untracked_energy(reading: Reading) -> Iterator[Finding]:
+    """A study of separate time steps needs this."""
+    layout = reading.source.layout
+    is_storage = layout.et == "storage"
+    if is_storage.any():
+        yield Finding(_UNTRACKED, layout.names(is_storage))
+
+
+def unsupplied(reading: Reading) -> dict[str, float]:
+    """The active power in MW of each consumer in service that no slack reaches."""
+    columns = reading.columns
+    dead_buses = columns.index("bus")[reading.source.grid.bus_node < 0]
+    if not len(dead_buses):
+        return {}
+    found = {}
+    for table in _CONSUMERS:
+        p_mw = _consumption_mw(columns, table)
+        cut_off = np.isin(columns(table, "bus"), dead_buses) & columns(table, "in_service").astype(bool)
+        for row in np.flatnonzero(cut_off):
+            found[f"{table} {columns.index(table)[row]}"] = float(p_mw[row])
+    return found
+
+
+def _consumption_mw(columns: Columns, table: str) -> Reals:
+    p_mw = np.sum([columns(table, name) for name in _CONSUMERS[table]], axis=0) * columns(table, "scaling", 1.0)
+    if table == "motor":
+        return p_mw * columns(table, "loading_percent") / columns(table, "efficiency_percent")
+    return p_mw
+
+
+def _unequal_elements(reading: Reading) -> tuple[str, ...]:
+    """The asymmetric elements at the buses whose phases do not even out."""
+    columns = reading.columns
+    nodes = {table: reading.source.grid.element_node[table] for table in PHASE_TABLES}
+    if not any((node >= 0).any() for node in nodes.values()):
+        return ()
+    demand = np.zeros((len(reading.problem.network), 3), complex)
+    size = np.zeros(len(demand))
+    for table, node in nodes.items():
+        live = node >= 0
+        power = phase_powers(columns, table)[:, live].T
+        np.add.at(demand, node[live], SIGN[table] * power)
+        np.add.at(size, node[live], np.abs(power).sum(axis=1))
+    spread = np.abs(demand - demand.mean(axis=1, keepdims=True)).max(axis=1)
+    is_unequal = spread > _UNEQUAL_SHARE * size
+    names = []
+    for table, node in nodes.items():
+        named = (node >= 0) & (is_unequal[node] | columns(table, "controllable", False))
+        names += [f"{table} {label}" for label in columns.index(table)[named]]
+    return tuple(names)

@@ -1,0 +1,284 @@
+"""The cross-check catches faults that are planted in the model, and names the start that a plain power flow needs."""
+
+import copy
+import re
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_polyrestrict as pr
+from pp_polyrestrict._adapter import Purpose, cross_check, read_net
+from pp_polyrestrict._adapter.read.columns import Columns
+
+from ..support import unbalanced
+from ..support.judge import run_pf
+from ..support.pitfalls import bus_at, lv_dyn5_curtailment, mv_feeder, plant
+
+PROFILES = {("load", "p_mw"): pd.DataFrame({0: [0.004, 0.003]})}
+STUDIES = {
+    "runopp": pr.runopp,
+    "run_profiles": lambda net: pr.run_profiles(net, PROFILES, progress=False),
+    "schedule": lambda net: pr.schedule(net, PROFILES, step_h=1.0, progress=False),
+    "envelopes": pr.operating_envelopes,
+    "hosting": lambda net: pr.hosting_capacity(net, [5]),
+    "flexibility": lambda net: pr.flexibility_area(net, directions=4),
+    "restriction": lambda net: pr.restriction(
+        net, around=net.sgen[["p_mw", "q_mvar"]].set_axis(SGEN).assign(p_mw=0.065)
+    ),
+}
+SGEN = pd.MultiIndex.from_tuples([("sgen", 0)], names=["et", "element"])
+
+
+@pytest.fixture
+def misread(monkeypatch):
+    """Plants a fault: the model takes one column as some multiple of what the table says."""
+
+    def plant_fault(table, column, factor):
+        read = Columns.__call__
+
+        def faulty(self, *key, **default):
+            values = read(self, *key, **default)
+            return values * factor if key[:2] == (table, column) else values
+
+        monkeypatch.setattr(Columns, "__call__", faulty)
+
+    return plant_fault
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_every_study_catches_a_wrong_rating(study, misread):
+    net = lv_dyn5_curtailment()
+    net.sgen["p_mw"] = 0.0
+    net.bus["max_vm_pu"] = 1.2
+    net.trafo["max_loading_percent"] = 10.0
+    misread("trafo", "sn_mva", 1.2)
+    with pytest.raises(
+        pr.CrossCheckError, match=r"trafo 0 is at 1[12][.\d]* %, .* above its max_loading_percent of 10"
+    ):
+        STUDIES[study](net)
+
+
+def feeder():
+    """A plant of 3 MW that nothing holds back, but for the limit that a test sets."""
+    net, buses = mv_feeder([2.0, 2.0])
+    plant(net, buses[1], 3.0, -1.0)
+    return net
+
+
+def limited(table, column, limit):
+    net = feeder()
+    net[table][column] = limit
+    return net
+
+
+def with_impedance():
+    net = feeder()
+    net.sgen["bus"] = bus_at(net, 20.0)
+    pp.create_impedance(net, 2, 3, 0.002, 0.01, 2.0)
+    net.impedance["max_loading_percent"] = 80.0
+    return net
+
+
+def with_trafo3w():
+    net = feeder()
+    net.ext_grid["bus"] = bus_at(net, 110.0)
+    pp.create_transformer3w(net, 3, 0, bus_at(net, 10.0), "63/25/38 MVA 110/20/10 kV", max_loading_percent=8.0)
+    return net
+
+
+def with_gen(**limits):
+    net = feeder()
+    net.sgen["max_p_mw"] = 3.0
+    pp.create_gen(net, 1, 0.0, 1.0, **{"controllable": False, "min_q_mvar": -9.0, "max_q_mvar": 9.0, **limits})
+    return net
+
+
+def with_chosen_gen(**limits):
+    net = with_gen(controllable=True, min_p_mw=0.0, max_p_mw=1.0, **limits)
+    pp.create_poly_cost(net, 0, "gen", -1.0, cq1_eur_per_mvar=-1.0)
+    return net
+
+
+def with_dcline(**limits):
+    net, buses = mv_feeder([2.0, 2.0])
+    q_limits = {f"{side}_q_{end}_mvar": sign for side, sign in (("min", -1), ("max", 1)) for end in ("from", "to")}
+    pp.create_dcline(net, *buses, 0.1, 1.0, 0.0, 1.0, 1.0, **{"max_p_mw": 1.0, **q_limits, **limits})
+    pp.create_poly_cost(net, 0, "dcline", -1.0, cq1_eur_per_mvar=1.0)
+    return net
+
+
+def with_charger():
+    net, buses = mv_feeder([8.0, 8.0])
+    pp.create_load(net, buses[1], 0.0, controllable=True, min_p_mw=0.0, max_p_mw=9.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    pp.create_poly_cost(net, 0, "load", -1.0)
+    return net
+
+
+def with_power_factor():
+    net = limited("sgen", "cos_phi_fixed", 0.9)
+    net.sgen["max_q_mvar"] = 3.0
+    return net
+
+
+FAULTS = {
+    ("bus", "max_vm_pu", 1.0001): lambda: limited("bus", "max_vm_pu", 1.005),
+    ("bus", "min_vm_pu", 0.9999): with_charger,
+    ("line", "max_loading_percent", 1.001): lambda: limited("line", "max_loading_percent", 20.0),
+    ("impedance", "max_loading_percent", 1.001): with_impedance,
+    ("trafo3w", "max_loading_percent", 1.001): with_trafo3w,
+    ("ext_grid", "min_p_mw", 1.001): lambda: limited("ext_grid", "min_p_mw", -1.0),
+    ("sgen", "max_p_mw", 1.001): feeder,
+    ("sgen", "sn_mva", 1.001): lambda: limited("sgen", "sn_mva", 2.0),
+    ("sgen", "cos_phi_fixed", 1.001): with_power_factor,
+    ("gen", "min_q_mvar", 1.001): lambda: with_gen(min_q_mvar=-2.0),
+    ("gen", "max_vm_pu", 1.0001): lambda: with_chosen_gen(max_vm_pu=1.005),
+    ("gen", "max_p_mw", 1.001): with_chosen_gen,
+    ("dcline", "max_p_mw", 1.001): with_dcline,
+    ("dcline", "max_q_from_mvar", 1.001): lambda: with_dcline(max_q_from_mvar=0.5),
+}
+
+
+@pytest.mark.parametrize(("table", "column", "factor"), FAULTS)
+def test_each_kind_of_limit_is_checked(table, column, factor, misread):
+    net = FAULTS[table, column, factor]()
+    rated = column == "sn_mva"
+    assert pr.runopp(net, enforce_sn_mva=rated).validation.violations.empty
+    misread(table, column, factor)
+    with pytest.raises(pr.CrossCheckError, match=rf"{table} \d .* its {column}"):
+        pr.runopp(net, enforce_sn_mva=rated)
+    assert not net.OPF_converged
+
+
+def street(table, column, limit):
+    net = unbalanced.street()
+    unbalanced.add_unit(net, "asymmetric_sgen", 3, "a", 0.02)
+    net[table][column] = limit
+    return net
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "limit", "factor", "words"),
+    [
+        ("bus", "max_vm_pu", 1.02, 1.001, "on phase a"),
+        ("bus", "max_unbalance_percent", 0.8, 1.01, "bus 3"),
+        ("line", "max_loading_percent", 30.0, 1.01, "on phase a"),
+        ("ext_grid", "min_p_mw", -0.002, 1.1, "ext_grid 0"),
+        ("asymmetric_sgen", "max_p_a_mw", 0.005, 1.01, "asymmetric_sgen 0"),
+    ],
+)
+def test_the_limits_of_three_phases_are_checked(table, column, limit, factor, words, misread):
+    misread(table, column, factor)
+    with pytest.raises(pr.CrossCheckError, match=rf"runpp_3ph, .*{words}.* its {column}"):
+        pr.runopp_3ph(street(table, column, limit))
+
+
+def test_a_limit_from_a_profile_is_checked(misread):
+    misread("bus", "max_vm_pu", 1.001)
+    with pytest.raises(pr.CrossCheckError, match=r"max_vm_pu of 1\.004"):
+        pr.run_profiles(feeder(), {("bus", "max_vm_pu"): pd.DataFrame({2: [1.004]})}, progress=False)
+
+
+def test_assumed_limits_are_checked():
+    net = with_charger()
+    net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
+    net.line["max_loading_percent"] = np.nan
+    net.load["p_mw"] = 8.0
+    assert run_pf(net).res_bus.vm_pu.min() < 0.9
+    reading = read_net(net, Purpose(costs=False))
+    with pytest.raises(pr.CrossCheckError, match=r"bus 2 .* min_vm_pu of 0\.9"):
+        cross_check(reading, reading.formulation.power_flow(reading.present))
+
+
+def test_an_eased_limit_holds_at_its_new_value_and_eases_no_other():
+    net = with_charger()
+    net.load["p_mw"] = 4.5
+    pp.create_switch(net, 2, bus_at(net, 20.0), "b")
+    lowest = run_pf(net).res_bus.vm_pu.min()
+    assert lowest < 0.95 < net.res_bus.vm_pu[1]
+    reading = read_net(net, Purpose(costs=False, dispatch=False))
+    point = reading.formulation.power_flow(reading.present)
+
+    def check(element, value):
+        eased = pd.DataFrame({"et": ["bus"], "element": element, "column": "min_vm_pu", "limit": 0.95, "value": value})
+        return cross_check(reading, point, eased=eased)
+
+    assert check(2, lowest).validation.violations.empty
+    for element, value in ((2, lowest + 1e-5), (1, lowest)):
+        with pytest.raises(pr.CrossCheckError, match=r"bus 2 .* min_vm_pu"):
+            check(element, value)
+
+
+def test_a_unit_that_no_slack_reaches_is_not_held_to_its_minimum():
+    net = feeder()
+    plant(net, bus_at(net, 20.0), 5.0, min_p_mw=1.0)
+    assert pr.runopp(net).cost == pytest.approx(-3.0)
+
+
+def no_reactance():
+    net = feeder()
+    net.line.loc[0, "x_ohm_per_km"] = 0.0
+    return net
+
+
+def gen_beside_a_short_line():
+    net, buses = mv_feeder([8.0, 0.001, 2.0], vm_pu=1.02)
+    pp.create_load(net, buses[1], 1.0, 0.3)
+    plant(net, buses[2], 20.0, -1.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 2.0, "min_q_mvar": -2.0, "max_q_mvar": 2.0}
+    pp.create_gen(net, buses[0], 0.5, 1.02, controllable=True, **limits)
+    return net
+
+
+def slow_to_converge():
+    net, buses = mv_feeder([30.0, 30.0])
+    net.bus["min_vm_pu"] = 0.5
+    pp.create_load(net, buses[1], 5.0, 2.0)
+    net.load[net.load.filter(like="const_z").columns] = 100.0
+    plant(net, buses[0], 0.1, -1.0)
+    return net
+
+
+def finds(net, voltages, **keywords):
+    try:
+        pp.runpp(net := copy.deepcopy(net), numba=False, **keywords)
+    except (pp.LoadflowNotConverged, FloatingPointError):
+        return False
+    return np.allclose(net.res_bus[["vm_pu", "va_degree"]], voltages[["vm_pu", "va_degree"]], atol=1e-4)
+
+
+@pytest.mark.parametrize("build", [no_reactance, gen_beside_a_short_line, slow_to_converge])
+def test_the_warning_names_keywords_that_work(build):
+    net = build()
+    with pytest.warns(pr.PolyrestrictWarning, match="default start"):
+        result = pr.runopp(net)
+    result.apply(net)
+    (note,) = result.notes
+    pairs = re.findall(r'(\w+)=(?:"(\w+)"|(\d+))', note)
+    keywords = {name: word or int(number) for name, word, number in pairs}
+    assert not finds(net, result.validation.voltages)
+    assert finds(net, result.validation.voltages, **keywords)
+
+
+def test_the_warning_names_the_start_of_three_phases():
+    net = street("bus", "max_vm_pu", 1.1)
+    net.trafo["shift_degree"] = 0.0
+    net.line.loc[0, "x_ohm_per_km"] = 0.0
+    with pytest.warns(pr.PolyrestrictWarning, match='runpp_3ph does not find .* init="flat"'):
+        pr.runopp_3ph(net)
+
+
+def test_the_usual_answer_costs_one_power_flow_from_the_default_start(monkeypatch):
+    net = lv_dyn5_curtailment()
+    default = run_pf(copy.deepcopy(net))._options
+    runpp = pp.runpp
+    starts = []
+
+    def counted(net, **keywords):
+        runpp(net, **keywords)
+        starts.append((net._options["init_vm_pu"], net._options["init_va_degree"]))
+
+    monkeypatch.setattr(pp, "runpp", counted)
+    assert not pr.runopp(net).notes
+    assert starts == [(default["init_vm_pu"], default["init_va_degree"])]

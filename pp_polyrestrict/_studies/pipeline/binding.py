@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._adapter import limit_table
+from ..._adapter import limit_columns
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import Limits
 from .summary import BINDING
@@ -15,10 +15,6 @@ from .summary import BINDING
 BindingRows: TypeAlias = dict[str, Any]
 
 _COLUMNS = {"et": object, "element": np.int64, "column": object, "phase": object, "limit": float, "value": float}
-
-
-def limit_columns(*arguments: Any, **keywords: Any) -> BindingRows:
-    return {name: column.to_numpy() for name, column in limit_table(*arguments, **keywords).items()}
 
 
 def binding_rows(limits: Limits, y: Reals, excess: Reals) -> BindingRows:

@@ -1,11 +1,23 @@
 """How a search is going, shown while it runs and kept in its result."""
 
+import threading
 from collections.abc import Callable, Sequence
 
 import pandas as pd
 from tqdm import tqdm
 
 from ..._search.run import Iterate
+
+
+class _SilentBar(tqdm):
+    """Even a disabled tqdm starts a thread, and its lock fixes the start method of `multiprocessing`. This does not."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
+
+
+def progress_bar(total: int | None, unit: str, shown: bool) -> tqdm:
+    return tqdm(total=total, unit=unit) if shown else _SilentBar(total=total, disable=True)
 
 
 def counting_steps(bar: tqdm, cost_factor: float = 1.0) -> Callable[[float | None], None]:

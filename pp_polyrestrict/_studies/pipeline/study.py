@@ -45,6 +45,7 @@ from ..._search.run import DEFAULT_ITERATIONS, Budget
 from . import summary
 from .certificates import ClaimType, certificate_for, check_certificates
 from .options import check_options, power_flow_keywords
+from .progress import progress_bar
 from .result import Result, kept_options, plain_options
 
 ResultType = TypeVar("ResultType", bound=Result)
@@ -136,7 +137,7 @@ class Study:
 
     def progress(self, total: int | None, unit: str) -> tqdm:
         """A progress bar, to use in a `with` block. It shows only if the user asked for it."""
-        return tqdm(total=total, unit=unit, disable=not self.options.get("progress"))
+        return progress_bar(total, unit, shown=bool(self.options.get("progress")))
 
     # Certify and cross-check
 

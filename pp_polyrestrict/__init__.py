@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import networks
+from . import _released, networks
 from ._adapter.write.crosscheck import Validation
 from ._errors import (
     CrossCheckError,
@@ -66,6 +66,17 @@ __all__ = [
     "validate",
     "wang_region",
 ]
+
+
+def _publish() -> None:
+    """A pickle names a class by its module. With that of the package, no move inside it can break one."""
+    for name in __all__:
+        if isinstance(value := globals()[name], type):
+            value.__module__ = __name__
+    _released.restore_paths(globals())
+
+
+_publish()
 
 
 def __getattr__(name: str) -> object:

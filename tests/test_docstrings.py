@@ -28,5 +28,5 @@ def test_example(name):
 
 def test_the_reference_lists_every_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\.\. auto\w+:: pp_polyrestrict\.(?:_studies\.export\.)?(\S+)$", page, re.MULTILINE)
+    listed = re.findall(r"^\.\. auto\w+:: pp_polyrestrict\.(?:_studies\.regions\.export\.)?(\S+)$", page, re.MULTILINE)
     assert set(listed) - {"plotting"} == set(PUBLIC)

@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Sparse, picking, sparse
+from .arrays import Indices, Reals, Sparse, picking, sparse
+
+
+class LineValues(NamedTuple):
+    of_lines: Reals
+    of_curves: Reals
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
     """Piecewise linear costs. Each curve costs the largest of its lines, slope * term + intercept."""
 
-    curve: Array = field(default_factory=lambda: np.zeros(0, int))  # numbered from 0, with no gap
-    term: Array = field(default_factory=lambda: np.zeros(0, int))
-    slope: Array = field(default_factory=lambda: np.zeros(0))
-    intercept: Array = field(default_factory=lambda: np.zeros(0))
+    curve: Indices = field(default_factory=lambda: np.zeros(0, int))  # numbered from 0, with no gap
+    term: Indices = field(default_factory=lambda: np.zeros(0, int))
+    slope: Reals = field(default_factory=lambda: np.zeros(0))
+    intercept: Reals = field(default_factory=lambda: np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.term)
@@ -25,11 +30,11 @@ class Lines:
     def curves(self) -> int:
         return int(self.curve.max(initial=-1)) + 1
 
-    def at(self, terms: Array) -> tuple[Array, Array]:
-        """The value of each line, and of each curve."""
-        values, top = self.slope * terms[self.term] + self.intercept, np.full(self.curves, -np.inf)
-        np.maximum.at(top, self.curve, values)
-        return values, top
+    def at(self, terms: Reals) -> LineValues:
+        of_lines = self.slope * terms[self.term] + self.intercept
+        of_curves = np.full(self.curves, -np.inf)
+        np.maximum.at(of_curves, self.curve, of_lines)
+        return LineValues(of_lines, of_curves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,47 +42,47 @@ class Cost:
     """constant + c1 . t + c2 . t^2 + the curves of `lines`, for the terms t = C y + offset."""
 
     C: Sparse
-    offset: Array
-    c1: Array
-    c2: Array
+    offset: Reals
+    c1: Reals
+    c2: Reals
     constant: float = 0.0
     lines: Lines = field(default_factory=Lines)
 
     @classmethod
-    def distance(cls, entries: Array, target: Array, weight: Array, size: int) -> "Cost":
+    def distance(cls, entries: Indices, target: Reals, weight: Reals, size: int) -> "Cost":
         """The sum of (weight * (y[entries] - target))^2."""
-        return cls(picking(entries, size, weight), -weight * target, np.zeros(len(target)), np.ones(len(target)))
+        count = len(target)
+        return cls(picking(entries, size, weight), offset=-weight * target, c1=np.zeros(count), c2=np.ones(count))
 
     @classmethod
-    def linear(cls, prices: Array) -> "Cost":
+    def linear(cls, prices: Reals) -> "Cost":
         """The cost prices . y."""
-        return cls(
-            sparse([(0, np.flatnonzero(prices), prices[prices != 0])], (1, len(prices))),
-            np.zeros(1),
-            np.ones(1),
-            np.zeros(1),
-        )
+        priced = np.flatnonzero(prices)
+        C = sparse([(0, priced, prices[priced])], (1, len(prices)))
+        return cls(C, offset=np.zeros(1), c1=np.ones(1), c2=np.zeros(1))
 
     def terms(self, y: Any) -> Any:
-        """For an array or a cvxpy expression."""
+        """The terms, for an array or a cvxpy expression."""
         return self.C @ y + self.offset
 
-    def __call__(self, y: Array) -> float:
+    def __call__(self, y: Reals) -> float:
         t = self.terms(y)
-        return float(self.constant + self.c2 @ t**2 + self.c1 @ t + self.lines.at(t)[1].sum())
+        return float(self.constant + self.c2 @ t**2 + self.c1 @ t + self.lines.at(t).of_curves.sum())
 
-    def slopes(self, y: Array, line_weights: Array | None = None) -> Array:
+    def slopes(self, y: Reals, line_weights: Reals | None = None) -> Reals:
         """The marginal cost of each term. At a kink, `line_weights` says how much each line counts."""
-        terms, lines = self.terms(y), self.lines
+        terms = self.terms(y)
+        lines = self.lines
+        polynomial = self.c1 + 2 * self.c2 * terms
         if not len(lines):
-            return self.c1 + 2 * self.c2 * terms
+            return polynomial
         if line_weights is None:
-            values, top = lines.at(terms)
-            line_weights = (values == top[lines.curve]).astype(float)
-        weights = line_weights / np.bincount(lines.curve, line_weights)[lines.curve]
-        return self.c1 + 2 * self.c2 * terms + np.bincount(lines.term, weights * lines.slope, len(terms))
+            values = lines.at(terms)
+            line_weights = (values.of_lines == values.of_curves[lines.curve]).astype(float)
+        share = line_weights / np.bincount(lines.curve, line_weights)[lines.curve]
+        return polynomial + np.bincount(lines.term, share * lines.slope, len(terms))
 
-    def gradient(self, y: Array, line_weights: Array | None = None) -> Array:
+    def gradient(self, y: Reals, line_weights: Reals | None = None) -> Reals:
         return self.transposed @ self.slopes(y, line_weights)
 
     @cached_property

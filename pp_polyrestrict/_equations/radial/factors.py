@@ -5,7 +5,19 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import SuperLU, spilu
 
-from ..._model.arrays import Array, Pattern, Sparse, row_of_entries
+from ..._model.arrays import Pattern, Reals, Sparse, row_of_entries
+
+# With nothing dropped, spilu gives the exact LU. splu would reserve ten times the memory, and fragment the heap.
+_EXACT_LU_IN_THE_GIVEN_ORDER = {
+    "drop_tol": 0.0,
+    "drop_rule": "basic",
+    "permc_spec": "NATURAL",
+    "diag_pivot_thresh": 0.0,
+    "fill_factor": 3,
+    "relax": 1,
+    "panel_size": 1,
+    "options": {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
+}
 
 
 class Elimination:
@@ -16,39 +28,39 @@ class Elimination:
     """
 
     def __init__(self, M: Sparse) -> None:
-        size = M.shape[0]
-        self.order = np.arange(size).reshape(4, -1).T[::-1].ravel()
+        states = np.arange(M.shape[0])
+        self.order = states.reshape(4, -1).T[::-1].ravel()
         self.place = self.order.argsort()
-        rows, columns, diagonal = row_of_entries(M), M.indices, np.arange(size)
-        self._off = rows != columns
-        self._on = rows[~self._off]
-        self._rows, self._columns = (self.place[np.append(side[self._off], diagonal)] for side in (rows, columns))
+        rows = row_of_entries(M)
+        self._is_off_diagonal = rows != M.indices
+        self._on_diagonal = rows[~self._is_off_diagonal]
+        self._rows = self.place[np.append(rows[self._is_off_diagonal], states)]
+        self._columns = self.place[np.append(M.indices[self._is_off_diagonal], states)]
 
     @cached_property
     def _by_columns(self) -> Pattern:
-        return Pattern(self._columns, self._rows, (len(self.order),) * 2)
+        return Pattern(self._columns, self._rows, (len(self.order), len(self.order)))
 
     @cached_property
     def _by_rows(self) -> Pattern:
-        return Pattern(self._rows, self._columns, (len(self.order),) * 2)
+        return Pattern(self._rows, self._columns, (len(self.order), len(self.order)))
 
     def lu(self, M: Sparse, transposed: bool) -> SuperLU:
-        """Of I - M or its transpose, in `order`."""
+        """The factors of I - M or of its transpose, in `order`."""
         diagonal = np.ones(len(self.order))
-        diagonal[self._on] -= M.data[~self._off]
-        system = (self._by_rows if transposed else self._by_columns).matrix(np.append(-M.data[self._off], diagonal))
+        diagonal[self._on_diagonal] -= M.data[~self._is_off_diagonal]
+        pattern = self._by_rows if transposed else self._by_columns
+        system = pattern.matrix(np.append(-M.data[self._is_off_diagonal], diagonal))
         system.eliminate_zeros()
-        # With nothing dropped this is the exact LU. splu would reserve ten times the memory, and fragment the heap.
-        exact = {"drop_tol": 0.0, "drop_rule": "basic", "permc_spec": "NATURAL", "diag_pivot_thresh": 0.0}
-        options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-        return spilu(system.T, fill_factor=3, relax=1, panel_size=1, options=options, **exact)
+        return spilu(system.T, **_EXACT_LU_IN_THE_GIVEN_ORDER)
 
 
 class Factors:
     """The LU factors of I - M, made when they are first needed."""
 
     def __init__(self, M: Sparse, elimination: Elimination) -> None:
-        self._M, self._elimination = M, elimination
+        self._M = M
+        self._elimination = elimination
 
     def __reduce__(self) -> tuple[type["Factors"], tuple[Sparse, Elimination]]:
         """SuperLU cannot be pickled, and an error on its way back from a worker may refer to one."""
@@ -62,10 +74,12 @@ class Factors:
     def _transposed_lu(self) -> SuperLU:
         return self._elimination.lu(self._M, transposed=True)
 
-    def solve(self, b: Array) -> Array:
+    def solve(self, b: Reals) -> Reals:
+        """Solve x = M x + b."""
         return self._lu.solve(b[self._elimination.order])[self._elimination.place]
 
-    def solve_adjoint(self, b: Array) -> Array:
-        """x = M' x + b. On many columns, factors of its own are twice as fast as a transposed solve."""
+    def solve_adjoint(self, b: Reals) -> Reals:
+        """Solve x = M' x + b. On many columns, factors of its own are twice as fast as a transposed solve."""
         b = b[self._elimination.order]
-        return (self._lu.solve(b, "T") if b.ndim == 1 else self._transposed_lu.solve(b))[self._elimination.place]
+        x = self._lu.solve(b, "T") if b.ndim == 1 else self._transposed_lu.solve(b)
+        return x[self._elimination.place]

@@ -1,7 +1,8 @@
 """A radial network as a forest of series impedances, with a shunt at each node.
 
-The state x stacks four values for each node j with parent i and children k: the arriving power P and Q, the squared
-voltage v, and the squared series current l.
+These are the branch-flow equations of Baran and Wu, written at the receiving end. The state x stacks four values for
+each node j with parent i and children k: the arriving power P and Q, the squared voltage v, and the squared series
+current l.
 
     P_j + iQ_j = s_j(v_j) + conj(y_j) v_j + sum_k (P_k + iQ_k + z_k l_k)
     v_j = v_i - 2 (r_j P_j + x_j Q_j) - |z_j|^2 l_j
@@ -10,13 +11,23 @@ voltage v, and the squared series current l.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Array, Pattern, Sparse, absolute, sparse, sum_at
+from ..._model.arrays import Complexes, Indices, Pattern, Reals, Sparse, absolute, sparse, sum_at
 from ..._model.network import Network
 from ..._model.tree import Tree
 from .factors import Elimination
+
+_SAME_RATIO = 1e-11  # two ratios that differ by less are equal but for rounding
+_SAME_SHIFT_RAD = 1e-9  # likewise two phase shifts
+
+
+class _Terms(NamedTuple):
+    rows: Indices
+    columns: Indices
+    values: Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +38,12 @@ class Feeder:
     """
 
     tree: Tree
-    z: Array  # series impedance from the parent
-    y: Array  # shunt admittance
-    blocks: Array  # the positions in x of P, Q, v and l, as four rows
+    z: Complexes  # series impedance from the parent
+    y: Complexes  # shunt admittance
+    blocks: Indices  # where P, Q, v and l lie in x, as four rows
     measures: Sparse  # the measured quantities, as rows on x
-    series_share: Array  # each branch's series current, per unit of that of its lower node
-    end_share: Array  # likewise the current into each end
+    series_share: Reals  # each branch's series current, per unit of that of its lower node
+    end_share: Reals  # likewise the current into each end
 
     @cached_property
     def abs_measures(self) -> Sparse:
@@ -43,37 +54,41 @@ class Feeder:
         return self.measures.T.tocsr()
 
     @cached_property
-    def _series_terms(self) -> tuple[Array, ...]:
-        """The rows, columns and values of the terms that the branches give the equations for P, Q and v."""
-        (P, Q, v, l), k = self.blocks, self.tree.children
-        j, z, one = self.tree.parent[k], self.z[k], np.ones(len(k))
+    def _series_terms(self) -> _Terms:
+        """The terms that the branches give the equations for P, Q and v."""
+        P, Q, v, l = self.blocks
+        child = self.tree.children
+        parent = self.tree.parent[child]
+        z = self.z[child]
+        one = np.ones(len(child))
         terms = [
-            *((P[j], P[k], one), (P[j], l[k], z.real), (Q[j], Q[k], one), (Q[j], l[k], z.imag)),
-            *((v[k], v[j], one), (v[k], P[k], -2 * z.real), (v[k], Q[k], -2 * z.imag), (v[k], l[k], -(np.abs(z) ** 2))),
+            (P[parent], P[child], one),
+            (P[parent], l[child], z.real),
+            (Q[parent], Q[child], one),
+            (Q[parent], l[child], z.imag),
+            (v[child], v[parent], one),
+            (v[child], P[child], -2 * z.real),
+            (v[child], Q[child], -2 * z.imag),
+            (v[child], l[child], -(np.abs(z) ** 2)),
         ]
-        return tuple(map(np.concatenate, zip(*terms, strict=True)))
+        return _Terms(*map(np.concatenate, zip(*terms, strict=True)))
 
     @cached_property
     def _pattern(self) -> Pattern:
-        (P, Q, v, l), (rows, columns, _) = self.blocks, self._series_terms
-        rows, columns = np.concatenate([rows, P, Q, l, l, l]), np.concatenate([columns, v, v, P, Q, v])
-        return Pattern(rows, columns, (self.blocks.size,) * 2)
+        P, Q, v, l = self.blocks
+        rows = np.concatenate([self._series_terms.rows, P, Q, l, l, l])
+        columns = np.concatenate([self._series_terms.columns, v, v, P, Q, v])
+        return Pattern(rows, columns, (self.blocks.size, self.blocks.size))
 
-    def linearised(self, per_v: Array, l_slopes: Array) -> Sparse:
-        """The right-hand sides' derivatives by x, given that of each node's demand by v, and those of l by P, Q, v."""
-        return self._pattern.matrix(np.concatenate([self._series_terms[2], per_v.real, per_v.imag, l_slopes.ravel()]))
+    def linearised(self, demand_by_v: Complexes, l_by_state: Reals) -> Sparse:
+        """The right-hand sides' Jacobian, given the slopes of each node's demand by v, and of its l by P, Q and v."""
+        values = [self._series_terms.values, demand_by_v.real, demand_by_v.imag, l_by_state.ravel()]
+        return self._pattern.matrix(np.concatenate(values))
 
     @cached_property
     def elimination(self) -> Elimination:
         """For the matrices of `linearised`."""
         return Elimination(self.linearised(self.y, np.zeros((3, len(self.y)))))
-
-
-def _mismatch(network: Network) -> Array:
-    """A parallel branch with another tap is left with a ratio, which drives a circulating current."""
-    start, end = network.branches.ends
-    mismatch = network.ratio[end] * network.branches.tap / network.ratio[start]
-    return np.where(np.abs(mismatch - 1) < 1e-11, 1.0, mismatch)
 
 
 def is_radial(network: Network) -> bool:
@@ -83,31 +98,56 @@ def is_radial(network: Network) -> bool:
         and len(network.held) == len(network.tree.roots)
         and not network.closes_loop.any()
         and np.array_equal(*network.branches.impedance)
-        and (np.abs(np.angle(_mismatch(network))) <= 1e-9).all()
+        and (np.abs(np.angle(_left_over_ratio(network))) <= _SAME_SHIFT_RAD).all()
     )
 
 
+def _left_over_ratio(network: Network) -> Complexes:
+    """A parallel branch with another tap is left with a ratio, which drives a circulating current."""
+    start, end = network.branches.ends
+    ratio = network.ratio[end] * network.branches.tap / network.ratio[start]
+    return np.where(np.abs(ratio - 1) < _SAME_RATIO, 1.0, ratio)
+
+
 def refer(network: Network) -> Feeder:
-    tree, branches, ratio, size = network.tree, network.branches, network.ratio, len(network)
-    ends, impedance, child = branches.ends, branches.impedance[0], network.branch_bus
-    m, inner = _mismatch(network).real, np.abs(ratio[ends[0]] / branches.tap) ** 2
-    series = inner * m / impedance * network.in_tree  # a branch whose ends are fused acts as a shunt
-    end_shunt = inner * (branches.end_shunt * [np.ones(len(m)), m**2] + np.array([1 - m, m * (m - 1)]) / impedance)
+    """The feeder of a radial network. A left-over ratio m becomes the usual pi equivalent of an off-nominal tap."""
+    branches = network.branches
+    tree = network.tree
+    size = len(network)
+    child = network.branch_bus
+    impedance = branches.impedance[0]
+    m = _left_over_ratio(network).real
+    referral = np.abs(network.ratio[branches.ends[0]] / branches.tap) ** 2  # of an admittance on the tap's inner side
+
+    series = referral * m / impedance * network.in_tree  # a branch whose ends are fused acts as a shunt
+    own_shunt = branches.end_shunt * [np.ones(len(m)), m**2]
+    tap_shunt = np.array([1 - m, m * (m - 1)]) / impedance
+    end_shunt = (referral * (own_shunt + tap_shunt)).ravel()
     z = np.zeros(size, complex)
     z[tree.children] = 1 / sum_at(child, series, size)[tree.children]
-    y = network.shunt * np.abs(ratio) ** 2 + sum_at(ends.ravel(), end_shunt.ravel(), size)
+    y = network.shunt * np.abs(network.ratio) ** 2 + sum_at(branches.ends.ravel(), end_shunt, size)
 
     # The current into each end is a V + b I, in the child's voltage and series current.
-    through, j, true = np.tile(series * z[child], 2), np.tile(child, 2), np.abs(ratio[ends.ravel()]) ** -2
-    a = end_shunt.ravel()
-    b = np.where((ends < child).ravel(), through + a * z[j], -through)
-    cross, blocks = 2 * a * b.conj(), np.arange(4 * size).reshape(4, -1)
-    parts = np.array([cross.real, -cross.imag, np.abs(a) ** 2, np.abs(b) ** 2])
-    exchange = blocks[:2, tree.roots].ravel()
+    share = series * z[child]
+    is_upper_end = (branches.ends < child).ravel()
+    to_true = np.abs(network.ratio[branches.ends.ravel()]) ** -1
+    a = to_true * end_shunt
+    b = to_true * np.where(is_upper_end, np.tile(share, 2) + end_shunt * np.tile(z[child], 2), -np.tile(share, 2))
+
+    blocks = np.arange(4 * size).reshape(4, -1)
+    return Feeder(tree, z, y, blocks, _measures(network, blocks, a, b), np.abs(share) / np.sqrt(referral), np.abs(b))
+
+
+def _measures(network: Network, blocks: Indices, a: Complexes, b: Complexes) -> Sparse:
+    """The squared voltages, the squared end currents |a V + b I|^2, and the exchange, as rows on x."""
+    cross = 2 * a * b.conj()
+    on_child = np.array([cross.real, -cross.imag, np.abs(a) ** 2, np.abs(b) ** 2])
+    exchange = blocks[:2, network.tree.roots].ravel()
+    first_current = len(network)
+    first_exchange = first_current + len(a)
     entries = [
-        (np.arange(size), blocks[2], np.abs(ratio) ** 2),
-        (size + np.arange(len(a)), blocks[:, j], parts * true),
-        (size + len(a) + np.arange(len(exchange)), exchange, 1.0),
+        (np.arange(len(network)), blocks[2], np.abs(network.ratio) ** 2),
+        (first_current + np.arange(len(a)), blocks[:, network.current_bus], on_child),
+        (first_exchange + np.arange(len(exchange)), exchange, 1.0),
     ]
-    measures = sparse(entries, (size + len(a) + len(exchange), 4 * size))
-    return Feeder(tree, z, y, blocks, measures, np.abs(series * z[child]) / np.sqrt(inner), np.abs(b) * np.sqrt(true))
+    return sparse(entries, (first_exchange + len(exchange), blocks.size))

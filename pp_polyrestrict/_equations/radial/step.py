@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._model.arrays import (
-    Array,
     Cones,
+    Indices,
     Matrix,
+    Reals,
     Sparse,
     csr,
     picking,
@@ -22,94 +23,140 @@ from ..._model.arrays import (
     take,
     widened,
 )
+from ..._model.scales import VOLTAGE_SCALE
 from ..interface import StepModel
 from .factors import Factors
 from .linearisation import Linearisation
 
+# What the state of an eliminated node depends on: P, Q and v of the kept node below are 0, 1 and 2. Then come:
+_UPPER_V = 3
+_LOWER_REMAINDER = 4
+_SOURCES = 5
 
-def step_model(anchor: Linearisation, size: float, relaxed: bool) -> StepModel:
+
+def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
     """The variables are the changes in the free set-points and the kept states.
 
     The equations are linearised. A relaxation adds each kept remainder as a variable h, with h >= eta.
     """
-    equations, problem = anchor.equations, anchor.equations.problem
-    units, kept, feeder, nodes = problem.units, problem.reduction.kept, equations.feeder, len(problem.network)
-    states, fed = feeder.blocks[:3, kept].ravel(), kept[problem.network.tree.parent[kept] >= 0]
-    remainders = np.concatenate([fed, np.arange(nodes, len(anchor.remainder_node))]) if relaxed else fed[:0]
-    xi_scale = size * np.where(remainders < nodes, problem.flow_scale[anchor.remainder_node[remainders]], 0.1)
+    equations = at.equations
+    problem = equations.problem
+    units = problem.units
+    nodes = len(problem.network)
+    kept = problem.reduction.kept
+    states = equations.feeder.blocks[:3, kept].ravel()
+    remainders = _kept_remainders(at) if relaxed else np.zeros(0, int)
+    of_branch = remainders < nodes
+
+    setpoint_scale = size * problem.unit_scale[units.free]
     state_scale = size * equations.state_scale[states]
-    scale = np.concatenate([size * problem.unit_scale[units.free], state_scale, xi_scale**2])
-    h_columns = len(scale) - len(remainders) + np.arange(len(remainders))
-    h_column = np.full(nodes, -1)
-    h_column[fed] = h_columns[: len(fed)] if relaxed else -1
+    xi_scale = size * np.where(of_branch, problem.flow_scale[at.remainder_node[remainders]], VOLTAGE_SCALE)
+    scale = np.concatenate([setpoint_scale, state_scale, xi_scale**2])
+    width = len(scale)
+    h_columns = width - len(remainders) + np.arange(len(remainders))
+    h_column_of_node = np.full(nodes, -1)
+    h_column_of_node[remainders[of_branch]] = h_columns[of_branch]
 
-    du = widened(scaled(units.basis, columns=scale), len(scale))
-    dx = scaled(_expansion(anchor, len(units.free), h_column[kept], len(scale)), columns=scale)
-    balance = take(dx, states) - take(anchor.M, states) @ dx - take(equations.B, states) @ du
-    change = stacked([feeder.measures @ dx, du], len(scale))
-    cones = []
+    du = widened(scaled(units.basis, columns=scale), width)
+    dx = scaled(_expansion(at, len(units.free), h_column_of_node[kept], width), columns=scale)
+    change = stacked([equations.feeder.measures @ dx, du], width)
+    balance = take(dx, states) - take(at.M, states) @ dx - take(equations.B, states) @ du
     if relaxed:
-        balance -= take(anchor.E, states) @ sparse(
-            [(remainders, h_columns, xi_scale**2)], (anchor.E.shape[1], len(scale))
-        )
-        cones.append(_remainder_cones(anchor, dx, remainders, xi_scale, picking(h_columns, len(scale))))
-    equal = [(scaled(balance, 1 / state_scale), 0 * state_scale)]
-    squares, series = (None, None) if relaxed else _second_order(anchor, dx)
-    return StepModel(change, equal, cones, squares, series, well_conditioned=True)
+        balance -= take(at.E, states) @ sparse([(remainders, h_columns, xi_scale**2)], (at.E.shape[1], width))
+    equal = [(scaled(balance, 1 / state_scale), np.zeros(len(states)))]
+    if relaxed:
+        cones = _remainder_cones(at, dx, remainders, xi_scale, picking(h_columns, width))
+        return StepModel(change, equal, [cones], well_conditioned=True)
+    squares, series = _second_order(at, dx)
+    return StepModel(change, equal, [], squares, series, well_conditioned=True)
 
 
-def dense_model(anchor: Linearisation, size: float) -> StepModel:
-    equations, problem = anchor.equations, anchor.equations.problem
+def dense_model(at: Linearisation, size: float) -> StepModel:
+    equations = at.equations
+    problem = equations.problem
     du = problem.units.basis.toarray() * (size * problem.unit_scale[problem.units.free])
-    dx = anchor.lu.solve(equations.B @ du)
-    return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], *_second_order(anchor, dx))
+    dx = at.lu.solve(equations.B @ du)
+    squares, series = _second_order(at, dx)
+    return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], squares, series)
 
 
-def _second_order(anchor: Linearisation, dx: Matrix) -> tuple[Callable[[Array], Matrix], Matrix]:
-    """A model's `squares` and `series`."""
-    problem, feeder = anchor.equations.problem, anchor.equations.feeder
-    nodes, (P, Q, v, _) = len(problem.network), feeder.blocks
-    a, b, c = anchor.xi_weights[:, :nodes] / np.sqrt(anchor.x[v])
-    columns, weights = np.column_stack([P, Q, v]).ravel(), np.column_stack([a, 1j * a, b + 1j * c]).ravel()
-    currents = csr(weights, columns, 3 * np.arange(nodes + 1), (nodes, 4 * nodes)) @ dx
-    node, share = np.zeros(problem.quantities.size, int), np.zeros(problem.quantities.size)
-    node[problem.quantities.l], share[problem.quantities.l] = problem.network.current_bus, feeder.end_share
-    series = scaled(take(currents, problem.network.branch_bus), feeder.series_share)
-    return lambda k: scaled(take(currents, node[k]), share[k]), series
+def _kept_remainders(at: Linearisation) -> Indices:
+    """Those of the branches that feed a kept node, and those of the constant-current loads."""
+    problem = at.equations.problem
+    kept = problem.reduction.kept
+    fed = kept[problem.network.tree.parent[kept] >= 0]
+    return np.concatenate([fed, np.arange(len(problem.network), len(at.remainder_node))])
 
 
-def _expansion(anchor: Linearisation, first: int, h_column: Array, width: int) -> Sparse:
+def _second_order(at: Linearisation, dx: Matrix) -> tuple[Callable[[Indices], Matrix], Matrix]:
+    """A model's `squares` and `series`. Each l also changes by |xi_P + i xi_Q|^2 / v."""
+    problem = at.equations.problem
+    feeder = at.equations.feeder
+    nodes = len(problem.network)
+    P, Q, v, _ = feeder.blocks
+    a, b, c = at.xi_weights[:, :nodes] / np.sqrt(at.x[v])
+    columns = np.column_stack([P, Q, v]).ravel()
+    weights = np.column_stack([a, 1j * a, b + 1j * c]).ravel()
+    currents = csr(weights, columns, 3 * np.arange(nodes + 1), (nodes, len(at.x))) @ dx
+
+    node_of_entry = np.zeros(problem.quantities.size, int)
+    node_of_entry[problem.quantities.l] = problem.network.current_bus
+    share_of_entry = np.zeros(problem.quantities.size)
+    share_of_entry[problem.quantities.l] = feeder.end_share
+
+    def squares(entries: Indices) -> Matrix:
+        return scaled(take(currents, node_of_entry[entries]), share_of_entry[entries])
+
+    return squares, scaled(take(currents, problem.network.branch_bus), feeder.series_share)
+
+
+def _expansion(at: Linearisation, first: int, h_column: Indices, width: int) -> Sparse:
     """The map from the variables to a solution x of x = M x + (h on the rows of l).
 
     The kept states are the columns from `first` on. `h_column` is that of each kept node's h, or -1 if it has none.
     """
-    reduction, M = anchor.equations.problem.reduction, anchor.M
-    nodes, count = len(reduction.upper), len(reduction.kept)
-    states = (reduction.kept + nodes * np.arange(3)[:, None]).ravel()
-    eliminated = np.ones(4 * nodes)
-    eliminated[states] = 0.0
-    # Stretches do not touch each other, so five right-hand sides serve them all at once.
-    row, column = row_of_entries(M), M.indices
-    link = eliminated[row] > eliminated[column]
-    row, column, below = row[link], column[link], reduction.lower[row[link] % nodes]
-    from_below = (reduction.kept[below] == column % nodes) & (below >= 0)
-    sources = np.zeros((4 * nodes, 5))
-    np.add.at(sources, (row, np.where(from_below, column // nodes, 3)), M.data[link])
-    sources[3 * nodes :, 4] = reduction.on_stretch & (h_column[reduction.lower] >= 0)
-    response = Factors(scaled(M, eliminated, eliminated), anchor.elimination).solve(sources)
-    lower, upper = np.tile(reduction.lower, 4), np.tile(reduction.upper, 4)
-    columns = [first + k * count + lower for k in range(3)] + [first + 2 * count + upper, h_column[lower]]
-    rows, which = np.nonzero(response)
-    entries = (rows, np.array(columns)[which, rows], response[rows, which])
-    return sparse([entries, (states, first + np.arange(3 * count), 1.0)], (4 * nodes, width))
+    reduction = at.equations.problem.reduction
+    states = at.equations.feeder.blocks[:3, reduction.kept].ravel()
+    response = _response_to_kept(at, states, h_column)
+
+    kept_P, kept_Q, kept_v = first + np.arange(len(states)).reshape(3, -1)
+    lower = np.tile(reduction.lower, 4)
+    upper = np.tile(reduction.upper, 4)
+    column_of_source = np.array([kept_P[lower], kept_Q[lower], kept_v[lower], kept_v[upper], h_column[lower]])
+    rows, source = np.nonzero(response)
+    eliminated = (rows, column_of_source[source, rows], response[rows, source])
+    return sparse([eliminated, (states, first + np.arange(len(states)), 1.0)], (len(at.x), width))
 
 
-def _remainder_cones(anchor: Linearisation, dx: Sparse, remainders: Array, xi_scale: Array, h: Sparse) -> Cones:
-    """h v >= |xi|^2."""
-    v, count = anchor.equations.feeder.blocks[2][anchor.remainder_node[remainders]], len(remainders)
-    xi = scaled(
-        take(anchor.X, np.concatenate([remainders, anchor.E.shape[1] + remainders])) @ dx, np.tile(2 / xi_scale, 2)
-    )
-    constant = np.concatenate([anchor.x[v], anchor.x[v], np.zeros(2 * count)])
-    order, dv = np.arange(4 * count).reshape(4, -1).T.ravel(), take(dx, v)
-    return take(stacked([dv + h, dv - h, xi], dx.shape[1]), order), constant[order], 4
+def _response_to_kept(at: Linearisation, kept_states: Indices, h_column: Indices) -> Reals:
+    """Each eliminated state by its five sources. Stretches do not touch, so five right-hand sides serve them all."""
+    reduction = at.equations.problem.reduction
+    nodes = len(reduction.upper)
+    is_eliminated = np.ones(len(at.x))
+    is_eliminated[kept_states] = 0.0
+
+    row = row_of_entries(at.M)
+    is_link = is_eliminated[row] > is_eliminated[at.M.indices]
+    row = row[is_link]
+    block, node = np.divmod(at.M.indices[is_link], nodes)
+    lower = reduction.lower[row % nodes]
+    is_from_lower = (reduction.kept[lower] == node) & (lower >= 0)
+
+    sources = np.zeros((len(at.x), _SOURCES))
+    np.add.at(sources, (row, np.where(is_from_lower, block, _UPPER_V)), at.M.data[is_link])
+    sources[at.equations.feeder.blocks[3], _LOWER_REMAINDER] = reduction.on_stretch & (h_column[reduction.lower] >= 0)
+    return Factors(scaled(at.M, is_eliminated, is_eliminated), at.elimination).solve(sources)
+
+
+def _remainder_cones(at: Linearisation, dx: Sparse, remainders: Indices, xi_scale: Reals, h: Sparse) -> Cones:
+    """h v >= |xi|^2, as the second-order cones v + h >= |(v - h, 2 xi_P, 2 xi_Q)|."""
+    count = len(remainders)
+    v = at.equations.feeder.blocks[2][at.remainder_node[remainders]]
+    dv = take(dx, v)
+    xi_rows = np.concatenate([remainders, len(at.remainder_node) + remainders])
+    twice_xi = scaled(take(at.X, xi_rows) @ dx, np.tile(2 / xi_scale, 2))
+
+    rows = stacked([dv + h, dv - h, twice_xi], dx.shape[1])
+    constant = np.concatenate([at.x[v], at.x[v], np.zeros(2 * count)])
+    cone_by_cone = np.arange(4 * count).reshape(4, -1).T.ravel()
+    return take(rows, cone_by_cone), constant[cone_by_cone], 4

@@ -10,10 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .arrays import Array as Complexes
-from .arrays import Array as Indices
-from .arrays import Array as Reals
-from .arrays import Sparse
+from .arrays import Complexes, Indices, Reals, Sparse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +80,7 @@ class Coupling(ABC):
 
     @abstractmethod
     def project(self, u: Reals) -> Reals:
-        """Return set-points near u at which the condition holds, and leave u as it is."""
+        """Return new set-points near u that keep the condition, and the units' own limits if u does."""
 
     @abstractmethod
     def linearised(self, u: Reals) -> Block:

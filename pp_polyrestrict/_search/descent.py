@@ -1,172 +1,214 @@
-"""Steps that lower the cost and stay feasible.
+"""The trust-region loop: sequential quadratic programming with Levenberg-Marquardt damping.
 
-A step's program only proposes a point. Its power flow shows by how much the program misjudged each limit. If that
-breaks one, the step is shortened, or the program is solved again with its limits shifted by the error: a second-order
-correction. The point is taken once it is proved feasible and costs no more.
+Each step solves a convex program and runs the power flow at its proposal, which `acceptance` then judges. The damping
+stands in for the trust region's radius, and follows the ratio of actual over predicted reduction (Nocedal and Wright,
+Numerical Optimization, 2006, chapters 4 and 18, and section 10.3).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from .._equations.interface import Point
-from .._model.arrays import Array
-from .._model.limits import TOLERANCE
-from .._proofs import estimated_excess, has_solution, is_feasible, proved_excess
-from .program.dense import step_program
-from .program.step import Objective, Proposal, StepProgram
-from .program.working_set import MARGIN, propose
-from .run import Budget, Iterate, Prices, Run, StopReason
-from .sensitivity import cost_sizes, lagrangian
+from .._proofs import proved_excess
+from . import trace
+from .acceptance import Judgement, Verdict, judge_by_cost, judge_by_lagrangian
+from .program.objective import Objective
+from .program.step import Proposal, StepProgram
+from .program.working_set import propose
+from .restoration import OVERSHOOT, approach_limits, restore
+from .run import Budget, Prices, Run, StopReason
+from .state import State, has_finite_excess, slack_at, slack_with_margin, step_size
 
-_FURTHER = 0.1  # how much further inside a correction aims, as a share of the error
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
+LEAST_DAMPING = 1e-4
+_MOST_DAMPING = 1e6  # beyond this, the search has stalled
+# The ratio of actual over predicted reduction, and the factor on the damping that follows from it.
+_GOOD_RATIO = 0.7
+_POOR_RATIO = 0.25
+_AFTER_GOOD_STEP = 0.25
+_AFTER_POOR_STEP = 5.0
+_AFTER_NO_PROPOSAL = 10.0
+_SHRINKING_AFTER_NO_PROPOSAL = 90.0  # of the squared size, which leaves about a third of the size
+
+_ERROR_MARGIN = 0.3  # a step that may pass limits aims inside each by this share of its last error there
+_ERROR_AFTER_REJECTION = 0.1  # the next step is shorter, so this share of that error is left
+
+# If a Newton step's ratio misses 1, it leaves about this many times the squared miss, as a share of its reduction.
+_LEFT_PER_SQUARED_MISS = 3.0
 _LEAST_MISS = 0.02  # a smaller one may be two errors that cancel
+_MOST_MISS = 0.5  # a larger one says nothing of what is left
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """Where a search stands, and what it has learned on the way."""
+class Step:
+    """One attempt at a step, and why the search has to stop after it, if it has."""
 
-    point: Point
-    iterates: tuple[Iterate, ...] = ()
-    prices: Prices | None = None
-    working: Array | None = None  # the limit rows that the last step came close to
-    size: float = 1.0  # of the next step, relative to the units' sizes
-    damping: float = 0.1
-    gained: float = 0.0
-    success: float = 0.0  # the share of its promised gain that the last step made
-
-    @classmethod
-    def at(cls, start: Point) -> "State":
-        return cls(start, (Iterate.at(start),))
-
-    def moved(self, point: Point) -> "State":
-        """At a new point, which is recorded if it is proved feasible."""
-        problem, free = point.problem, point.problem.units.free
-        moved = (np.abs(point.u - self.point.u)[free] / problem.unit_scale[free]).max(initial=0.0)
-        iterates = (*self.iterates, Iterate.at(point)) if is_feasible(point) else self.iterates
-        gained = self.gained + max(self.point.cost - point.cost, 0.0)
-        return replace(self, point=point, iterates=iterates, size=step_size(moved), gained=gained)
-
-    def run(self, reason: StopReason) -> Run:
-        prices = self.prices if reason is StopReason.CONVERGED else None
-        return Run(self.iterates[-1:], self.point, reason, prices).after(self.iterates)
-
-    @cached_property
-    def _cost_sizes(self) -> tuple[float, float]:
-        return cost_sizes(self.point)
-
-    def negligible(self, tolerance: float) -> tuple[float, float]:
-        """The cost at stake over the units' ranges, and a gain too small to go on for."""
-        whole, now = self._cost_sizes
-        return whole, tolerance * (now + self.gained) + 1e-9 * whole
+    before: State
+    after: State
+    judgement: Judgement
+    stop_reason: StopReason | None = None
+    cause: str = ""
 
 
-def step_size(moved: float) -> float:
-    """The size to expect after a move, or a violation, of this size."""
-    return float(np.clip(3 * np.sqrt(moved), 1e-3, 1.0))
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Where some steps ended. With no reason to stop, the search goes on from there."""
 
-
-def room_at(point: Point) -> Array:
-    """How far each limit row may rise. It is negative for a row that has to come back."""
-    room = -estimated_excess(point) - np.minimum(MARGIN, point.problem.limits.half_width / 4)
-    return np.where(estimated_excess(point) <= TOLERANCE, np.maximum(room, 0.0), room)
-
-
-def between(point: Point, u: Array, share: float) -> Point | None:
-    """The power flow at a share of the way to u."""
-    u = u if share == 1 else point.problem.units.project(point.u + share * (u - point.u))
-    return point.formulation.power_flow(u, point)
+    state: State
+    stop_reason: StopReason | None
 
 
 def descend(state: State, budget: Budget, tolerance: float) -> Run:
     """Step from a feasible point until no step gains enough, or the budget is spent."""
-    reason = None
-    while reason is None and (reason := budget.spent()) is None:
-        state, reason = step(state, budget, tolerance)
-    return state.run(reason)
+    outcome = trust_region_steps(state, budget, tolerance)
+    assert outcome.stop_reason is not None
+    return outcome.state.run(outcome.stop_reason)
 
 
-def newton_steps(state: State, budget: Budget, tolerance: float, leave: float) -> tuple[State, StopReason]:
-    """Undamped steps, for where the model is good: near an optimum, or if the cost is that of the losses.
+def trust_region_steps(
+    state: State,
+    budget: Budget,
+    tolerance: float,
+    *,
+    until: Callable[[Step], bool] | None = None,
+    phase: str = "descent",
+) -> Outcome:
+    """Take steps until there is a reason to stop, or `until` is true of one that ends at a feasible point.
 
-    A step that misses its promise by some share leaves about three times the square of that share to gain. They end
-    once that is within the tolerance `leave`.
+    The outcome is at the cheapest feasible point on the way. If the steps may pass limits, the start need not be
+    feasible. The time limit then waits for a point that is, and with none the outcome is at the last point.
     """
-    working = np.zeros(len(state.point.values), bool) if state.working is None else state.working
-    state, reason = replace(state, damping=_LEAST_DAMPING, working=working), None
-    while reason is None and (reason := budget.spent()) is None:
-        before, negligible = state.point, state.negligible(leave)[1]
-        state, reason = step(state, budget, tolerance)
-        if abs(state.success - 1) < 0.5 and state.prices is not None:
-            left = 3 * max(abs(state.success - 1), _LEAST_MISS) ** 2 * (before.cost - state.point.cost)
-            if left + state.prices.rows @ np.abs(proved_excess(state.point)) <= negligible:
-                reason = StopReason.CONVERGED
-    return state, reason
+    best = state if state.is_feasible else None
+    while True:
+        reason = budget.spent()
+        if reason is StopReason.MAX_ITERATIONS or (reason is not None and best is not None):
+            trace.out_of_budget(phase, reason)
+            break
+
+        step = take_step(state, tolerance)
+        _trace(phase, step)
+        state = step.after
+        reason = step.stop_reason
+        if step.judgement.point is not None:
+            budget.count_step(state.best_cost)
+        if reason is StopReason.STALLED and best is not None and not state.is_feasible:
+            state = restore(state, aim_at_cost=False)
+            reason = None if state.is_feasible else reason
+
+        best = _cheaper(best, state)
+        if until is not None and best is state and until(step):
+            return Outcome(state, None)
+        if reason is not None:
+            trace.stop(phase, reason, step.cause)
+            break
+
+    if best is not None and reason is not StopReason.STALLED and not state.is_feasible:
+        best = _cheaper(best, approach_limits(state, aim_at_cost=False))
+    return Outcome(best or state, reason)
 
 
-def step(state: State, budget: Budget, tolerance: float) -> tuple[State, StopReason | None]:
-    """Try one step, and adapt the damping to how well it went. Also says why to stop, if there is a reason."""
-    point, (cost_scale, negligible) = state.point, state.negligible(tolerance)
-    if cost_scale == 0:
-        return replace(state, prices=Prices(np.zeros(len(point.values)))), StopReason.CONVERGED
-    program = step_program(point, state.size, state.prices)
-    objective = program.with_curvature(program.cost(cost_scale), lagrangian(point, state.prices), state.damping)
-    first, working = propose(program, objective, room_at(point), state.working, overshoot=0.03)
-    if first is None:
-        harder = replace(state, damping=10 * state.damping, size=step_size(state.size**2 / 90), success=0.0)
-        return harder, StopReason.STALLED if state.damping > _MOST_DAMPING else None
-    last = first.gain <= negligible
-    found, provable = corrected(program, objective, first, working)
-    success = 0.0 if found is None else (point.cost - found.cost) / max(first.gain, 1e-300)
-    damping = state.damping * (0.25 if success > 0.7 else 1.0 if success > 0.25 else 5.0)
-    state = replace(state, prices=first.prices, working=working, damping=max(damping, _LEAST_DAMPING), success=success)
-    if found is not None:
-        budget.iterations -= 1
-        state = state.moved(found)
-    if last and provable:
-        return state, StopReason.CONVERGED
-    return state, StopReason.STALLED if last or damping > _MOST_DAMPING else None
+def _cheaper(best: State | None, state: State) -> State | None:
+    is_cheaper = best is None or state.point.cost <= best.point.cost
+    return state if is_cheaper and state.is_feasible else best
 
 
-def corrected(
-    program: StepProgram, objective: Objective, proposal: Proposal, working: Array
-) -> tuple[Point | None, bool]:
-    """A proved point near the proposal that costs no more, and whether the power flows on the way had a proof."""
-    point, trial = program.point, between(program.point, proposal.u, 1.0)
-    found, provable = accepted(point, proposal, trial, least_share=0.9)
-    if found is not None or not provable or trial is None or estimated_excess(trial).max(initial=0.0) <= TOLERANCE:
-        return found, provable
-    error = estimated_excess(trial) - estimated_excess(point) - proposal.rise
-    room = room_at(point) - error - np.minimum(_FURTHER * np.abs(error), point.problem.limits.half_width / 2)
-    second = propose(program, objective, room, working | (estimated_excess(trial) > 0))[0]
-    return (None, True) if second is None else accepted(point, second, between(point, second.u, 1.0))
+def take_step(state: State, tolerance: float) -> Step:
+    """Try one step, and adapt the damping to how well it went."""
+    if not has_finite_excess(state.point):
+        return Step(state, state, Judgement(Verdict.NO_PROOF), StopReason.STALLED, "the start has no proof")
+    if state.cost_sizes.whole == 0:
+        unpriced = replace(state, prices=Prices(np.zeros(len(state.point.values))))
+        reason = StopReason.CONVERGED if state.is_feasible else StopReason.STALLED
+        return Step(state, unpriced, Judgement(Verdict.NOTHING_TO_GAIN), reason, "no set-point changes the cost")
+
+    program = state.program(state.size)
+    objective = state.objective(program)
+    proposal = _propose_step(state, program, objective)
+    if proposal is None:
+        return _without_proposal(state)
+    judge = judge_by_lagrangian if state.may_pass_limits else judge_by_cost
+    judgement = judge(program, objective, proposal, state.negligible(tolerance))
+
+    after = replace(state.learn(proposal), damping=_next_damping(state.damping, judgement.ratio))
+    if judgement.point is None:
+        after = replace(after, model_error=_ERROR_AFTER_REJECTION * state.model_error)
+    else:
+        after = replace(after.move_to(judgement.point), couplings=proposal.couplings, model_error=judgement.model_error)
+
+    if judgement.is_last and judgement.lacks_proof:
+        return Step(state, after, judgement, StopReason.STALLED, "even a step that gains next to nothing has no proof")
+    if judgement.is_last:
+        return Step(state, after, judgement, StopReason.CONVERGED, "the predicted reduction is within the tolerance")
+    if after.damping > _MOST_DAMPING:
+        return Step(state, after, judgement, StopReason.STALLED, "even the most damped step fails")
+    return Step(state, after, judgement)
 
 
-def accepted(
-    point: Point, proposal: Proposal, trial: Point | None, least_share: float = 0.01
-) -> tuple[Point | None, bool]:
-    """As `corrected`, but the step may only be shortened. `trial` is the proposal's power flow."""
-    if trial is None or not np.isfinite(estimated_excess(trial)).all():
-        return None, False
-    if estimated_excess(trial).max(initial=0.0) <= TOLERANCE:
-        return (trial if is_feasible(trial) and trial.cost <= point.cost else None), has_solution(trial)
-    share = _longest_share(
-        estimated_excess(point), proposal.rise, estimated_excess(trial) - estimated_excess(point) - proposal.rise
+def _propose_step(state: State, program: StepProgram, objective: Objective) -> Proposal | None:
+    point = state.point
+    slack = slack_with_margin(point, _ERROR_MARGIN * state.model_error) if state.may_pass_limits else slack_at(point)
+    proposal = propose(program, objective, slack, state.working, overshoot=OVERSHOOT)
+    if proposal is not None or not (state.may_pass_limits or program.couplings) or not state.is_feasible:
+        return proposal
+    # With no margin, and with couplings that allow it, the program has at least the step of length zero.
+    program = program.with_couplings([coupling.convex_around(point.u) for coupling in point.problem.couplings])
+    return propose(program, objective, slack_at(point), state.working, overshoot=OVERSHOOT)
+
+
+def _without_proposal(state: State) -> Step:
+    judgement = Judgement(Verdict.NO_PROPOSAL)
+    if not state.is_feasible:
+        return Step(state, state, judgement, StopReason.STALLED, "no one step leads back within the limits")
+    # The program has a point, so the solver has failed. It may do better with more damping and another scaling.
+    after = replace(
+        state,
+        damping=_AFTER_NO_PROPOSAL * state.damping,
+        size=step_size(state.size**2 / _SHRINKING_AFTER_NO_PROPOSAL),
+        model_error=_ERROR_AFTER_REJECTION * state.model_error,
     )
-    shorter = between(point, proposal.u, share) if share >= least_share else None
-    return (shorter if shorter is not None and shorter.cost <= point.cost and is_feasible(shorter) else None), True
+    if state.damping > _MOST_DAMPING:
+        return Step(state, after, judgement, StopReason.STALLED, "the solver fails even on the most damped step")
+    return Step(state, after, judgement)
 
 
-def _longest_share(excess: Array, rise: Array, error: Array) -> float:
-    """Where the first row reaches its limit, going as excess + share rise + share^2 error, less a little."""
-    over = excess + rise + error > TOLERANCE
-    room, rise, error = np.maximum(-excess[over], 0.0), rise[over], error[over]
-    root = np.sqrt(np.maximum(rise**2 + 4 * error * room, 0.0))
-    with np.errstate(all="ignore"):
-        share = np.nan_to_num(np.where(rise > 0, 2 * room / (rise + root), (root - rise) / (2 * error))).min(
-            initial=1.0
-        )
-    return float(share - 0.1 * share * (1 - share))
+def _next_damping(damping: float, ratio: float) -> float:
+    if ratio > _GOOD_RATIO:
+        return max(_AFTER_GOOD_STEP * damping, LEAST_DAMPING)
+    if ratio > _POOR_RATIO:
+        return damping
+    return _AFTER_POOR_STEP * damping
+
+
+def _trace(phase: str, step: Step) -> None:
+    judgement = step.judgement
+    trace.step(
+        phase,
+        judgement.verdict.value,
+        judgement.trial,
+        predicted=judgement.predicted,
+        actual=judgement.actual,
+        damping=step.before.damping,
+    )
+
+
+def newton_steps(state: State, budget: Budget, tolerance: float, may_leave: float) -> Outcome:
+    """Begin with undamped steps, for where the model is good: near an optimum, or if the cost is that of the losses.
+
+    They end as soon as a step's own error shows that what is left to gain is within the tolerance `may_leave`.
+    """
+
+    def leaves_little(step: Step) -> bool:
+        miss = abs(step.judgement.ratio - 1)
+        if miss >= _MOST_MISS or step.after.prices is None:
+            return False
+        left_in_model = _LEFT_PER_SQUARED_MISS * max(miss, _LEAST_MISS) ** 2 * step.judgement.actual
+        left_in_limits = step.after.prices.rows @ np.abs(proved_excess(step.after.point))
+        return bool(left_in_model + left_in_limits <= step.before.negligible(may_leave))
+
+    working = np.zeros(len(state.point.values), bool) if state.working is None else state.working
+    state = replace(state, damping=LEAST_DAMPING, working=working)
+    outcome = trust_region_steps(state, budget, tolerance, until=leaves_little, phase="newton")
+    if outcome.stop_reason is not None:
+        return outcome
+    trace.stop("newton", StopReason.CONVERGED, "the last step's error leaves less than the tolerance")
+    return Outcome(outcome.state, StopReason.CONVERGED)

@@ -1,8 +1,8 @@
 """Look for a good local optimum where there are several.
 
-In curtailment, losses make room for more infeed, so each unit's reactive power wants to be at one end of its range or
-the other. A plain step picks all those ends at once, from the first linearisation, and later steps keep them. A
-proximal term towards the middle of the ranges, which fades step by step, lets the strongest effects choose first.
+In curtailment, losses let more be fed in, so each unit's reactive power wants to be at one end of its range or the
+other. A plain step picks all those ends at once, from the first linearisation, and later steps keep them. A proximal
+term towards the middle of the ranges, which fades step by step, lets the strongest effects choose first.
 """
 
 from dataclasses import replace
@@ -10,86 +10,132 @@ from dataclasses import replace
 import numpy as np
 
 from .._equations.interface import Point
-from .._model.arrays import Array
-from .._proofs import estimated_excess, is_feasible
-from .descent import State, between, descend, room_at
-from .program.dense import step_program
+from .._model.arrays import Mask, Reals
+from . import trace
+from .descent import descend
 from .program.working_set import propose
 from .restoration import restore
 from .run import Budget, Prices, Run
 from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian, loss_prices, squared_currents
+from .state import State, has_finite_excess, slack_at, trial_point
 
-_DAMPING = 0.01
+_PHASE = "exploration"
+_LEAST_PROFIT = 1e-3  # of the cost's whole range. Losses that save less make no optima worth looking for
+_DOMINANCE = 3.0  # losses dominate a cost whose whole range is no more than this many times their cost
+
+# The very middle of a range can be a saddle: on a cable with no reactance, a Q of zero changes nothing to first order.
+_OFF_MIDDLE = 0.499  # of the way from the lower limit to the upper
+# More set-points take more steps to settle.
+_STEPS_PER_DOUBLING = 1.2
+_FEWEST_STEPS = 5
+_MOST_STEPS = 13
+_LAST_WEIGHT = 1e-3  # of the proximal term, which begins at 1
+_DAMPING = 0.01  # the proximal term already holds the steps back
+_OVERSHOOT = 0.3  # of its change, by which a row outside the working set may be passed. The next step comes back
+_SHARES = (1.0, 0.5, 0.2)  # of a step, to try until one has a power flow
+
+_IDLE = 1e-3  # a branch is idle below this share of the squared current that the units could send through it
+_LEAST_SADDLE_PROFIT = 1e-2  # of the cost's whole range, for which an idle branch is worth another descent
 
 
-def losses_pay(point: Point, prices: Prices | None) -> bool:
-    """Whether more losses would save a good deal more than they cost elsewhere."""
-    worth = _loss_worth(point, prices)
-    return bool(worth.clip(min=0.0).sum() > max(1e-3 * cost_sizes(point)[0], -worth.clip(max=0.0).sum()))
+def losses_are_profitable(point: Point, prices: Prices | None) -> bool:
+    """Return whether more losses would save more than they cost elsewhere, and enough to matter."""
+    profit = _loss_profit(point, prices)
+    savings = profit.clip(min=0.0).sum()
+    expenses = -profit.clip(max=0.0).sum()
+    return bool(savings > max(_LEAST_PROFIT * cost_sizes(point).whole, expenses))
 
 
-def losses_decide(point: Point) -> bool:
-    """Whether the cost at stake is no more than the cost of the losses that the units can cause."""
-    return bool(cost_sizes(point)[0] <= -3 * _loss_worth(point, None).sum())
+def losses_dominate(point: Point) -> bool:
+    """Return whether the cost varies by little more than the cost of the losses that the units can cause."""
+    return bool(cost_sizes(point).whole <= -_DOMINANCE * _loss_profit(point, None).sum())
 
 
-def _loss_worth(point: Point, prices: Prices | None) -> Array:
-    """What a typical current in each branch would save by its losses."""
-    at_buses = bus_prices(point, lagrangian(point, prices))
-    return -loss_prices(point.problem, at_buses) * branch_flow_scale(point.problem) ** 2
+def _loss_profit(point: Point, prices: Prices | None) -> Reals:
+    """Return what a typical current in each branch would save by its losses."""
+    nodal_prices = bus_prices(point, lagrangian(point, prices))
+    return -loss_prices(point.problem, nodal_prices) * branch_flow_scale(point.problem) ** 2
 
 
 def explore(state: State, budget: Budget, tolerance: float) -> Run:
     """Take the exploring steps, and descend from where they lead. Go on from the start if that is still better."""
-    units, scale = state.point.problem.units, state.point.problem.unit_scale
+    problem = state.point.problem
+    units = problem.units
     idle = units.idle(state.point.u)
-    # The very middle can be a saddle: on a cable with no reactance, a Q of zero changes nothing to first order.
-    middle = 0.501 * np.maximum(units.lower, idle - scale) + 0.499 * np.minimum(units.upper, idle + scale)
-    # More set-points take more steps to settle.
-    run = _by_way_of(state, middle, min(max(round(1.2 * np.log2(len(units.free))), 5), 13), budget, tolerance)
-    return run if run is not None and run.answer.cost <= state.point.cost else descend(state, budget, tolerance)
+    lower = np.maximum(units.lower, idle - problem.unit_scale)
+    upper = np.minimum(units.upper, idle + problem.unit_scale)
+    middle = (1 - _OFF_MIDDLE) * lower + _OFF_MIDDLE * upper
+    count = int(np.clip(round(_STEPS_PER_DOUBLING * np.log2(len(units.free))), _FEWEST_STEPS, _MOST_STEPS))
+
+    run = _descend_by_way_of(state, middle, count, budget, tolerance)
+    if run is not None and run.answer.cost <= state.point.cost:
+        return run
+    trace.note(_PHASE, "found nothing better than its start")
+    return descend(state, budget, tolerance)
 
 
 def leave_saddle(run: Run, budget: Budget, tolerance: float) -> Run:
-    """Load the idle branches whose losses would pay, in either direction. To first order, nothing is gained there."""
+    """Load the idle branches whose losses would be profitable, in either direction. No first-order model sees that."""
     if run.prices is None:
         return run
-    point, problem = run.answer, run.answer.problem
-    network, units = problem.network, problem.units
-    movable = network.tree.below(np.bincount(units.node, np.abs(units.power(problem.unit_scale)), len(network)))
-    reach = np.minimum(movable[network.branch_bus] / branch_flow_scale(problem), 1.0) ** 2
-    idle = squared_currents(point) < 1e-3 * reach * branch_flow_scale(problem) ** 2
-    pays = idle & (reach * _loss_worth(point, run.prices) > 1e-2 * cost_sizes(point)[0])
-    behind = network.tree.above(np.bincount(network.branch_bus, pays, len(network)))[units.node] > 0.5
-    away = np.concatenate([behind, behind, np.zeros(len(network.held))]) * problem.unit_scale
-    for side in (1, -1) if behind.any() else ():
-        other = _by_way_of(State(run.answer, run.iterates), point.u + side * away, 1, budget, tolerance)
-        run = other if other is not None and other.answer.cost < run.answer.cost else run
+    point = run.answer
+    behind = _behind_idle_branches(point, run.prices)
+    if not behind.any():
+        return run
+    trace.note(_PHASE, "the answer may be a saddle, so idle branches are loaded")
+    away = point.problem.units.layout.join(behind, behind, 0.0) * point.problem.unit_scale
+    for target in (point.u + away, point.u - away):
+        other = _descend_by_way_of(State(run.answer, run.iterates), target, 1, budget, tolerance)
+        if other is not None and other.answer.cost < run.answer.cost:
+            run = other
     return run
 
 
-def _by_way_of(state: State, target: Array, count: int, budget: Budget, tolerance: float) -> Run | None:
-    """Steps with a fading proximal term, and the descent from there. None if that finds no feasible point.
+def _behind_idle_branches(point: Point, prices: Prices) -> Mask:
+    """Find the units behind a branch that is idle, though its losses would be profitable."""
+    problem = point.problem
+    network = problem.network
+    units = problem.units
+    typical_flow = branch_flow_scale(problem)
+
+    movable_at_bus = np.bincount(units.node, np.abs(units.power(problem.unit_scale)), len(network))
+    movable_flow = network.tree.below(movable_at_bus)[network.branch_bus]
+    loss_share = np.minimum(movable_flow / typical_flow, 1.0) ** 2  # of its typical losses, that the units can cause
+
+    is_idle = squared_currents(point) < _IDLE * loss_share * typical_flow**2
+    is_profitable = loss_share * _loss_profit(point, prices) > _LEAST_SADDLE_PROFIT * cost_sizes(point).whole
+    branches_above = network.tree.above(np.bincount(network.branch_bus, is_idle & is_profitable, len(network)))
+    return branches_above[units.node].round() > 0
+
+
+def _descend_by_way_of(state: State, target: Reals, count: int, budget: Budget, tolerance: float) -> Run | None:
+    """Take steps with a fading proximal term, and descend from there. Return None if that finds no feasible point.
 
     These steps need not be feasible, which saves their corrections. Each aims back inside the limits.
     """
-    for weight in np.geomspace(1.0, 1e-3, count):
+    state = replace(state, damping=_DAMPING)
+    for weight in np.geomspace(1.0, _LAST_WEIGHT, count):
         if budget.spent():
             break
-        budget.iterations -= 1
-        point = state.point
-        program = step_program(point, 1.0, state.prices)
-        objective = program.with_curvature(
-            program.cost(cost_sizes(point)[0]), lagrangian(point, state.prices), _DAMPING
-        )
-        objective = program.with_proximal_term(objective, target, weight)
-        proposal, working = propose(program, objective, room_at(point), state.working, overshoot=0.3)
-        trials = (between(point, proposal.u, share) for share in (1.0, 0.5, 0.2)) if proposal else iter(())
-        found = next(
-            (trial for trial in trials if trial is not None and np.isfinite(estimated_excess(trial)).all()), None
-        )
-        if proposal is None or found is None:
+        after = _proximal_step(state, target, weight)
+        budget.count_step((after or state).best_cost)
+        if after is None:
             break
-        state = replace(state.moved(found), prices=proposal.prices, working=working)
-    state = restore(replace(state, damping=_DAMPING))
-    return descend(state, budget, tolerance) if is_feasible(state.point) else None
+        state = after
+    state = restore(state)
+    return descend(state, budget, tolerance) if state.is_feasible else None
+
+
+def _proximal_step(state: State, target: Reals, weight: float) -> State | None:
+    point = state.point
+    program = state.program(size=1.0)
+    objective = state.objective(program).with_proximal_term(target, weight)
+    proposal = propose(program, objective, slack_at(point), state.working, overshoot=_OVERSHOOT)
+    if proposal is None:
+        return None
+    for share in _SHARES:
+        trial = trial_point(point, proposal.u, share)
+        if trial is not None and has_finite_excess(trial):
+            trace.step(_PHASE, "taken", trial, share=share, weight=weight)
+            return state.learn(proposal).move_to(trial)
+    return None

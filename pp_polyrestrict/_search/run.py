@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from .._equations.interface import Point
-from .._model.arrays import Array
+from .._model.arrays import Reals
 
 DEFAULT_TOLERANCE = 1e-5
 DEFAULT_ITERATIONS = 200
@@ -20,7 +20,8 @@ class StopReason(str, enum.Enum):
         CONVERGED: A further step would gain less than the tolerance.
         MAX_ITERATIONS: It took `max_iterations` steps.
         TIME_LIMIT: `time_limit_s` had passed.
-        STALLED: A better point may exist nearby, but no step towards it could be proved.
+        STALLED: A better point may exist nearby, but no step towards it could be proved. The logger "pp_polyrestrict"
+            says why, at the level DEBUG.
         NOTHING_TO_CONTROL: No set-point has a range, so the net was only checked.
 
     Example:
@@ -32,16 +33,16 @@ class StopReason(str, enum.Enum):
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
     TIME_LIMIT = "time_limit"
-    STALLED = "stalled"  # a better point may exist nearby, but no step towards it could be proved
+    STALLED = "stalled"
     NOTHING_TO_CONTROL = "nothing_to_control"
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """The marginal cost of each limit row, and the weights for Cost.slopes."""
+    """The Lagrange multipliers of the limit rows, and those of the lines of the cost's curves, for Cost.slopes."""
 
-    rows: Array
-    line_weights: Array | None = None
+    rows: Reals
+    line_weights: Reals | None = None
 
 
 @dataclass
@@ -57,18 +58,31 @@ class Budget:
             return StopReason.MAX_ITERATIONS
         return StopReason.TIME_LIMIT if time.perf_counter() >= self.deadline else None
 
+    def count_step(self, best_cost: float | None) -> None:
+        """Pay for a step that was taken, and report it."""
+        self.iterations -= 1
+        if self.on_step is not None:
+            self.on_step(best_cost)
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A point that was proved feasible."""
+    """A point that was proved feasible, and when."""
 
-    y: Array
-    cost: float
+    point: Point
     time: float = field(default_factory=time.perf_counter)
 
     @classmethod
     def at(cls, point: Point) -> "Iterate":
-        return cls(point.y, point.cost)
+        return cls(point)
+
+    @property
+    def y(self) -> Reals:
+        return self.point.y
+
+    @property
+    def cost(self) -> float:
+        return self.point.cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +95,12 @@ class Run:
     prices: Prices | None = None
 
     def after(self, earlier: tuple[Iterate, ...]) -> "Run":
-        """The run with these iterates before its own, keeping each only if it is the best so far."""
-        kept: list[Iterate] = []
+        """Return the run with these iterates before its own. Each is kept only if it is the best so far."""
         last = self.iterates[-1]
+        kept: list[Iterate] = []
         for iterate in (*earlier, *self.iterates[:-1]):
-            better = not kept or (iterate.cost <= kept[-1].cost and iterate.y is not kept[-1].y)
-            if better and iterate.cost >= last.cost and iterate.y is not last.y:
+            is_best_so_far = not kept or (iterate.cost <= kept[-1].cost and iterate.y is not kept[-1].y)
+            precedes_answer = iterate.cost >= last.cost and iterate.y is not last.y
+            if is_best_so_far and precedes_answer:
                 kept.append(iterate)
         return replace(self, iterates=(*kept, last))

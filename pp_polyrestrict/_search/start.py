@@ -7,11 +7,11 @@ import numpy as np
 from .._equations.interface import Formulation, Point
 from .._model.arrays import Array
 from .._proofs import feasible_point, has_solution, is_feasible, proved_point
-from .descent import State
 from .narrow import eased, easing
-from .restoration import restore, violation
+from .restoration import restore
 from .run import Prices
 from .sensitivity import merit_order
+from .state import State, violation
 
 
 class NoFeasiblePoint(Exception):

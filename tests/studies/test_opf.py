@@ -11,7 +11,7 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._search.program import step as program
+from pp_polyrestrict._search.program import conic_form as program
 
 from ..support import feeders, pitfalls
 from ..support.judge import bisect, confirmed, cost, losses, replay, run_pf, violations

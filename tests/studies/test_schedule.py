@@ -123,7 +123,7 @@ def test_with_energy_to_spare_the_steps_are_independent(seed, meshed):
 def test_the_sparse_and_the_condensed_program_agree(monkeypatch):
     case = case33bw_day(meshed=True)
     condensed = case.schedule(cross_check_every=0)
-    monkeypatch.setattr("pp_polyrestrict._search.program.condensing._MOST_IN_A_PART", 0)
+    monkeypatch.setattr("pp_polyrestrict._search.solvers.substitution._MOST_IN_A_PART", 0)
     assert case.schedule(cross_check_every=0).cost == pytest.approx(condensed.cost, rel=1e-4)
 
 

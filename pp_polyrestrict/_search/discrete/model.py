@@ -1,20 +1,23 @@
 """Propose positions, by branch and bound on a convex model of the moves from a point."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._model.arrays import Array, picking, scaled
+from ..._model.arrays import Array, Sparse, widened
+from ..._model.coupling import Block, Constraints, Variables
 from ..._model.problem import Unbounded
 from ..._proofs import has_solution, is_feasible
-from ..descent import room_at
-from ..program.working_set import MARGIN
+from ..program.objective import cost_objective
+from ..program.step import step_program
+from ..program.working_set import MARGIN, propose
 from ..run import Prices
-from ..sensitivity import bus_prices, lagrangian, loss_prices
+from ..sensitivity import lagrangian
+from ..state import slack_at
 from .effects import Choices, Effects
-from .program import Move, Node, PositionProgram
 from .rows import WatchedRows
 
 _PENALTY = 1e3  # for each unit by which a limit is passed, relative to the cost at stake
@@ -23,6 +26,41 @@ _WHOLE = 1e-3  # a position this near an integer counts as that integer
 _OVERLAP = 0.2  # entries that overlap less are rounded independently
 _MODEL_ERROR = 1e-3  # in a limit row, over one step
 _MOST_NODES, _MOST_ROUNDINGS = 16, 2  # three times as many while no positions are known to fit
+_UNSEEN = 3e-3  # of the largest effect on a voltage or a current. Smaller ones would only make the program dense
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Move:
+    u: Array
+    gain: float
+    rise: Array  # of each limit row
+    k: Array
+    slopes: Array  # of the objective by each entry of k, leaving out the price of moving
+
+
+def _position_block(effects: Effects, weights: Array, to_present: Array, step_price: float) -> Block:
+    """The variables are the change in k, and then each entry's distance from its present position."""
+    count = len(to_present)
+    quantities = effects.point.problem.quantities
+    effect = effects.slopes
+    state = np.append(quantities.v, quantities.l)
+    effect[state] = _strongest(effect[state])
+    slopes, curvature = effects.second_order(weights)
+    variables = Variables(
+        scale=np.ones(2 * count),
+        cost=np.append(slopes, np.full(count, step_price)),
+        curvature=np.append(curvature, np.zeros(count)),
+        effect=widened(Sparse(effect), 2 * count),
+        current_effect=widened(Sparse(_strongest(effects.currents)), 2 * count),
+    )
+    one = sp.identity(count)
+    rows = sp.bmat([[one, -one], [-one, -one]], format="csr")
+    return Block(variables=variables, at_most=[Constraints(variables=rows, bound=np.append(to_present, -to_present))])
+
+
+def _strongest(effects: Array) -> Array:
+    size = np.abs(effects)
+    return effects * (size > _UNSEEN * size.max(axis=1, keepdims=True))
 
 
 class PositionModel:
@@ -37,39 +75,47 @@ class PositionModel:
         point = effects.point
         self.choices, self.effects, self.step_price = choices, effects, step_price / cost_scale
         self.cost_scale = cost_scale
-        self.program = program = PositionProgram(point, 1.0, k=k, present=choices.present, effects=effects)
+        self.k = k
         weights = lagrangian(point, prices)
-        objective = program.cost(cost_scale)
-        if len(point.problem.units.free):
-            objective = program.with_curvature(objective, weights, _DAMPING)
-        elif program.model.series is not None:  # the damping is measured by the units, and there are none
-            price = np.maximum(loss_prices(point.problem, bus_prices(point, weights)), 0.0)
-            losses = scaled(program.model.series, np.sqrt(2 * price / cost_scale))
-            objective = replace(objective, roots=[*objective.roots, losses.real, losses.imag])
-        linear, (slopes, curvature) = objective.linear.copy(), effects.second_order(weights / cost_scale)
-        linear[program.columns[0]] += slopes
-        linear[program.columns[1]] = self.step_price
-        root = picking(program.columns[0], program.width, np.sqrt(curvature))
-        self.objective = Node(1 / _PENALTY, linear, [*objective.roots, root], objective.lines, True, low=k, high=k)
-        self.room = room_at(point) if has_solution(point) else -point.values
+        self.block = _position_block(effects, weights, choices.present - k, step_price)
+        self.program = step_program(point, blocks=[self.block])
+        objective = cost_objective(self.program.model, cost_scale).with_curvature(weights, _DAMPING)
+        self.objective = replace(objective, penalty=_PENALTY * cost_scale)
+        self.room = slack_at(point) if has_solution(point) else -point.values
         self.rows = WatchedRows(effects, self.room)
+        self.working = self.rows.watched
 
     def _relaxed(self, low: Array, high: Array) -> Move | None:
         """The best move with k anywhere between these bounds. Where an entry is fixed, its curvature counts too."""
-        objective = replace(self.objective, low=low, high=high)
-        bend = self.rows.bends @ np.where(low == high, low - self.program.k, 0.0) ** 2
-        while True:
-            try:
-                move = self.program.solve(objective, np.flatnonzero(self.rows.watched), self.room - bend)
-            except Unbounded:
-                if self.rows.watched.all():
-                    return None
-                self.rows.watched[:] = True
-                continue
-            if move is None:
-                return None
-            if not self.rows.add_missed(self.room - bend - move.rise, move.rise):
-                return replace(move, rise=move.rise + bend)
+        is_fixed = low == high
+        distance = np.abs(low - self.choices.present)
+        lower = np.append(low - self.k, np.where(is_fixed, distance, -np.inf))
+        upper = np.append(high - self.k, np.where(is_fixed, distance, np.inf))
+        node = replace(self.block, variables=replace(self.block.variables, lower=lower, upper=upper))
+        bend = self.rows.bends @ np.where(is_fixed, low - self.k, 0.0) ** 2
+        try:
+            proposal = propose(
+                self.program.with_blocks([node]),
+                self.objective,
+                self.room - bend,
+                self.working,
+                overshoot=1e-3,
+                groups=self.rows.group,
+                keep_all=True,
+            )
+        except Unbounded:
+            return None
+        if proposal is None:
+            return None
+        self.working = proposal.working
+        own = proposal.blocks[0]
+        return Move(
+            u=proposal.u,
+            gain=proposal.reduction / self.cost_scale,
+            rise=proposal.limit_change + bend,
+            k=self.k + own.values[: len(self.k)],
+            slopes=own.slopes[: len(self.k)] / self.cost_scale,
+        )
 
     def correct(self, move: Move) -> bool:
         """Tighten each limit by as much as a move that seemed to fit was misjudged. False if there is no such error."""
@@ -99,7 +145,7 @@ class PositionModel:
 
     def best_move(self, gain: float, is_new: Callable[[Array], bool]) -> Move | None:
         """The best new positions that gain more than this, by a limited depth-first branch and bound."""
-        k, known, overlaps = self.program.k, self.effects.known, self.effects.overlaps()
+        k, known, overlaps = self.k, self.effects.known, self.effects.overlaps()
         best, to_beat, nodes, roundings = None, gain / self.cost_scale, 0, 0
         waiting = [(np.where(known[0], 0.0, k), np.where(known[1], self.choices.last, k).astype(float), np.inf)]
         while waiting:

@@ -3,11 +3,10 @@
 import numpy as np
 
 from ..._model.arrays import Array
-from ..program.working_set import MARGIN
+from ..program.working_set import limit_groups
 from .effects import Effects
 
 _REACHED = 0.3  # an entry reaches the rows that it moves by this share of the most that it moves any of their kind
-_NEAR = 3e-3
 
 
 class WatchedRows:
@@ -25,14 +24,4 @@ class WatchedRows:
             zone[own] = np.where(reached, reached.sum(axis=0), np.inf).argmin(axis=1)
             # To begin with, the row that each entry would break first.
             self.watched[own[np.where(reached, room[own, None] / (size + 1e-12), np.inf).argmin(axis=0)]] = True
-        part = problem.reduction.part[limits.node]
-        self.group = (part * up.shape[1] + zone) * (limits.family.max(initial=0) + 1) + limits.family
-
-    def add_missed(self, left: Array, rise: Array) -> bool:
-        """Whether a move passes a row that is not watched. If so, the worst near row of each group is from now on."""
-        near = np.flatnonzero(left < _NEAR)
-        near = near[np.lexsort((left[near], self.group[near]))]
-        worst = near[np.unique(self.group[near], return_index=True)[1]]
-        missed = bool((~self.watched[worst] & (left[worst] < -MARGIN - 1e-3 * np.abs(rise[worst]))).any())
-        self.watched[worst] |= missed
-        return missed
+        self.group = limit_groups(problem, zone)

@@ -14,7 +14,7 @@ import numpy as np
 from ..._equations.interface import Point
 from ..._model.arrays import Array
 from ..._proofs import feasible_point, has_solution, is_feasible, proved_excess, proved_point
-from ..exploration import losses_pay
+from ..exploration import losses_are_profitable
 from ..run import Run, StopReason
 from ..sensitivity import cost_sizes, lagrangian, merit_order
 from ..start import NoFeasiblePoint, feasible_start, restored
@@ -128,7 +128,7 @@ class _Search:
     def search_widely(self, u: Array) -> None:
         """A trial keeps to the optimum nearest its start. Where losses pay there are others, so start anew."""
         k, run = self.best.k, self.best.run
-        if run is not None and losses_pay(run.answer, run.prices) and not self.out_of_time():
+        if run is not None and losses_are_profitable(run.answer, run.prices) and not self.out_of_time():
             try:
                 wider = self.solve(feasible_start(run.answer.formulation, u), True)
             except NoFeasiblePoint:

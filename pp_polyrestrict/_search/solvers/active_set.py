@@ -1,66 +1,84 @@
-"""The back end for small dense programs: DAQP's active-set method. Its answers are proposals, never proofs.
+"""The back end for small dense programs: DAQP's dual active-set method. Its answers are proposals, never proofs.
 
-DAQP takes linear rows only. Those that bend are linearised, with their curvature priced into the objective, until the
-answer settles: sequential quadratic programming.
+DAQP (Arnström, Bemporad and Axehill, 2022) takes linear rows only. So the curved rows are linearised, and their
+curvature enters the objective by their multipliers, until the answer settles: sequential quadratic programming.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import daqp
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import Complexes, Reals
 
 _RIDGE = 1e-7  # makes the objective strictly convex, as the method needs. It only holds a step back
 _FAR = 1e3  # an answer beyond this may be held by the ridge alone
 _ACCURACY = 1e-9
-_OF_THE_BEND = 1e-3  # a row may be missed by this share of its bend, which is itself only a model
-_MAX_ROUNDS = 20
+_CURVATURE_ACCURACY = 1e-3  # a row may be missed by this share of its second-order term, which is itself only a model
+_MOST_ROUNDS = 20
+_OPTIMAL = 1  # DAQP's exit flag
 
 
 @dataclass(frozen=True, eq=False)
 class DenseProgram:
-    """Minimise linear . z + z' quadratic z / 2 from `lower` to `upper`, with rise z + |bend z|^2 <= room."""
+    """Minimise linear . z + z' quadratic z / 2 from `lower` to `upper`, with jacobian z + |curvature z|^2 <= slack."""
 
-    linear: Array
-    quadratic: Array
-    lower: Array
-    upper: Array
-    rise: Array
-    bend: Array  # complex
-    room: Array
+    linear: Reals
+    quadratic: Reals
+    lower: Reals
+    upper: Reals
+    jacobian: Reals
+    curvature: Complexes
+    slack: Reals
 
-    def value(self, z: Array) -> float:
+    def value(self, z: Reals) -> float:
         return float(z @ (self.linear + self.quadratic @ z / 2))
 
 
-def minimise_dense(program: DenseProgram, prices: Array) -> tuple[Array, Array] | None:
-    """The answer and the rows' prices, from a guess at those. None if none was found, for whatever reason."""
-    width, rise, bend = len(program.linear), program.rise, program.bend
-    quadratic, lower = program.quadratic + _RIDGE * np.eye(width), np.append(program.lower, np.full(len(rise), -np.inf))
-    z, bent, duals = np.zeros(width), np.zeros(len(rise), complex), np.append(np.zeros(width), prices)
-    for _ in range(_MAX_ROUNDS):
-        priced = prices > 0
-        root = np.sqrt(2 * prices[priced, None]) * bend[priced]
-        curvature = (root.conj().T @ root).real
-        slopes = rise + 2 * (bent.conj()[:, None] * bend).real
-        upper = np.append(program.upper, program.room + np.abs(bent) ** 2)
-        z, _, status, found = daqp.solve(
-            quadratic + curvature,
-            program.linear - curvature @ z,
-            slopes,
+class DenseSolution(NamedTuple):
+    z: Reals
+    multipliers: Reals  # of the rows
+
+
+def minimise_dense(program: DenseProgram, multipliers: Reals) -> DenseSolution | None:
+    """Solve from a guess at the rows' multipliers. Return None if no answer was found, for whatever reason."""
+    width = len(program.linear)
+    rows = len(program.slack)
+    quadratic = program.quadratic + _RIDGE * np.eye(width)
+    # DAQP takes the bounds on the variables and on the rows in one vector, and likewise their multipliers.
+    lower = np.append(program.lower, np.full(rows, -np.inf))
+    duals = np.append(np.zeros(width), multipliers)
+
+    z = np.zeros(width)
+    c = np.zeros(rows, complex)  # curvature z, at which the rows are linearised
+    for _ in range(_MOST_ROUNDS):
+        was_active = multipliers > 0
+        root = np.sqrt(2 * multipliers[was_active, None]) * program.curvature[was_active]
+        row_hessian = (root.conj().T @ root).real
+        tangents = program.jacobian + 2 * (c.conj()[:, None] * program.curvature).real
+        upper = np.append(program.upper, program.slack + np.abs(c) ** 2)
+        z, _, status, details = daqp.solve(
+            quadratic + row_hessian,
+            program.linear - row_hessian @ z,
+            tangents,
             upper,
             lower,
             dual_start=duals,
             primal_tol=_ACCURACY / 10,
             eps_prox=0.0,
         )
-        if status != 1 or not np.abs(z).max() < _FAR:
+        if status != _OPTIMAL or not np.abs(z).max() < _FAR:
             return None
-        duals, before, bent = found["lam"], bent, bend @ z
-        prices, squares = duals[width:], np.abs(bent) ** 2
-        over = rise @ z + squares - program.room
-        error = np.where(priced | (prices > 0), np.maximum(np.abs(bent - before) ** 2, over), over)
-        if (error <= _ACCURACY + _OF_THE_BEND * squares).all():
-            return z, prices
+        duals = details["lam"]
+        multipliers = duals[width:]
+
+        last_c = c
+        c = program.curvature @ z
+        second_order = np.abs(c) ** 2
+        excess = program.jacobian @ z + second_order - program.slack
+        linearisation_error = np.abs(c - last_c) ** 2
+        error = np.where(was_active | (multipliers > 0), np.maximum(linearisation_error, excess), excess)
+        if (error <= _ACCURACY + _CURVATURE_ACCURACY * second_order).all():
+            return DenseSolution(z, multipliers)
     return None

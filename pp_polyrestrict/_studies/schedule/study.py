@@ -23,7 +23,7 @@ from ..._equations.interface import Point
 from ..._errors import CrossCheckError, ProfileError
 from ..._model.arrays import Mask
 from ..._proofs import Dispatch
-from ..._search.horizon import optimise_horizon
+from ..._search.optimise import optimise_from
 from ..._search.run import DEFAULT_TOLERANCE, Run
 from ..pipeline import Study
 from ..pipeline.memory import memory_explained
@@ -134,7 +134,7 @@ def _solve(study: Study, steps: Steps, bar: tqdm) -> Run:
     begin_stage(bar, "optimising", "it", None)
     budget = replace(study.budget(), on_step=counting_steps(bar, cost_factor=steps.step_h))
     with explained_in_time(steps):
-        return optimise_horizon(steps.horizon, starts(steps), budget, DEFAULT_TOLERANCE, lambda best: bar.update())
+        return optimise_from(starts(steps), budget, DEFAULT_TOLERANCE)
 
 
 def _cross_check(study: Study, steps: Steps, plan: Point, bar: tqdm) -> Mask:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._studies.envelopes import RULES
+from .._studies.pipeline.options import RULES
 from . import commands
 
 _EPILOG = "exit codes: 0 solved, 1 cross-check failed, 2 bad input, 3 infeasible, 4 not modelled"

@@ -4,6 +4,7 @@
 """
 
 from .claims import Dispatch, Range
+from .connection import Connection, UnlimitedConnection, raises_no_limit
 from .gate import Certificate, Claim, NotProved, certify
 from .point import (
     estimated_excess,
@@ -21,10 +22,12 @@ from .setpoint_box import SetpointBox
 __all__ = [
     "Certificate",
     "Claim",
+    "Connection",
     "Dispatch",
     "NotProved",
     "Range",
     "SetpointBox",
+    "UnlimitedConnection",
     "certify",
     "estimated_excess",
     "feasible_point",
@@ -34,5 +37,6 @@ __all__ = [
     "prove_range",
     "proved_excess",
     "proved_point",
+    "raises_no_limit",
     "within_limits",
 ]

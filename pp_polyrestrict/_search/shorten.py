@@ -1,30 +1,48 @@
 """Shorten a step until it passes a test."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
 # Most steps fail by a hair, so the shares crowd near 1.
 _SHARES = (
-    *(1 - 10.0**-k for k in (7, 5, 4, 3)),
+    *(1 - 10.0**-digits for digits in (7, 5, 4, 3)),
     *(0.997, 0.99, 0.98, 0.96, 0.93, 0.9, 0.85, 0.8, 0.7, 0.6),
-    *(2.0**-k for k in range(1, 18)),
+    *(2.0**-halvings for halvings in range(1, 18)),
 )
 
 
-def longest(attempt: Callable[[float], T | None]) -> tuple[float, T | None]:
-    """The largest share of a step found for which `attempt` gives something, and what it gave. Else (0, None)."""
+@dataclass(frozen=True)
+class Shortened(Generic[T]):
+    """A share of a step, and what the test gave for it."""
+
+    share: float
+    value: T
+
+
+def shorten(attempt: Callable[[float], T | None]) -> Shortened[T] | None:
+    """The largest share found for which `attempt` gives something, or None if it gives nothing for any."""
     whole = attempt(1.0)
     if whole is not None:
-        return 1.0, whole
-    best: tuple[float, T | None] = (0.0, None)
-    low, high = 0, len(_SHARES)
+        return Shortened(1.0, whole)
+    best = None
+    low = 0
+    high = len(_SHARES)
     while low < high:
+        # This is bisection that leans towards the long shares, which are the likelier ones.
         middle = (2 * low + high) // 3
-        found = attempt(_SHARES[middle])
-        if found is None:
+        value = attempt(_SHARES[middle])
+        if value is None:
             low = middle + 1
         else:
-            best, high = (_SHARES[middle], found), middle
+            best = Shortened(_SHARES[middle], value)
+            high = middle
     return best
+
+
+def longest(attempt: Callable[[float], T | None]) -> tuple[float, T | None]:
+    """`shorten`, as a pair that is (0, None) if no share passes."""
+    found = shorten(attempt)
+    return (0.0, None) if found is None else (found.share, found.value)

@@ -8,9 +8,10 @@ import pytest
 
 from pp_polyrestrict._adapter.read.reading import read
 from pp_polyrestrict._adapter.read.uncertainty import with_uncertainty
+from pp_polyrestrict._proofs import Range
 from pp_polyrestrict._proofs.nodal.quadratics import box_maximum, upper_bounds
-from pp_polyrestrict._search.envelopes.rules import idle_anchor, own_range
-from pp_polyrestrict._search.envelopes.worst_case import Boxes
+from pp_polyrestrict._search.envelopes.boxes import Boxes
+from pp_polyrestrict._search.envelopes.origin import find_origin
 from pp_polyrestrict._studies.envelopes import envelope_purpose
 
 from ..support import unbalanced
@@ -29,8 +30,9 @@ def test_no_row_is_cleared_that_a_point_breaks(kind, seed):
     """Each limit is moved to just inside its highest value, so that every row takes the finest bound there is."""
     rng = np.random.default_rng(seed)
     reading = read(NETS[kind](seed), envelope_purpose(False, kind == "phases"))
-    origin = idle_anchor(with_uncertainty(reading, 0.05 if seed % 4 == 3 else None).formulation, reading.present)
-    boxes, problem, widths = Boxes(origin), origin.problem, own_range(origin) * rng.uniform(0.2, 0.5)
+    found = find_origin(with_uncertainty(reading, 0.05 if seed % 4 == 3 else None).formulation, reading.present)
+    origin = found.point
+    boxes, problem, widths = Boxes(origin), origin.problem, found.own_widths * rng.uniform(0.2, 0.5)
     down, up = np.split(widths, 2)
     wide = np.flatnonzero(down + up)
     offsets = (points(len(wide), rng) @ np.eye(len(up))[wide] + 1) / 2 * (down + up) - down
@@ -43,7 +45,7 @@ def test_no_row_is_cleared_that_a_point_breaks(kind, seed):
 
     def excess(shift):
         limits = replace(problem.limits, bound=problem.limits.bound + highest + shift)
-        return Boxes(origin.under(replace(problem, limits=limits))).prove(widths)
+        return Range(origin.under(replace(problem, limits=limits)), boxes.directions, -down, up).excess
 
     assert (excess(-1e-4 * spread) >= 1e-4 * spread - 1e-9).all()
     if problem.uncertain is None:  # else the points tried fall well short of the worst

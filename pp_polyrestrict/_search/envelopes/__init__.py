@@ -1,1 +1,4 @@
-"""The search for the largest box of active powers that can be proved."""
+"""The search for the largest box of active powers that can be proved.
+
+`boxes` has the words that the other files use. `sizing` is the way in.
+"""

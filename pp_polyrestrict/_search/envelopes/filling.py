@@ -1,83 +1,146 @@
-"""Share out the room under linear constraints `weights @ widths <= room`, whose weights are not negative."""
+"""Share out widths under linear constraints `weights @ widths <= bounds`, whose weights are not negative.
+
+Progressive filling gives a max-min fair share, and a linear program the largest sum.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy.sparse as sp
 
-from ..._model.arrays import Array
+from ..._model.arrays import Indices, Reals
+from ..solvers.conic import Program, minimise
 
-FREE = -1  # in place of a constraint, for a side that none has stopped
-RESERVE = 0.007  # of a stopped side, given back so that sides which barely touch its constraint can go on
-_NEVER = 1e100
-_BEARS = 0.1  # a side bears on a constraint if its weight is this share of the largest among the growing sides
+FREE = -1  # in place of a constraint, for a width that none has stopped
+RESERVE = 0.007  # of a stopped width, given back so that widths which barely touch its constraint can go on
+
+_NEVER = 1e100  # a time that is too long to matter, and can still be multiplied
+_BEARS = 0.1  # a width bears on a constraint if its weight is this share of the largest among those that grow
+_AT_BOUND = 1e-6  # an interior-point solver ends about this near to a bound, and not on it
+_AT_CAP = 1 - 1e-9  # a width at this share of its cap differs from it only by rounding
+_NEARLY_ACTIVE = 1e-4  # constraints with less slack than this, as a share of their bounds, count alike
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    widths: Array
-    stopped_by: Array  # for each side a constraint, or FREE
+    widths: Reals
+    stopped_by: Indices  # for each width a constraint, or FREE
 
     @property
-    def binding(self) -> Array:
+    def binding(self) -> Indices:
+        """The constraints that stop a width."""
         return np.unique(self.stopped_by[self.stopped_by != FREE])
 
 
-def fill(weights: Array, room: Array, start: Array, rate: Array, caps: Array) -> Allocation:
-    """Progressive filling: the sides rise at their rates, and a constraint once reached stops those that bear on it."""
-    widths, stopped_by = start.copy(), np.full(len(start), FREE)
-    speed, reserves = np.where(widths < caps, rate, 0.0), []
-    left, rise = room - weights @ widths, weights @ speed
-    while (growing := speed > 0).any():
-        first, time = _first_reached(left, rise)
-        if first == FREE:
+class _Event(NamedTuple):
+    """The constraint that is reached first, or FREE, and the time until then."""
+
+    constraint: int
+    time: float
+
+
+class _Reserve(NamedTuple):
+    """What some widths gave back when they were stopped."""
+
+    which: Indices
+    amounts: Reals
+
+
+def fill(weights: Reals, bounds: Reals, start: Reals, rates: Reals, caps: Reals) -> Allocation:
+    """Progressive filling: the widths grow at their rates, and each constraint stops those that bear on it."""
+    widths = start.copy()
+    stopped_by = np.full(len(start), FREE)
+    rates = np.where(widths < caps, rates, 0.0)
+    slack = bounds - weights @ widths
+    usage = weights @ rates  # how fast each constraint's slack is used up
+    reserves: list[_Reserve] = []
+
+    while (growing := rates > 0).any():
+        event = _next_event(slack, usage)
+        if event.constraint == FREE:
             widths[growing] = caps[growing]
             break
-        bearing = weights[first] * growing
-        if not bearing.any():  # what was left of its rise was rounding
-            rise[first] = 0.0
+        bearing = weights[event.constraint] * growing
+        if not bearing.any():  # what was left of its usage was rounding
+            usage[event.constraint] = 0.0
             continue
-        to_caps = (caps - widths)[growing] / speed[growing]
-        time = min(time, to_caps.max())
-        widths, left = widths + time * speed, left - time * rise
-        stopped = np.flatnonzero(growing)[to_caps <= time]
-        if len(stopped):  # they have left some of the room unused, so the constraint is not reached yet
+
+        time_to_cap = (caps - widths)[growing] / rates[growing]
+        time = min(event.time, time_to_cap.max())
+        widths = widths + time * rates
+        slack = slack - time * usage
+
+        stopped = np.flatnonzero(growing)[time_to_cap <= time]
+        if len(stopped):  # they leave some of the slack unused, so the constraint is not reached yet
             kept = caps[stopped]
         else:
             stopped = np.flatnonzero(bearing >= _BEARS * bearing.max())
-            stopped_by[stopped], kept = first, (1 - RESERVE) * widths[stopped]
-            reserves.append((stopped, widths[stopped] - kept))
-        own = weights[:, stopped]
-        left, rise = left + own @ (widths[stopped] - kept), rise - own @ speed[stopped]
-        widths[stopped], speed[stopped] = kept, 0.0
-    left = room - weights @ widths
-    for sides, reserve in reserves:
-        rise = weights[:, sides] @ reserve
-        share = min(_first_reached(left, rise)[1], 1.0)
-        widths[sides] += share * reserve
-        left -= share * rise
-    return Allocation(widths, stopped_by)
+            stopped_by[stopped] = event.constraint
+            kept = (1 - RESERVE) * widths[stopped]
+            reserves.append(_Reserve(stopped, widths[stopped] - kept))
+        own_weights = weights[:, stopped]
+        slack = slack + own_weights @ (widths[stopped] - kept)
+        usage = usage - own_weights @ rates[stopped]
+        widths[stopped] = kept
+        rates[stopped] = 0.0
+
+    return Allocation(_return_reserves(weights, bounds, widths, reserves), stopped_by)
 
 
-def _first_reached(left: Array, rise: Array) -> tuple[int, float]:
-    time = np.divide(np.maximum(left, 0.0), rise, out=np.full(len(rise), _NEVER), where=rise > 1 / _NEVER)
-    return (int(time.argmin()), float(time.min())) if time.min(initial=_NEVER) < _NEVER else (FREE, _NEVER)
+def _next_event(slack: Reals, usage: Reals) -> _Event:
+    time = np.divide(np.maximum(slack, 0.0), usage, out=np.full(len(usage), _NEVER), where=usage > 1 / _NEVER)
+    if not time.min(initial=_NEVER) < _NEVER:
+        return _Event(FREE, _NEVER)
+    return _Event(int(time.argmin()), float(time.min()))
 
 
-def largest_sum(weights: Array, room: Array, caps: Array, most: Array) -> Allocation:
-    """The widths with the largest sum up to `most`, by a linear program. A side below its cap counts as stopped."""
-    # Each constraint and each side is scaled to 1, since the solver's tolerances are absolute.
-    share = weights / room[:, None]
-    size = most / np.maximum((share * most).max(axis=0, initial=0.0), 1.0)
-    widths, rows, sides = size.copy(), np.flatnonzero(share @ size > 1), np.flatnonzero(size)
+def _return_reserves(weights: Reals, bounds: Reals, widths: Reals, reserves: list[_Reserve]) -> Reals:
+    """The widths, with as much of each reserve as nobody has used. Those that stopped first are served first."""
+    widths = widths.copy()
+    slack = bounds - weights @ widths
+    for reserve in reserves:
+        usage = weights[:, reserve.which] @ reserve.amounts
+        share = min(_next_event(slack, usage).time, 1.0)
+        widths[reserve.which] += share * reserve.amounts
+        slack -= share * usage
+    return widths
+
+
+def largest_sum(weights: Reals, bounds: Reals, caps: Reals, most: Reals) -> Allocation:
+    """The widths up to `most` that have the largest sum. One that ends below its cap counts as stopped."""
+    if not len(bounds):
+        return Allocation(most.copy(), np.full(len(most), FREE))
+    # Each constraint and each width is scaled to 1, since the solver's tolerances are absolute.
+    unit_weights = weights / bounds[:, None]
+    alone = most / np.maximum((unit_weights * most).max(axis=0), 1.0)  # what each could have if the others had nothing
+    rows = np.flatnonzero(unit_weights @ alone > 1)
+    columns = np.flatnonzero(alone)
+    widths = alone.copy()
     if len(rows):
-        scaled = (share * size)[np.ix_(rows, sides)]
-        found = linprog(-size[sides] / size.max(), scaled, np.ones(len(rows)), bounds=(0.0, 1.0))
-        widths[sides] *= np.clip(found.x, 0.0, 1.0) if found.success else 1 / scaled.sum(axis=1).max()
-    if not len(room):
-        return Allocation(widths, np.full(len(widths), FREE))
-    pressure = share / (np.maximum(1 - share @ widths, 0.0) + 1e-4)[:, None]
-    stopped = (widths < caps * (1 - 1e-9)) & pressure.any(axis=0)
-    return Allocation(
-        np.where(widths < caps * (1 - 1e-9), widths, caps), np.where(stopped, pressure.argmax(axis=0), FREE)
-    )
+        matrix = (unit_weights * alone)[np.ix_(rows, columns)]
+        widths[columns] *= _solve_packing(matrix, alone[columns] / alone.max())
+
+    slack = np.maximum(1 - unit_weights @ widths, 0.0)
+    pressure = unit_weights / (slack + _NEARLY_ACTIVE)[:, None]
+    is_short = widths < _AT_CAP * caps
+    stopped_by = np.where(is_short & pressure.any(axis=0), pressure.argmax(axis=0), FREE)
+    return Allocation(np.where(is_short, widths, caps), stopped_by)
+
+
+def _solve_packing(matrix: Reals, values: Reals) -> Reals:
+    """The x from 0 to 1 that maximises values . x under matrix x <= 1. If the solver fails, an even x that fits."""
+    count = len(values)
+    identity = sp.identity(count, format="csr")
+    at_most = [
+        (sp.csr_matrix(matrix), np.ones(len(matrix))),
+        (identity, np.ones(count)),
+        (-identity, np.zeros(count)),
+    ]
+    solution = minimise(Program(linear=-values, equal=[], at_most=at_most))
+    if solution is None:
+        return np.full(count, 1 / matrix.sum(axis=1).max())
+    x = solution.x.copy()
+    x[x < _AT_BOUND] = 0.0
+    x[x > 1 - _AT_BOUND] = 1.0
+    return x

@@ -1,86 +1,57 @@
-"""Where envelopes start, and the rules by which their sides share the room. `worst_case` says what a side is."""
+"""The rules by which the widths share what the limits allow."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._equations.interface import Formulation, Point
-from ..._model.arrays import Array
-from ..._proofs import is_feasible
-from ..optimise import nearest_feasible
-from ..start import restored
+from ..._model.arrays import Mask, Reals
 from .filling import RESERVE, Allocation, fill, largest_sum
-
-_CLEARANCE = 2e-3
-
-
-def idle_anchor(formulation: Formulation, present: Array) -> Point:
-    """The feasible point nearest to no active power, with Q and the slack voltages held as they are."""
-    problem = formulation.problem
-    units, count = problem.units, len(problem.units)
-    held = units.project(present)
-    lower, upper = held.copy(), held.copy()
-    moving = np.concatenate([np.arange(count), count + units.tied])
-    lower[moving], upper[moving] = units.lower[moving], units.upper[moving]
-    most_p = np.sqrt(np.maximum(units.rating**2 - units.power(held).imag ** 2, 0.0))
-    lower[:count], upper[:count] = np.clip([lower[:count], upper[:count]], -most_p, most_p)
-    units = replace(units, lower=lower, upper=upper, rating=np.full(count, np.inf))
-    problem, idle = replace(problem, units=units), units.idle(held)
-    nearest = nearest_feasible(formulation.under(problem), idle)
-    if np.array_equal(nearest.u, idle):
-        return nearest
-    # That point lies on a limit, where the proof of a wide box would have no room for its own small excess.
-    inside = replace(problem, limits=replace(problem.limits, bound=problem.limits.bound - _CLEARANCE))
-    found = restored(nearest.under(inside)).under(problem)
-    return found if is_feasible(found) else nearest
-
-
-def own_range(origin: Point) -> Array:
-    units, u = origin.problem.units, origin.u
-    return np.maximum(np.concatenate([(u - units.lower)[: len(units)], (units.upper - u)[: len(units)]]), 0.0)
-
-
-def widest(origin: Point) -> Array:
-    """The own range, but no more than could ever have a power flow."""
-    problem = origin.problem
-    return np.minimum(own_range(origin), np.tile(10 * problem.network.capacity[problem.units.node], 2))
 
 
 @dataclass(frozen=True, eq=False)
 class ByRate:
-    """The sides grow together. Where units have to run, their way back towards idle comes last."""
+    """The widths grow together, each at its rate.
 
-    caps: Array
-    rate: Array
-    back: Array  # whether a side leads towards idle, and so uses up the origin's clearance
+    Those that lead back towards idle come last, as they use up the clearance that the origin keeps from its limits.
+    """
 
-    @classmethod
-    def of(cls, origin: Point, rate: Array) -> "ByRate":
-        units = origin.problem.units
-        running = (origin.u - units.idle(origin.u))[: len(units)]
-        return cls(widest(origin), rate, np.concatenate([running > 0, running < 0]))
+    caps: Reals
+    rates: Reals
+    towards_idle: Mask
 
-    def allocate(self, weights: Array, room: Array, widths: Array, growth: float) -> Allocation:
-        """No side gets more than 1 + `growth` times its present width."""
-        caps, back = self.caps, self.back
-        found = fill(weights, room, 0 * caps, self.rate * ~back, caps)
-        if back.any():
+    def allocate(self, weights: Reals, bounds: Reals, widths: Reals, move_limit: float) -> Allocation:
+        """No width grows by more than `move_limit` times itself. A move limit above 1 is none."""
+        caps = self.caps
+        last = self.towards_idle
+        found = fill(weights, bounds, np.zeros(len(caps)), self.rates * ~last, caps)
+        if last.any():
             start = found.widths * (1 - RESERVE * (found.widths < caps))
-            second = fill(weights, room, start, np.where(back, self.rate, 0.0), caps)
-            found = Allocation(second.widths, np.where(back, second.stopped_by, found.stopped_by))
-        return found if growth > 1 else replace(found, widths=np.minimum(found.widths, (1 + growth) * widths))
+            second = fill(weights, bounds, start, np.where(last, self.rates, 0.0), caps)
+            found = Allocation(second.widths, np.where(last, second.stopped_by, found.stopped_by))
+        if move_limit > 1:
+            return found
+        return replace(found, widths=np.minimum(found.widths, (1 + move_limit) * widths))
 
 
 @dataclass(frozen=True, eq=False)
 class LargestSum:
-    caps: Array
-    rate: Array  # only says which sides are cut first, where a box has no proof at all
+    """The sum of the widths is as large as it can be."""
 
-    def allocate(self, weights: Array, room: Array, widths: Array, growth: float) -> Allocation:
-        """`growth` is a move limit, without which the program would jump from one vertex to another for ever."""
-        mean = widths.sum() / max(np.count_nonzero(self.caps), 1)
-        most = np.minimum(widths + growth * (widths + mean), self.caps) if growth <= 1 else self.caps
-        return largest_sum(weights, room, self.caps, most)
+    caps: Reals
+    rates: Reals  # they only say which widths are cut first, where a box has no proof at all
+
+    def allocate(self, weights: Reals, bounds: Reals, widths: Reals, move_limit: float) -> Allocation:
+        """Without a move limit, the linear program would jump from one vertex to another for ever."""
+        most = self.caps
+        if move_limit <= 1:
+            mean = widths.sum() / max(np.count_nonzero(self.caps), 1)  # lets a width of 0 grow too
+            most = np.minimum(widths + move_limit * (widths + mean), self.caps)
+        return largest_sum(weights, bounds, self.caps, most)
 
 
 Rule = ByRate | LargestSum
+
+
+def with_cuts(rule: Rule, widths: Reals, cut_widths: Reals) -> Rule:
+    """The rule, with each width that was cut capped where it was cut."""
+    return replace(rule, caps=np.where(cut_widths < widths, cut_widths, rule.caps))

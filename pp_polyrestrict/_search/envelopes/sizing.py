@@ -1,204 +1,291 @@
-"""The largest box of active powers that can be proved feasible, shared out by a rule.
+"""The largest box of active powers that passes the gate, shared out by a rule.
 
-Each limit is linearised where it is worst in the box, the rule shares out the room that those tangents leave, and that
-is repeated until the box settles. Only then is it proved. A limit that fails is given a margin, as wide as the gap
-between its proved bound and its worst value.
+The box is settled on tangents first, and only then proved. One that fails is made smaller until it passes. Every proof
+here is the gate's, so the last box that passes comes with its certificate, and is not proved twice.
 """
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._equations.interface import Point
-from ..._model.arrays import Array
-from ..._model.limits import TOLERANCE
-from .filling import FREE, Allocation
-from .rules import ByRate, LargestSum, Rule, own_range, widest
-from .worst_case import Boxes, Tangents, nearest
+from ..._model.arrays import Reals
+from ..._model.stack import Stack
+from ..._proofs import Certificate, NotProved, Range, certify, within_limits
+from ..deadline import Deadline
+from ..run import Budget
+from .boxes import Boxes, halves
+from .origin import Origin
+from .rules import ByRate, LargestSum, Rule, with_cuts
+from .settling import NO_PROOF, NO_TIME, OWN_LIMIT, Draft, Settling, reference_widths
 
-OWN_LIMIT, NO_PROOF = -1, -2  # what ends a side, where it is not a limit row
-_SAFETY = 5e-4  # of each tangent's room
-_SETTLED = 0.015  # Newton's next step would be about the square of this
-_FREE_ROUNDS, _MAX_ROUNDS = 6, 30
-_CLIMBS = 2
-_ROUGH = 0.3
-_MAX_PROOFS = 12
-_COSTLY, _TRIM = 0.015, 0.07  # of a side
-_CLOSE = 0.01  # of a side: a failed box is worth approaching by bisection only from further away than this
+RuleName = Literal["proportional", "equal", "max_total"]
+
+_MAX_REPAIRS = 12  # of a box that fails its proof
+# A margin is so many times the gap that it has to cover. The factor grows with the square of the repairs.
+_FIRST_MARGIN_FACTOR = 1.1
+_MARGIN_FACTOR_GROWTH = 0.3
+# A margin of a similar problem is kept only if it is small, and it shrinks, so that one hard time step does not cost
+# the later ones any width.
+_MARGIN_DECAY = 0.9
+_LARGEST_KEPT_MARGIN = 5e-3  # of the row's slack at the origin
+
+_COSTLY = 0.015  # a margin that takes more than this share of a width, or of a row's slack, is worth avoiding
+_LATER = 1.05  # a width has grown longer than another if it has grown so many times as long
+_AFFECTS = 0.01  # a unit affects a row if its slope is this share of the steepest
+_TRIM = 0.07  # of each width that is trimmed
+_TRIM_HELPS = 0.7  # a trim is kept if it leaves at most this share of the row's excess
+
+_CLOSE = 0.01  # a failed box is worth approaching by bisection only if some width differs by more than this share
+_CLOSE_IN_SUM = 0.2 * _CLOSE  # ... and their sum by more than this one
+_BISECTIONS_FOR_SOLUTION = 10
+_HASTY_SHARES = (0.9, 0.5, 0.1)  # of a failed box, tried in turn once the time is up
+_TINY = 1e-300  # keeps a division by zero away
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """A box, and what was learnt in sizing it. Those of a similar problem are a good start."""
+    """A box that has passed the gate."""
 
-    widths: Array
-    ended_by: Array  # for each side a limit row, OWN_LIMIT or NO_PROOF
-    positions: Array  # where the binding limits are worst, after the two extremes
-    watched: Array  # the rows that have been binding
-    margins: Array  # by row
+    certificate: Certificate[Range]
+    draft: Draft
+    timed_out: bool = False
 
-
-def envelope(origin: Point, rule: str, last: Envelope | None = None) -> Envelope:
-    """The proved box around a feasible origin. `last` is that of a similar problem."""
-    boxes, caps, rows = Boxes(origin), widest(origin), len(origin.values)
-    start = Envelope(0 * caps, np.full(len(caps), OWN_LIMIT), boxes.extremes, np.zeros(0, int), np.zeros(rows))
-    if not caps.any():
-        return start
-    warm = last is not None and (len(last.widths), len(last.margins)) == (len(caps), rows)
-    if last is not None and warm:
-        watched = np.unique(last.ended_by[last.ended_by >= 0])
-        # Only small margins are kept, and they shrink, so that a hard step does not cost the later ones any room.
-        margins = np.minimum(0.9 * last.margins, 5e-3 * np.abs(origin.values))
-        start = replace(last, widths=np.minimum(last.widths, caps), watched=watched, margins=margins)
-    rates = {"equal": np.ones(len(caps)), "proportional": own_range(origin)}
-    if rule in rates:
-        return _proved(boxes, ByRate.of(origin, rates[rule]), start)
-    # The linear programs find a local optimum, so they start from the better of the other rules.
-    others = [_proved(boxes, ByRate.of(origin, rate), start) for rate in rates.values() if np.isfinite(rate).all()]
-    best = max(others, key=lambda found: found.widths.sum())
-    if (best.widths == caps).all():
-        return best
-    found = _proved(boxes, LargestSum(caps, rates["equal"]), replace(best, margins=0 * best.margins))
-    return max(best, found, key=lambda found: found.widths.sum())
+    @property
+    def widths(self) -> Reals:
+        """The widths that were certified."""
+        claim = self.certificate.claim
+        return np.concatenate([-claim.low, claim.high])
 
 
-def _proved(boxes: Boxes, rule: Rule, start: Envelope) -> Envelope:
-    box, model = _settled(boxes, rule, start)
-    excess, failed = boxes.prove(box.widths, model.points), box.widths
-    for attempt in range(_MAX_PROOFS):
-        if _passes(excess):
-            break
-        if np.isfinite(excess).all():
-            smaller, model = _with_margins(rule, model, box, excess, 1.1 + 0.3 * attempt**2)
-            if isinstance(rule, ByRate) and (trimmed := _trimmed(boxes, rule, box, smaller, excess, model.points)):
-                rule, failed, (box, excess) = _capped(rule, box.widths, trimmed[0].widths), trimmed[0].widths, trimmed
+class _Verdict(NamedTuple):
+    """What the gate said of a box."""
+
+    widths: Reals
+    certificate: Certificate[Range] | None  # None if the box failed
+    excess: Reals | None  # of a failed box: each row's proved bound, or None if no solution was proved
+
+    @property
+    def has_solutions(self) -> bool:
+        return self.certificate is not None or self.excess is not None
+
+
+class _Trimmed(NamedTuple):
+    draft: Draft
+    verdict: _Verdict
+
+
+def find_envelope(
+    stack: Stack, origin: Origin, rule: RuleName, budget: Budget | None = None, last: Envelope | None = None
+) -> Envelope:
+    """The proved box around an origin of the stack's problem. `last` is the envelope of a similar problem."""
+    sizing = _Sizing(stack, origin, Deadline(budget or Budget()))
+    envelope = sizing.size(rule, sizing.first_draft(last))
+    if not sizing.deadline.has_stopped:
+        return envelope
+    ended_by = np.where(envelope.widths < origin.own_widths, NO_TIME, OWN_LIMIT)
+    return Envelope(envelope.certificate, replace(envelope.draft, ended_by=ended_by), timed_out=True)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sizing:
+    stack: Stack
+    origin: Origin
+    deadline: Deadline
+
+    @cached_property
+    def boxes(self) -> Boxes:
+        return Boxes(self.origin.point)
+
+    @cached_property
+    def settling(self) -> Settling:
+        return Settling(self.origin, self.boxes, self.deadline)
+
+    def first_draft(self, last: Envelope | None) -> Draft:
+        """The draft of a similar problem if it has the same units and rows, and else the box of no width."""
+        caps = self.origin.caps
+        values = self.origin.point.values
+        if last is None or len(last.draft.widths) != len(caps) or len(last.draft.margins) != len(values):
+            return self._empty_draft()
+        draft = last.draft
+        return replace(
+            draft,
+            widths=np.minimum(draft.widths, caps),
+            watched=np.unique(draft.ended_by[draft.ended_by >= 0]),
+            margins=np.minimum(_MARGIN_DECAY * draft.margins, _LARGEST_KEPT_MARGIN * np.abs(values)),
+        )
+
+    def _empty_draft(self) -> Draft:
+        count = len(self.origin.caps)
+        return Draft(
+            widths=np.zeros(count),
+            ended_by=np.full(count, OWN_LIMIT),
+            probes=self.boxes.extremes,
+            watched=np.zeros(0, int),
+            margins=np.zeros(len(self.origin.point.values)),
+        )
+
+    def size(self, rule: RuleName, start: Draft) -> Envelope:
+        origin = self.origin
+        if not origin.caps.any():
+            return Envelope(self._certify_origin(), self._empty_draft())
+        equal = ByRate(origin.caps, np.ones(len(origin.caps)), origin.towards_idle)
+        proportional = replace(equal, rates=origin.own_widths)
+        if rule != "max_total":
+            return self._size_by(equal if rule == "equal" else proportional, start)
+
+        # The linear programs find a local optimum, so they start from the better of the other rules.
+        best = self._size_by(equal, start)
+        if np.isfinite(proportional.rates).all():
+            best = _larger(best, self._size_by(proportional, start))
+        if (best.widths == origin.caps).all() or self.deadline.has_passed():
+            return best
+        start = replace(best.draft, margins=np.zeros(len(start.margins)))
+        return _larger(best, self._size_by(LargestSum(origin.caps, equal.rates), start))
+
+    def _size_by(self, rule: Rule, start: Draft) -> Envelope:
+        draft, model = self.settling.settle(rule, start)
+        verdict = self._prove(draft.widths, model.points)
+        ceiling = draft.widths  # the box worth approaching again, if the repairs go too far
+
+        for repairs in range(_MAX_REPAIRS):
+            if verdict.certificate is not None:
+                break
+            if self.deadline.has_passed():
+                verdict = self._shrink_hastily(draft.widths, model.points)
+                break
+
+            if verdict.excess is None:
+                ceiling = self._cut_until_solvable(rule.rates, draft.widths)
+                rule = with_cuts(rule, draft.widths, ceiling)
+                ended_by = np.where(ceiling < draft.widths, NO_PROOF, draft.ended_by)
+                draft = replace(draft, widths=ceiling, ended_by=ended_by)
+                verdict = self._prove(draft.widths, model.points)
                 continue
-            box = smaller
-        else:
-            failed = _solvable(boxes, rule.rate, box.widths)
-            ended_by = np.where(failed < box.widths, NO_PROOF, box.ended_by)
-            rule, box = _capped(rule, box.widths, failed), replace(box, widths=failed, ended_by=ended_by)
-        excess = boxes.prove(box.widths, model.points)
-    widths = box.widths if _passes(excess) else 0 * box.widths  # the origin has a proof of its own
-    gap = np.maximum(failed - widths, 0.0)
-    apart = np.max(gap / (failed + 0.1 * failed.mean() + 1e-300))
-    if apart > _CLOSE and gap.sum() > 0.2 * _CLOSE * failed.sum():
-        steps = int(np.log2(apart / _CLOSE)) + 2
-        widths = widths + gap * _furthest(lambda share: _passes(boxes.prove(widths + share * gap, model.points)), steps)
-    short = (box.ended_by == OWN_LIMIT) & (widths < own_range(boxes.origin))
-    return replace(box, widths=widths, ended_by=np.where(short, NO_PROOF, box.ended_by))
+
+            factor = _FIRST_MARGIN_FACTOR + _MARGIN_FACTOR_GROWTH * repairs**2
+            smaller, model = self.settling.add_margins(rule, model, draft, verdict.excess, factor)
+            trimmed = self._trim(rule, draft, smaller, verdict.excess, model.points)
+            if trimmed is None:
+                draft = smaller
+                verdict = self._prove(draft.widths, model.points)
+            else:
+                rule = with_cuts(rule, draft.widths, trimmed.draft.widths)
+                draft, verdict = trimmed
+                ceiling = draft.widths
+
+        if verdict.certificate is None:
+            verdict = _Verdict(np.zeros(len(ceiling)), self._certify_origin(), None)
+        verdict = self._approach(verdict, ceiling, model.points)
+        assert verdict.certificate is not None
+        is_short = (draft.ended_by == OWN_LIMIT) & (verdict.widths < self.origin.own_widths)
+        ended_by = np.where(is_short, NO_PROOF, draft.ended_by)
+        return Envelope(verdict.certificate, replace(draft, widths=verdict.widths, ended_by=ended_by))
+
+    def _claim(self, widths: Reals, hints: Sequence[Point] = ()) -> Range:
+        down, up = halves(widths)
+        return Range(self.origin.point, self.boxes.directions, -down, up, hints)
+
+    def _certify_origin(self) -> Certificate[Range]:
+        """The certificate of the box of no width, which is there to fall back on."""
+        return certify(self.stack, self._claim(np.zeros(len(self.origin.caps))))
+
+    def _prove(self, widths: Reals, hints: Sequence[Point] = ()) -> _Verdict:
+        """Take a box to the gate. `hints` are points where limits are at their worst."""
+        claim = self._claim(widths, hints)
+        try:
+            verdict = _Verdict(widths, certify(self.stack, claim), None)
+            _log.debug("proof: widths of %.6g pu in all pass", widths.sum())
+        except NotProved as objection:
+            # Margins cannot mend a box that fails for anything but the limit rows.
+            verdict = _Verdict(widths, None, None if within_limits(claim.excess) else claim.excess)
+            _log.debug("proof: widths of %.6g pu in all fail: %s", widths.sum(), objection)
+        if (on_step := self.deadline.budget.on_step) is not None:
+            on_step(None)
+        return verdict
+
+    def _shrink_hastily(self, widths: Reals, hints: Sequence[Point]) -> _Verdict:
+        """The verdict on the first of a few smaller boxes that passes, or on the last."""
+        for share in _HASTY_SHARES:
+            verdict = self._prove(share * widths, hints)
+            if verdict.certificate is not None:
+                break
+        return verdict
+
+    def _cut_until_solvable(self, rates: Reals, widths: Reals) -> Reals:
+        """Cut back the widths that have grown longest, until every point is proved to have a solution."""
+        grows = rates > 0
+        longest = (widths[grows] / rates[grows]).max()
+
+        def cut(share: float) -> Reals:
+            return np.minimum(widths, share**2 * (rates * longest))  # squared, to resolve small boxes finely
+
+        return cut(self._bisect(lambda share: self._prove(cut(share)).has_solutions, _BISECTIONS_FOR_SOLUTION))
+
+    def _trim(self, rule: Rule, draft: Draft, smaller: Draft, excess: Reals, hints: list[Point]) -> _Trimmed | None:
+        """The draft with the widths that grew longest trimmed, if that spares the others the margins of `smaller`.
+
+        A wider box is harder to prove, and widths that grew longer must not push back those that stopped before them.
+        """
+        pushed_back = np.flatnonzero(smaller.widths < (1 - _COSTLY) * draft.widths)
+        if not isinstance(rule, ByRate) or not len(pushed_back):
+            return None
+        duration = np.divide(draft.widths, rule.rates, out=np.zeros(len(rule.rates)), where=rule.rates > 0)
+        first = pushed_back[duration[pushed_back].argmin()]
+        row = smaller.ended_by[first]
+        if row < 0 or excess[row] < _COSTLY * abs(self.origin.point.values[row]):
+            return None
+
+        worst_point = max(hints, key=lambda point: point.values[row])
+        slopes = np.abs(self.boxes.slopes([worst_point], np.zeros(1, int), np.array([row]))[0])
+        affects_row = np.tile(slopes > _AFFECTS * slopes.max(), 2)
+        to_trim = affects_row & (duration > _LATER * duration[first])
+        if not to_trim.any():
+            return None
+
+        shorter_duration = np.maximum((1 - _TRIM) * duration, duration[first])
+        widths = np.where(to_trim, shorter_duration * rule.rates, draft.widths)
+        verdict = self._prove(widths, hints)
+        if verdict.certificate is None and (verdict.excess is None or verdict.excess[row] > _TRIM_HELPS * excess[row]):
+            return None
+        ended_by = np.where(to_trim & (draft.ended_by < 0), row, draft.ended_by)
+        return _Trimmed(replace(draft, widths=widths, ended_by=ended_by), verdict)
+
+    def _approach(self, passed: _Verdict, ceiling: Reals, hints: Sequence[Point]) -> _Verdict:
+        """The largest box that bisection finds to pass, on the way from one that has passed to the ceiling."""
+        gap = np.maximum(ceiling - passed.widths, 0.0)
+        distance = np.max(gap / (reference_widths(ceiling) + _TINY))
+        if distance <= _CLOSE or gap.sum() <= _CLOSE_IN_SUM * ceiling.sum():
+            return passed
+        verdicts = {0.0: passed}
+
+        def passes(share: float) -> bool:
+            verdicts[share] = self._prove(passed.widths + share * gap, hints)
+            return verdicts[share].certificate is not None
+
+        bisections = int(np.log2(distance / _CLOSE)) + 2  # to less than half of what counts as close
+        return verdicts[self._bisect(passes, bisections)]
+
+    def _bisect(self, holds: Callable[[float], bool], bisections: int) -> float:
+        """The largest share below 1 that is found to hold, or else 0."""
+        low = 0.0
+        high = 1.0
+        for _ in range(bisections):
+            if self.deadline.has_passed():
+                break
+            middle = (low + high) / 2
+            if holds(middle):
+                low = middle
+            else:
+                high = middle
+        return low
 
 
-def _capped(rule: Rule, widths: Array, cut: Array) -> Rule:
-    return replace(rule, caps=np.where(cut < widths, cut, rule.caps))
-
-
-def _trimmed(
-    boxes: Boxes, rule: ByRate, box: Envelope, smaller: Envelope, excess: Array, hints: list[Point]
-) -> tuple[Envelope, Array] | None:
-    """A wider box is harder to prove. Sides that grew longer must not push back those that stopped before them.
-
-    So where the margins of the `smaller` box cost much, the later sides are cut instead, if that helps the proof.
-    """
-    level = np.divide(box.widths, rule.rate, out=np.zeros(len(rule.rate)), where=rule.rate > 0)
-    pushed = smaller.widths < (1 - _COSTLY) * box.widths
-    if not pushed.any():
-        return None
-    first = np.flatnonzero(pushed)[level[pushed].argmin()]
-    if (row := smaller.ended_by[first]) < 0 or excess[row] < _COSTLY * abs(boxes.origin.values[row]):
-        return None
-    worst = max(hints or [boxes.origin], key=lambda point: point.values[row])
-    slopes = np.abs(boxes.slopes([worst], np.zeros(1, int), row[None]))
-    later = (level > 1.05 * level[first]) & np.tile(slopes[0] > 0.01 * slopes.max(), 2)
-    if not later.any():
-        return None
-    widths = np.where(later, np.maximum((1 - _TRIM) * level, level[first]) * rule.rate, box.widths)
-    found = boxes.prove(widths, hints)
-    if found[row] > 0.7 * excess[row]:
-        return None
-    return replace(box, widths=widths, ended_by=np.where(later & (box.ended_by < 0), row, box.ended_by)), found
-
-
-def _passes(excess: Array) -> bool:
-    return bool((excess <= TOLERANCE).all())
-
-
-def _furthest(holds: Callable[[float], bool], steps: int) -> float:
-    """The largest share up to 1 that bisection finds to hold, or else 0."""
-    low, high = 0.0, 1.0
-    for _ in range(steps):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
-
-
-def _solvable(boxes: Boxes, rate: Array, widths: Array) -> Array:
-    """The widths, with the sides that have grown longest cut back until every point is proved to have a solution."""
-    top = rate * (widths[rate > 0] / rate[rate > 0]).max()
-    share = _furthest(lambda share: bool(np.isfinite(boxes.prove(np.minimum(widths, share**2 * top))).all()), 10)
-    return np.minimum(widths, share**2 * top)
-
-
-def _settled(boxes: Boxes, rule: Rule, box: Envelope) -> tuple[Envelope, Tangents]:
-    """Newton's method on the widths. It also gives the last tangents.
-
-    A side that lives on what the others leave can swing to and fro. Its next trial is then the secant's.
-    """
-    model, solvable, change = None, 0 * box.widths, 0 * box.widths
-    for rounds in range(_MAX_ROUNDS):
-        if (found := Tangents.of(boxes, box.widths, box.positions, box.watched)) is None:
-            box = replace(box, widths=solvable + 0.3 * (box.widths - solvable))
-            continue
-        # Which sides a limit stops is a matter of yes or no, so the rounds could cycle if growth were never damped.
-        growth = 2.0 * 0.4 ** max(rounds - _FREE_ROUNDS, 0)
-        before, solvable, (box, model) = solvable, box.widths, _shared(rule, found, box, growth)
-        earlier, change = change, box.widths - solvable
-        moved = np.abs(change) > _SETTLED * (solvable + 0.1 * solvable.mean())
-        swinging = moved & (before > 0) & (change * earlier < -0.5 * earlier**2)
-        slight = rounds > 3 and np.abs(change).sum() < _SETTLED * solvable.sum()
-        if (moved == (swinging & slight)).all():
-            return replace(box, widths=np.where(swinging, np.minimum(box.widths, solvable), box.widths)), model
-        back = np.divide(change, change - earlier, out=np.zeros(len(change)), where=swinging)
-        box = replace(box, widths=np.where(swinging, solvable + back * (before - solvable), box.widths))
-    return replace(box, widths=solvable), model or Tangents.at_origin(boxes)
-
-
-def _shared(rule: Rule, model: Tangents, box: Envelope, growth: float) -> tuple[Envelope, Tangents]:
-    """One step of that method, after the binding limits have climbed towards their worst positions."""
-
-    def allocate() -> Allocation:
-        return rule.allocate(model.weights, model.room(box.margins) * (1 - _SAFETY), box.widths, growth)
-
-    found, watched = allocate(), box.watched
-    # In a box that is still far from its final size, those positions would be found in vain.
-    for _ in range(_CLIMBS if np.abs(found.widths - model.widths).sum() < _ROUGH * model.widths.sum() else 0):
-        watched = np.union1d(watched, model.row[found.binding])
-        if (higher := model.climbed(found.binding, watched)) is None:
-            break
-        model = higher
-        found = allocate()
-    watched = np.union1d(watched, model.row[found.binding])
-    used = np.union1d([0, 1], model.at[np.isin(model.row, watched)])
-    # A side that only `growth` or a cut holds back keeps the limit that it met before.
-    unstopped = np.where(found.widths < own_range(model.boxes.origin), box.ended_by, OWN_LIMIT)
-    ended_by = np.where(found.stopped_by == FREE, unstopped, np.append(model.row, 0)[found.stopped_by])
-    return Envelope(found.widths, ended_by, model.positions[used], watched, box.margins), model
-
-
-def _with_margins(
-    rule: Rule, model: Tangents, box: Envelope, excess: Array, factor: float
-) -> tuple[Envelope, Tangents]:
-    """A smaller box, for one whose proof came to this `excess`."""
-    boxes, failing = model.boxes, np.flatnonzero(excess > TOLERANCE)
-    watched = np.union1d(box.watched, nearest(failing, boxes.nearness(excess)))
-    if (np.abs(box.widths - model.widths) > 2 * _SETTLED * (box.widths + 0.1 * box.widths.mean())).any():
-        model = Tangents.of(boxes, box.widths, box.positions, watched) or model
-    model = model.watching(watched)
-    for _ in range(_CLIMBS):
-        model = model.climbed(np.flatnonzero(excess[model.row] > TOLERANCE), watched) or model
-    seen, margins = np.full(len(excess), -np.inf), box.margins.copy()
-    np.maximum.at(seen, model.row, model.worst + model.weights @ (box.widths - model.widths))
-    seen = np.where(np.isinf(seen), model.values.max(axis=0), seen)
-    margins[failing] = np.maximum(margins + (factor - 1) * excess, factor * (excess - seen))[failing]
-    return _shared(rule, model, replace(box, watched=watched, margins=margins), 0.0)
+def _larger(first: Envelope, second: Envelope) -> Envelope:
+    return max(first, second, key=lambda envelope: envelope.widths.sum())

@@ -25,7 +25,7 @@ from ..._errors import CrossCheckError, InfeasibleError, InvalidNetError, Option
 from ..._model.arrays import Reals, Texts
 from ..._proofs import proved_excess
 from ..._search.run import Budget
-from ..envelopes import Envelopes
+from ..envelopes import Envelopes, Rule
 from ..opf.discrete import Answer, solve_with_positions
 from ..opf.solving import Fairness, is_shared_out
 from ..pipeline.binding import BindingRows, binding_rows, reached_rows
@@ -139,7 +139,7 @@ class OPFJob(Job):
 
 @dataclass(frozen=True, eq=False)
 class EnvelopeJob(Job):
-    rule: str
+    rule: Rule
 
     def tables(self, reading: Reading) -> dict[str, pd.Index]:
         return dict.fromkeys([*_range_tables(reading), *LIMIT_TABLES], reading.source.layout.index)
@@ -147,16 +147,13 @@ class EnvelopeJob(Job):
     def solve(self, number: int, reading: Reading, start: Envelopes | None, cross_checked: bool) -> Solved:
         envelopes = Envelopes.of(reading, self.rule, start)  # these come with their certificate
         columns = envelopes.columns()
-        table = envelopes.table()
         ranges = {name: columns[name] for name in _range_tables(reading) if name in columns}
         result = StepResult(
             number=number,
             status="solved",
             cross_checked=cross_checked,
-            rows={**ranges, **{name: table[name].to_numpy() for name in LIMIT_TABLES}},
-            binding=reached_rows(
-                reading.problem.limits, np.unique(envelopes.box.ended_by[envelopes.box.ended_by >= 0])
-            ),
+            rows={**ranges, **envelopes.limit_names()},
+            binding=reached_rows(reading.problem.limits, envelopes.ending_rows),
             findings=envelopes.findings(cross_checked),
         )
         return Solved(result, envelopes)

@@ -1,0 +1,94 @@
+"""The boxes of active powers around an origin.
+
+Each unit has two *widths*: how far its P may go down from the origin, and how far up. A vector of widths holds all the
+downward ones, then all the upward ones.
+
+A *probe* is a point of a box, given as each unit's offset from the origin. An infinite offset stays at that end of the
+unit's range, however wide the box becomes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equations.interface import Point
+from ..._model.arrays import Indices, Reals, Sparse
+from ..._proofs import estimated_excess
+
+_LEAST_SLACK = 0.01  # added to a row's slack at the origin, which may be 0
+
+
+class Halves(NamedTuple):
+    """A vector of widths, taken apart."""
+
+    down: Reals
+    up: Reals
+
+
+def halves(widths: Reals) -> Halves:
+    count = len(widths) // 2
+    return Halves(widths[:count], widths[count:])
+
+
+def offsets(widths: Reals, probes: Reals) -> Reals:
+    """Where the probes lie in the box of these widths."""
+    down, up = halves(widths)
+    return np.clip(probes, -down, up)
+
+
+def highest_corners(widths: Reals, slopes: Reals) -> Reals:
+    """For each row of slopes, the offsets of the corner where a linear function with those slopes is highest."""
+    down, up = halves(widths)
+    return np.where(slopes > 0, up, -down)
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """The power flows and the slopes in any box around the origin. Nothing here is a proof."""
+
+    origin: Point
+
+    @cached_property
+    def directions(self) -> Sparse:
+        """The change in u for a unit change in each unit's P."""
+        units = self.origin.problem.units
+        return units.directions(units.layout.p)
+
+    @cached_property
+    def extremes(self) -> Reals:
+        """The probes of most import and of most export."""
+        demand = self.origin.problem.units.demand
+        total_demand = np.ones(demand.shape[0]) @ demand
+        draws = total_demand.real @ self.directions > 0
+        return np.where([draws, ~draws], np.inf, -np.inf)
+
+    @cached_property
+    def excess_at_origin(self) -> Reals:
+        return estimated_excess(self.origin)
+
+    def setpoints(self, widths: Reals, probes: Reals) -> Reals:
+        """The u of each probe, in rows."""
+        changes = self.directions @ offsets(widths, probes).T
+        return self.origin.u + changes.T
+
+    def solve(self, widths: Reals, probes: Reals) -> list[Point | None]:
+        """The power flow at each probe, or None where none was found."""
+        origin = self.origin
+        u = self.setpoints(widths, probes)
+        moved = np.flatnonzero((u != origin.u).any(axis=1))
+        points: list[Point | None] = [origin] * len(u)
+        if len(moved):
+            for probe, point in zip(moved, origin.formulation.points(u[moved].T, origin), strict=True):
+                points[probe] = point
+        return points
+
+    def relative_excess(self, excess: Reals) -> Reals:
+        """Each row's excess as a share of its slack at the origin, so that rows of any size can be compared."""
+        return excess / (_LEAST_SLACK + np.abs(self.excess_at_origin))
+
+    def slopes(self, points: Sequence[Point], at: Indices, rows: Indices) -> Reals:
+        """The derivative of each row at its place in `points`, as rows by units."""
+        return self.origin.formulation.slopes(points, at, rows, self.directions)

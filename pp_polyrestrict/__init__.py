@@ -5,7 +5,6 @@ from importlib.metadata import version as _version
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import _released, networks
-from ._adapter.write.crosscheck import Validation
 from ._errors import (
     CrossCheckError,
     InfeasibleError,
@@ -18,9 +17,9 @@ from ._errors import (
 from ._search.run import StopReason
 from ._studies.bound import LowerBound, lower_bound
 from ._studies.envelopes import operating_envelopes
+from ._studies.feeder import Feeder, from_pandapower
 from ._studies.flexibility import FlexibilityArea, flexibility_area
 from ._studies.hosting import hosting_capacity
-from ._studies.model import Feeder, from_pandapower, validate
 from ._studies.opf.result import OPFResult
 from ._studies.opf.study import runopp
 from ._studies.opf.three_phase import runopp_3ph
@@ -28,6 +27,7 @@ from ._studies.profiles.study import ProfileResult, run_profiles
 from ._studies.regions.paper import WangRegion, wang_region
 from ._studies.regions.region import Region, restriction
 from ._studies.schedule.study import Schedule, schedule
+from ._studies.validate import Validation, validate
 
 if _TYPE_CHECKING:
     from . import plotting as plotting

@@ -20,7 +20,7 @@ from .read.step_length import step_length_h
 from .read.storage import read_storage, schedule_findings
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .read.voltage_limits import held_voltage_limits
-from .write.crosscheck import AGREEMENT_PU, Checked, Validation, cross_check
+from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
 from .write.findings import (
     answer_findings,
     net_findings,
@@ -61,7 +61,6 @@ __all__ = [
     "Reading",
     "Source",
     "Uncertainty",
-    "Validation",
     "announce",
     "answer_findings",
     "apply_setpoints",

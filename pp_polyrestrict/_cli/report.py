@@ -6,10 +6,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.write.crosscheck import Validation
 from .._model.arrays import Array
 from .._studies.opf.result import OPFResult
 from .._studies.pipeline import summary
+from .._studies.validate import Validation
 
 _P, _VM = r"^p(_[abc])?_mw$", r"^vm(_[abc])?_pu$"
 # The tables, the columns and how they are summed up. In the three-phase tables, a pattern finds each phase.

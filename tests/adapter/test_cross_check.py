@@ -204,7 +204,7 @@ def test_an_eased_limit_holds_at_its_new_value_and_eases_no_other():
         eased = pd.DataFrame({"et": ["bus"], "element": element, "column": "min_vm_pu", "limit": 0.95, "value": value})
         return cross_check(reading, point, eased=eased)
 
-    assert check(2, lowest).validation.violations.empty
+    assert check(2, lowest).violations().empty
     for element, value in ((2, lowest + 1e-5), (1, lowest)):
         with pytest.raises(pr.CrossCheckError, match=r"bus 2 .* min_vm_pu"):
             check(element, value)

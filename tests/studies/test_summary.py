@@ -41,7 +41,7 @@ def test_an_opf_names_its_answer_and_its_limit():
     assert "cost -0.525, converged" in text and "sgen 0: 0.525 MW, 0 Mvar" in text
     assert "bus 1: max_vm_pu = 1.05" in text and "No dispatch costs less than" in text and "Notes" not in text
     assert repr(pickle.loads(pickle.dumps(result))) == text
-    assert text_of(result.validation).endswith("pu at 2 supplied buses")
+    assert text_of(result.validation).splitlines()[0].endswith("pu at 2 supplied buses")
 
 
 def test_a_large_net_stays_short():

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import Validation, apply_setpoints, no_positions, position_cells
+from ..._adapter import apply_setpoints, no_positions, position_cells
 from ..._search.run import StopReason
 from ..pipeline import Result, summary
+from ..validate import Validation
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,7 @@ from ..pipeline.failures import explained
 from ..pipeline.options import check_number, check_paper_option
 from ..pipeline.progress import counting_steps, history_table
 from ..regions.paper import run_paper
+from ..validate import validation_of
 from .discrete import Answer, solve_with_positions
 from .prices import binding_table, marginal_costs
 from .result import OPFResult
@@ -190,7 +191,7 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
         history=history_table(list(certified), study.began),
         binding=binding_table(reading, answer, run.prices),
         unsupplied_mw=float(sum(unsupplied(reading).values())),
-        validation=checked.validation,
+        validation=validation_of(checked),
         positions=positions.series(found.k),
     )
     write_results(net, reading, checked.solved, result.cost, marginal_costs(answer, run.prices))

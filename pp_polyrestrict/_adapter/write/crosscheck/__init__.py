@@ -16,7 +16,6 @@
 
 from ..voltages import bus_voltages, voltage_names
 from .comparison import AGREEMENT_PU
-from .validation import Validation
 from .verdict import Checked, cross_check
 
-__all__ = ["AGREEMENT_PU", "Checked", "Validation", "bus_voltages", "cross_check", "voltage_names"]
+__all__ = ["AGREEMENT_PU", "Checked", "bus_voltages", "cross_check", "voltage_names"]

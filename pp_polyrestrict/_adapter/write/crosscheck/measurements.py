@@ -6,10 +6,10 @@ such as a wrong rating, would otherwise confirm itself.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
 from ...._model.arrays import Mask, Reals
 from ... import private
@@ -33,7 +33,7 @@ class Measurement:
     limit: Reals
     value: Reals
 
-    @property
+    @cached_property
     def excess(self) -> Reals:
         """How far each value lies beyond its limit."""
         with np.errstate(invalid="ignore"):  # inf - inf, which is no limit either
@@ -224,7 +224,7 @@ class Meter:
     def _result(self, et: str, column: str) -> Reals:
         if et not in self._results:
             name = f"res_{et}_3ph" if self._three_phase else f"res_{et}"
-            self._results[et] = private.column_arrays(self._solved.get(name, pd.DataFrame()))
+            self._results[et] = private.column_arrays(self._solved[name]) if name in self._solved else {}
         count = len(self._reading.columns.index(et))
         values = self._results[et].get(column)
         return np.full(count, np.nan) if values is None else np.asarray(values, float)[:count]

@@ -12,6 +12,7 @@ from ...check.schema import POWER_LIMITS, TABLES
 from ...read.reading import Reading
 from ..results import apply_setpoints
 
+_ONLY_READ = ("bus", "line", "switch", "load")  # by pandapower. They are large, and so not copied without need
 _REACTANCES = {"line": ("x_ohm_per_km",), "impedance": ("xft_pu", "xtf_pu")}
 _NEGLIGIBLE_REACTANCE = 1e-11  # in ohm per km or in pu. It moves no voltage by a visible amount
 
@@ -26,8 +27,9 @@ class NewPlant(NamedTuple):
 def replay_of(reading: Reading, net: pp.pandapowerNet, setpoints: pd.DataFrame) -> pp.pandapowerNet:
     """A copy of the net as `apply` leaves it, with the columns that a time step or a case replaces."""
     replay = scratch_copy(net)
+    written = {*setpoints.index.get_level_values(0), *(table for table, _ in reading.columns.replaced)}
     for table in TABLES:
-        if len(replay[table]):
+        if table in written or (table not in _ONLY_READ and len(replay[table])):
             replay[table] = replay[table].copy()
     for (table, column), values in reading.columns.replaced.items():
         replay[table][column] = values

@@ -13,12 +13,11 @@ from ...notes import Finding
 from ...read.reading import Reading
 from ..limits import describe, limit_table
 from .balanced import solve_balanced
-from .comparison import Disagreement
-from .measurements import measure
+from .comparison import Comparison, Disagreement
+from .measurements import Measurement, measure
 from .replay import NewPlant
 from .three_phase import solve_phases
-from .validation import Validation
-from .violations import violation_table
+from .violations import binding_table, broken_rows, violation_table, with_eased_limits
 
 _DISAGREES = (
     "The cross-check failed: {reason}, so there is no result. This can happen close to voltage collapse, where "
@@ -32,11 +31,29 @@ _BREAKS_LIMITS = (
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A point that pandapower confirms."""
+    """A point that pandapower has solved too. Its tables are built on request, as most studies need none."""
 
-    validation: Validation
     solved: pp.pandapowerNet  # a copy of the net, with pandapower's results
     findings: list[Finding]
+    _reading: Reading
+    _comparison: Comparison
+    _measurements: list[Measurement]
+
+    @property
+    def max_difference_pu(self) -> float:
+        return self._comparison.max_difference_pu
+
+    def voltages(self) -> pd.DataFrame:
+        """Our voltages beside pandapower's, by bus."""
+        return pd.DataFrame(self._comparison.columns, self._reading.columns.index("bus"))
+
+    def violations(self) -> pd.DataFrame:
+        """The limits that pandapower's results break."""
+        return violation_table(self._reading, self._measurements)
+
+    def binding(self) -> pd.DataFrame:
+        """The limits of the net that pandapower's results just reach."""
+        return binding_table(self._reading, self._measurements)
 
 
 def cross_check(
@@ -66,10 +83,11 @@ def cross_check(
         base = reading.formulation.power_flow(reading.present)
         excess = reading.problem.limits.excess(base.y)
         eased = limit_table(reading.problem.limits, (excess > TOLERANCE).nonzero()[0], excess, y=base.y)
-    violations = violation_table(reading, measure(reading, point.y, agreement.solved), eased)
-    comparison = agreement.comparison
-    voltages = pd.DataFrame(comparison.columns, reading.columns.index("bus"))
-    validation = Validation(voltages, comparison.max_difference_pu, violations)
-    if purpose.limits and len(violations):
-        raise CrossCheckError(_BREAKS_LIMITS.format(solver=validation._solver, violations=describe(violations)))
-    return Checked(validation, agreement.solved, agreement.findings)
+    measurements = list(measure(reading, point.y, agreement.solved))
+    if eased is not None:
+        measurements = [with_eased_limits(reading, measurement, eased) for measurement in measurements]
+    checked = Checked(agreement.solved, agreement.findings, reading, agreement.comparison, measurements)
+    if purpose.limits and any(len(broken_rows(reading, measurement)) for measurement in measurements):
+        solver = "pp.runpp_3ph" if purpose.three_phase else "pp.runpp"
+        raise CrossCheckError(_BREAKS_LIMITS.format(solver=solver, violations=describe(checked.violations())))
+    return checked

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ...._model.arrays import Indices, Reals
+from ...check.schema import PHASE_TABLES, UNIT_TABLES
 from ...read.reading import Reading
 from ..limits import unit_of
 from .comparison import AGREEMENT_PU
 from .measurements import Measurement
 from .starts import solver_tolerance
+
+_UNIT_TABLES = (*UNIT_TABLES, *PHASE_TABLES, "dcline")
 
 # pandapower's results are not exact, so a value may lie this far beyond its limit. Ours lie within 1e-9 of it.
 _LOADING_SHARE = 1e-4  # of the limit: what `AGREEMENT_PU` is of the drop along a full branch, a hundredth of a pu
@@ -22,7 +25,9 @@ _POWER_MVA = 2e-6  # twice the width to which a minimum that equals its maximum 
 _MISMATCHES = 10  # pandapower leaves a mismatch at each bus, and the exchange takes up their sum
 
 
-class _Violation(NamedTuple):
+class _Row(NamedTuple):
+    """One limit of one element, as a table lists it."""
+
     et: str
     element: int
     column: str
@@ -33,22 +38,40 @@ class _Violation(NamedTuple):
     severity: float  # the excess in pu, as a share of a loading limit, or in MW
 
 
-def violation_table(reading: Reading, measurements: Iterable[Measurement], eased: pd.DataFrame | None) -> pd.DataFrame:
+def broken_rows(reading: Reading, measurement: Measurement) -> Indices:
+    """The rows of its table in which a limit is broken."""
+    beyond = measurement.excess > 0
+    if beyond.any():
+        beyond = measurement.excess > _tolerance(reading, measurement)
+    return np.flatnonzero(beyond)
+
+
+def violation_table(reading: Reading, measurements: Iterable[Measurement]) -> pd.DataFrame:
     """The broken limits, the furthest first, in the columns of `limit_table`."""
-    violations = []
+    rows = []
     for measurement in measurements:
-        if not (measurement.excess > 0).any():
-            continue
-        if eased is not None:
-            measurement = _eased(reading, measurement, eased)
-        broken = np.flatnonzero(measurement.excess > _tolerance(reading, measurement))
-        violations += _violations(reading, measurement, broken)
-    violations.sort(key=lambda violation: -violation.severity)
-    types = {"et": object, "element": np.int64, "column": object, "phase": object}
-    if not reading.source.purpose.three_phase:
-        del types["phase"]
-    types |= dict.fromkeys(("limit", "value", "excess"), float)
-    return pd.DataFrame({name: np.array([getattr(row, name) for row in violations], types[name]) for name in types})
+        rows += _rows(reading, measurement, broken_rows(reading, measurement))
+    rows.sort(key=lambda row: -row.severity)
+    return _table(reading, rows, ("limit", "value", "excess"))
+
+
+def binding_table(reading: Reading, measurements: Iterable[Measurement]) -> pd.DataFrame:
+    """The limits on voltages, branches and exchanges that are reached and not broken."""
+    rows = []
+    for measurement in measurements:
+        if measurement.et not in _UNIT_TABLES or unit_of(measurement.column) == "pu":
+            is_reached = np.abs(measurement.excess) <= _tolerance(reading, measurement)
+            rows += _rows(reading, measurement, np.flatnonzero(is_reached & np.isfinite(measurement.limit)))
+    return _table(reading, rows, ("limit", "value"))
+
+
+def _table(reading: Reading, rows: list[_Row], figures: tuple[str, ...]) -> pd.DataFrame:
+    types: dict[str, type] = {"et": object, "element": np.int64, "column": object}
+    if reading.source.purpose.three_phase:
+        types["phase"] = object
+    types |= dict.fromkeys(figures, float)
+    columns = {name: np.array([getattr(row, name) for row in rows], dtype) for name, dtype in types.items()}
+    return pd.DataFrame(columns, copy=False)
 
 
 def _tolerance(reading: Reading, measurement: Measurement) -> Reals | float:
@@ -64,7 +87,9 @@ def _tolerance(reading: Reading, measurement: Measurement) -> Reals | float:
     return _POWER_SHARE * size + _POWER_MVA + _MISMATCHES * mismatch_mva
 
 
-def _violations(reading: Reading, measurement: Measurement, rows: Indices) -> list[_Violation]:
+def _rows(reading: Reading, measurement: Measurement, rows: Indices) -> list[_Row]:
+    if not len(rows):
+        return []
     excess = measurement.excess[rows]
     limit = measurement.limit[rows]
     severity = excess
@@ -75,10 +100,10 @@ def _violations(reading: Reading, measurement: Measurement, rows: Indices) -> li
             severity = excess / limit
     labels = reading.columns.index(measurement.et)[rows]
     figures = zip(labels, limit, measurement.value[rows], excess, severity, strict=True)
-    return [_Violation(measurement.et, label, measurement.column, measurement.phase, *rest) for label, *rest in figures]
+    return [_Row(measurement.et, label, measurement.column, measurement.phase, *rest) for label, *rest in figures]
 
 
-def _eased(reading: Reading, measurement: Measurement, eased: pd.DataFrame) -> Measurement:
+def with_eased_limits(reading: Reading, measurement: Measurement, eased: pd.DataFrame) -> Measurement:
     """The measurement with each value in `eased` in the place of the limit, where that is the looser.
 
     A voltage's row holds for all that share its node, and a loading's row for all phases of its branch.

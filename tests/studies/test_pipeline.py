@@ -4,6 +4,7 @@ import copy
 import inspect
 import json
 import pickle
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
@@ -12,8 +13,11 @@ import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._search.run import Iterate
+from pp_polyrestrict._studies.opf import solving
 from pp_polyrestrict._studies.pipeline import Study, memory
 from pp_polyrestrict._studies.pipeline.options import OPTIONS, check_options
+from pp_polyrestrict._studies.schedule import study as scheduling
 
 from ..support import judge
 from ..support.horizons import add_battery, two_bus
@@ -168,7 +172,7 @@ def test_runopp_shows_its_progress_only_if_asked(capsys):
     pr.runopp(curtailed())
     assert capsys.readouterr().err == ""
     pr.runopp(curtailed(), progress=True)
-    assert "it/s" in capsys.readouterr().err
+    assert "cost -" in capsys.readouterr().err
 
 
 def test_a_schedule_beyond_the_limit_is_refused_before_it_is_read():
@@ -237,16 +241,11 @@ def lying(module, name, monkeypatch, change):
 
 
 def test_the_gate_stops_a_search_that_lies(monkeypatch):
-    from dataclasses import replace
-
-    from pp_polyrestrict._studies.opf import solving
-    from pp_polyrestrict._studies.schedule import study
-
     def lie(run):
         return replace(run, answer=past_the_limit(run.answer))
 
     lying(solving, "with_least_losses", monkeypatch, lie)
-    lying(study, "_solve", monkeypatch, lie)
+    lying(scheduling, "_solve", monkeypatch, lie)
     net = plants()
     with pytest.raises(pr.PolyrestrictError, match="could not be proved"):
         pr.runopp(net)
@@ -259,11 +258,6 @@ def test_the_gate_stops_a_search_that_lies(monkeypatch):
 
 
 def test_the_gate_stops_an_iterate_that_is_not_feasible(monkeypatch):
-    from dataclasses import replace
-
-    from pp_polyrestrict._search.run import Iterate
-    from pp_polyrestrict._studies.opf import solving
-
     def lie(run):
         return replace(run, iterates=(Iterate.at(past_the_limit(run.answer)), *run.iterates))
 
@@ -271,3 +265,18 @@ def test_the_gate_stops_an_iterate_that_is_not_feasible(monkeypatch):
     result = pr.runopp(plants())
     assert max(table.p_mw.item() for table in result.iterates) < 0.5251
     assert len(result.history) == len(result.iterates)
+
+
+def test_the_gate_stops_a_plan_that_gives_more_energy_than_is_stored(monkeypatch):
+    """The net can carry twice the plan's powers, and the battery's own range of power allows them."""
+    case = two_bus([10, 90])
+    add_battery(case.net, 1, 1.0, 0.4, 50.0)
+
+    def lie(run):
+        u = run.answer.u.copy()
+        u[run.answer.problem.units.layout.p] *= 2
+        return replace(run, answer=run.answer.formulation.power_flow(u))
+
+    lying(scheduling, "_solve", monkeypatch, lie)
+    with pytest.raises(pr.PolyrestrictError, match=r"could not be proved.*energy"):
+        case.schedule()

@@ -1,7 +1,7 @@
 """The optimal power flow."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Literal
@@ -24,11 +24,10 @@ from ..._adapter import (
     write_results,
 )
 from ..._errors import OptionError
-from ..._proofs import Certificate, Dispatch
-from ..._search.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, Iterate, Run
+from ..._search.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from ..bound import with_bound
 from ..pipeline import Study
-from ..pipeline.certificates import UnprovedAnswerError, certify_dispatch
+from ..pipeline.certificates import certify_iterates
 from ..pipeline.failures import explained
 from ..pipeline.options import check_number, check_paper_option
 from ..pipeline.progress import counting_steps, history_table
@@ -171,7 +170,7 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     reading = found.reading  # at the chosen positions
     run = found.run
 
-    certified = _certify_iterates(reading, run)
+    certified = certify_iterates(reading, run)
     certificates = list(certified.values())
     answer = certificates[-1].claim.point
 
@@ -207,22 +206,6 @@ def _solve(study: Study, reading: Reading, positions: Positions) -> Answer:
             epsilon = options["epsilon"] or _PAPERS_EPSILON
             return Answer(reading, run_paper(reading, budget, delta, epsilon), positions.present)
         return solve_with_positions(reading, positions, budget, options["fairness"], options["tolerance"])
-
-
-def _certify_iterates(reading: Reading, run: Run) -> dict[Iterate, Certificate[Dispatch]]:
-    """The iterates with their certificates, as the result says of them all that they are feasible.
-
-    The last is the answer, which has to pass. Any other that does not is left out.
-    """
-    *earlier, last = run.iterates
-    certificates = {}
-    for iterate in earlier:
-        with suppress(UnprovedAnswerError):
-            point = reading.formulation.power_flow(iterate.y[reading.problem.quantities.u], run.answer)
-            if point is not None:
-                certificates[iterate] = certify_dispatch(reading, point)
-    certificates[last] = certify_dispatch(reading, run.answer)
-    return certificates
 
 
 def _cost(reading: Reading, checked: Checked, own_cost: float) -> float:

@@ -1,6 +1,7 @@
 """The gate, as the studies use it."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TypeVar
 
 from ..._adapter import Reading
@@ -8,6 +9,7 @@ from ..._equations.interface import Point
 from ..._errors import PolyrestrictError
 from ..._model.stack import Stack, stack
 from ..._proofs import Certificate, Claim, Dispatch, NotProved, certify
+from ..._search.run import Iterate, Run
 
 ClaimType = TypeVar("ClaimType", bound=Claim)
 
@@ -24,17 +26,31 @@ def certificate_for(cases: Reading | Stack, claim: ClaimType) -> Certificate[Cla
         raise _unproved(str(refusal)) from None
 
 
-def certify_dispatch(reading: Reading, point: Point) -> Certificate[Dispatch]:
+def certify_dispatch(cases: Reading | Stack, point: Point) -> Certificate[Dispatch]:
     """Certify a point's set-points for the net as it was read.
 
     A search over taps builds its own networks. Its point is then only the start for a power flow on the reading's.
     """
-    if point.problem.network is not reading.problem.network:
-        solved = reading.formulation.power_flow(point.u, point)
+    if isinstance(cases, Reading) and point.problem.network is not cases.problem.network:
+        solved = cases.formulation.power_flow(point.u, point)
         if solved is None:
             raise _unproved("it has no power flow at the chosen positions")
         point = solved
-    return certificate_for(reading, Dispatch(point))
+    return certificate_for(cases, Dispatch(point))
+
+
+def certify_iterates(cases: Reading | Stack, run: Run) -> dict[Iterate, Certificate[Dispatch]]:
+    """The iterates with their certificates, as a result says of them all that they are feasible.
+
+    The last is the answer, which has to pass. Any other that does not is left out.
+    """
+    *earlier, last = run.iterates
+    certificates = {}
+    for iterate in earlier:
+        with suppress(UnprovedAnswerError):
+            certificates[iterate] = certify_dispatch(cases, iterate.point)
+    certificates[last] = certify_dispatch(cases, run.answer)
+    return certificates
 
 
 def check_certificates(certificates: Iterable[Certificate]) -> None:

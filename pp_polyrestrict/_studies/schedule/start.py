@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._equations.choice import formulation_for
+from ..._equations.choice import formulate
 from ..._equations.interface import Point
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
@@ -19,9 +19,9 @@ def starts(steps: Steps) -> Iterator[Point]:
     check_reachable(steps)
     horizon = steps.horizon
     problem = horizon.problem
-    formulation = formulation_for(problem.network)(problem)
+    formulation = formulate(problem)
 
-    present = horizon.stack.u_entries.join([reading.present for reading in steps.readings])
+    present = horizon.joined([reading.present for reading in steps.readings])
     u_idle = horizon.project(problem.units.idle(present))
     idle = formulation.power_flow(u_idle)
     if idle is None:

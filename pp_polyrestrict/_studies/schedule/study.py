@@ -22,10 +22,10 @@ from ..._adapter import (
 from ..._equations.interface import Point
 from ..._errors import CrossCheckError, ProfileError
 from ..._model.arrays import Mask
-from ..._proofs import Dispatch
 from ..._search.optimise import optimise_from
 from ..._search.run import DEFAULT_TOLERANCE, Run
 from ..pipeline import Study
+from ..pipeline.certificates import certify_iterates
 from ..pipeline.memory import memory_explained
 from ..pipeline.progress import begin_stage, counting_steps, history_table
 from .result import Schedule
@@ -114,18 +114,19 @@ def schedule(
         study.warn()
 
         run = _solve(study, steps, bar)
-        certificate = study.certify(steps.horizon.stack, Dispatch(run.answer))
-        plan = certificate.claim.point
+        certified = certify_iterates(steps.horizon.stack, run)
+        certificates = list(certified.values())
+        plan = certificates[-1].claim.point
         cross_checked = _cross_check(study, steps, plan, bar)
         study.note(_plan_findings(steps, plan))
 
     return study.report(
         Schedule,
-        [certificate],
+        certificates,
         cost=plan.cost * step_h,
         stop_reason=run.stop_reason,
         step_h=step_h,
-        history=history_table(run.iterates, study.began, cost_factor=step_h),
+        history=history_table(list(certified), study.began, cost_factor=step_h),
         **plan_tables(steps, plan, cross_checked),
     )
 

@@ -11,6 +11,7 @@ from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._equations.nodal.equations import Circuit
 from pp_polyrestrict._equations.nodal.formulation import Nodal
 from pp_polyrestrict._equations.radial.formulation import BranchFlow
+from pp_polyrestrict._model.limits import TOLERANCE
 from pp_polyrestrict._proofs import SetpointBox, is_feasible, polytope_around, prove_range, proved_point
 from pp_polyrestrict._search.regions.explorer import Explorer
 
@@ -94,15 +95,14 @@ def test_the_model_of_a_step_is_right_to_first_order(case):
 
 
 def test_a_range_bounds_each_limit_at_every_corner(case):
-    powers = case.units.free[case.units.free < len(case.units)]
+    powers = np.intersect1d(case.units.free, case.units.layout.p)
     low, high = ((end - case.point.u)[powers] / 4 for end in (case.units.lower, case.units.upper))
     directions = case.units.directions(powers)
     bound = prove_range(case.formulation, SetpointBox(case.point.u, directions, low, high))
     assert np.isfinite(bound).all()
     for corner in np.ndindex((2,) * len(powers)):
         values = case.formulation.power_flow(case.point.u + directions @ np.where(corner, high, low)).values
-        # A range that is not proved needs only some row above its limit.
-        assert (values <= bound + 1e-10).all() or bound.max() > 0
+        assert (values <= bound + TOLERANCE).all()
 
 
 def test_the_corners_of_a_polytope_are_feasible(case):

@@ -37,9 +37,9 @@ class Linearisation:
     def M(self) -> Sparse:
         """The Jacobian of the right-hand sides."""
         equations = self.equations
-        P, Q, v, l = self.x.reshape(4, -1)
+        P, Q, v, _ = self.x.reshape(4, -1)
         demand_by_v = equations.shunt_power + equations.current / (2 * np.sqrt(v))
-        l_by_state = np.array([2 * P, 2 * Q, -l]) / v
+        l_by_state = np.array([2 * P, 2 * Q, -(P**2 + Q**2) / v]) / v
         return equations.feeder.linearised(demand_by_v, l_by_state)
 
     @cached_property

@@ -31,9 +31,9 @@ from .write.findings import (
     unsupplied,
     untracked_energy,
 )
+from .write.inputs import apply_setpoints, as_integers, position_cells
 from .write.limits import describe, limit_columns, limit_name, limit_table, violation_phrases
-from .write.positions import as_integers, position_cells
-from .write.results import apply_setpoints, clear_results, write_results
+from .write.results import clear_results, write_results
 from .write.setpoints import (
     entry_labels,
     free_slacks,

@@ -20,27 +20,32 @@ class Finding:
     figure: float = 0.0
 
     def __str__(self) -> str:
-        more = f" and {len(self.names) - _MOST_NAMES} more" if len(self.names) > _MOST_NAMES else ""
-        names = ", ".join(self.names[:_MOST_NAMES]) + more
-        return readable(self.text.replace("{names}", names).replace("{figure}", f"{self.figure:.6g}"))
+        names = ", ".join(self.names[:_MOST_NAMES])
+        if len(self.names) > _MOST_NAMES:
+            names += f" and {len(self.names) - _MOST_NAMES} more"
+        text = self.text.replace("{names}", names).replace("{figure}", f"{self.figure:.6g}")
+        return readable(text)
 
 
 def merged(findings: Iterable[Finding]) -> list[Finding]:
-    """One finding for each kind."""
-    kinds: dict[str, Finding] = {}
-    for new in findings:
-        old = kinds.get(new.text, new)
-        kinds[new.text] = Finding(new.text, tuple(dict.fromkeys(old.names + new.names)), max(old.figure, new.figure))
-    return list(kinds.values())
+    """There is one finding of each kind in the list, with the names of all and the largest figure."""
+    by_text: dict[str, Finding] = {}
+    for finding in findings:
+        earlier = by_text.get(finding.text, finding)
+        names = tuple(dict.fromkeys(earlier.names + finding.names))
+        by_text[finding.text] = Finding(finding.text, names, max(earlier.figure, finding.figure))
+    return list(by_text.values())
 
 
 def announce(findings: Iterable[Finding]) -> tuple[str, ...]:
-    """Warn once of each kind, at the line that called into the package. Returns the texts."""
+    """This warns once of each kind, at the line that called into the package, and returns the texts."""
     texts = tuple(map(str, merged(findings)))
-    packages = [name.partition(".")[0] for name in calling_modules()] if texts else []
-    level = 1 + next((k for k, package in enumerate(packages) if package != packages[0]), 0)
+    if not texts:
+        return texts
+    packages = [module.partition(".")[0] for module in calling_modules()]
+    own_frames = next((depth for depth, package in enumerate(packages) if package != packages[0]), 0)
     for text in texts:
-        warnings.warn(text, PolyrestrictWarning, stacklevel=level)
+        warnings.warn(text, PolyrestrictWarning, stacklevel=1 + own_frames)
     return texts
 
 

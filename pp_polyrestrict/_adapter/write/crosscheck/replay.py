@@ -10,7 +10,7 @@ from ...._model.arrays import Complexes
 from ...check.cells import scratch_copy
 from ...check.schema import POWER_LIMITS, TABLES
 from ...read.reading import Reading
-from ..results import apply_setpoints
+from ..inputs import apply_setpoints
 
 _ONLY_READ = ("bus", "line", "switch", "load")  # by pandapower. They are large, and so not copied without need
 _REACTANCES = {"line": ("x_ohm_per_km",), "impedance": ("xft_pu", "xtf_pu")}

@@ -1,0 +1,32 @@
+"""The user's names for the entries of u and for the nodes."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ...._model.arrays import Indices
+from ...read.reading import Reading
+from .cells import column_names
+
+Label: TypeAlias = tuple[str, int, str]  # et, element and column. Users see these, in indices, so they stay plain
+
+
+def entry_labels(reading: Reading, entries: Indices) -> list[Label]:
+    """The label of each of these entries of u. A voltage that several sources hold is named after the first."""
+    units = reading.source.layout
+    sources = reading.source.sources
+    layout = reading.problem.units.layout
+    holders = np.flatnonzero(sources.held)
+    first = holders[np.unique(sources.holder[holders], return_index=True)[1]]
+    et = layout.join(units.et, units.et, sources.et[first])
+    element = layout.join(units.label, units.label, sources.labels(reading.columns)[first])
+    column = layout.join(units.p_name, units.q_name, column_names("vm", sources.end[first], "pu"))
+    return list(zip(et[entries].tolist(), element[entries].tolist(), column[entries].tolist(), strict=True))
+
+
+def node_buses(reading: Reading, nodes: Indices) -> list[tuple[str, int]]:
+    """Each node is ("bus", label) after its first bus, or ("node", number) if it is a star point or an open end."""
+    first_bus: dict[int, int] = {}
+    for node, bus in zip(reading.source.grid.bus_node.tolist(), reading.columns.index("bus").tolist(), strict=True):
+        first_bus.setdefault(node, bus)
+    return [("bus", first_bus[node]) if node in first_bus else ("node", node) for node in nodes.tolist()]

@@ -8,10 +8,9 @@ import pandas as pd
 from ...._equations.interface import Point
 from ...._errors import CrossCheckError
 from ...._model.arrays import Complexes
-from ...._model.limits import TOLERANCE
 from ...notes import Finding
 from ...read.reading import Reading
-from ..limits import describe, limit_table
+from ..limits import describe
 from .balanced import solve_balanced
 from .comparison import Comparison, Disagreement
 from .measurements import Measurement, measure
@@ -79,10 +78,6 @@ def cross_check(
         agreement = solve(reading, point, plant)
     except Disagreement as reason:
         raise CrossCheckError(_DISAGREES.format(reason=reason)) from None
-    if eased is None and plant is not None and point.problem.limits is not reading.problem.limits:
-        base = reading.formulation.power_flow(reading.present)
-        excess = reading.problem.limits.excess(base.y)
-        eased = limit_table(reading.problem.limits, (excess > TOLERANCE).nonzero()[0], excess, y=base.y)
     measurements = list(measure(reading, point.y, agreement.solved))
     if eased is not None:
         measurements = [with_eased_limits(reading, measurement, eased) for measurement in measurements]

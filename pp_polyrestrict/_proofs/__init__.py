@@ -5,6 +5,7 @@
 
 from .claims import Dispatch, Range
 from .connection import Connection, UnlimitedConnection, raises_no_limit
+from .duality.claims import CostBound, NoDispatch, UnreachableEnergy
 from .gate import Certificate, Claim, NotProved, certify
 from .point import (
     estimated_excess,
@@ -23,11 +24,14 @@ __all__ = [
     "Certificate",
     "Claim",
     "Connection",
+    "CostBound",
     "Dispatch",
+    "NoDispatch",
     "NotProved",
     "Range",
     "SetpointBox",
     "UnlimitedConnection",
+    "UnreachableEnergy",
     "certify",
     "estimated_excess",
     "feasible_point",

@@ -62,7 +62,7 @@ def optimise_from(starts: Iterable[Point], budget: Budget, tolerance: float = DE
 
     state = restore(state, aim_at_cost=False)
     if not state.is_feasible:
-        raise NoFeasiblePoint(state.point, proved=False)
+        raise NoFeasiblePoint(state.point)
     if not len(state.point.problem.units.free):
         return _nothing_to_control(state)
     return descend(replace(state, damping=_FIRST_DAMPING_PASSING_LIMITS), budget, tolerance)

@@ -1,42 +1,72 @@
 """A lower bound on the cost, from the convex relaxation."""
 
+import math
+import time
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from .._adapter.notes import Finding, announce
-from .._adapter.read.positions import Positions, no_positions, read_positions
-from .._adapter.read.reading import Purpose, Reading, read
-from .._adapter.write.findings import net_findings
-from .._adapter.write.setpoints import setpoint_table
+from .._adapter import (
+    Finding,
+    Positions,
+    Purpose,
+    Reading,
+    Uncertainty,
+    entry_labels,
+    limit_table,
+    no_positions,
+    read_positions,
+    setpoint_table,
+)
 from .._errors import PolyrestrictError, UnsupportedNetError
-from .._proofs import proved_excess, proved_point
+from .._model.arrays import Indices, Reals
+from .._proofs import Certificate, CostBound, proved_excess, proved_point
+from .._search.bounds.solving import least_cost
 from .._search.run import Budget
 from .._search.sensitivity import cost_sizes
 from .opf.discrete import MOST_COMBINATIONS, solve_with_positions
 from .opf.result import OPFResult
-from .pipeline import summary
-from .pipeline.failures import explained
+from .pipeline import Result, Study, summary
+from .pipeline.failures import certificate_if_proved, explained
 
-_EXACT = 1e-6
+_EXACT = 1e-6  # in the limits and in the cost: a hundred times what the solver and the proof lose
+_NEAR_COSTS = 10  # times the costs at a point. It stands in for the cost's range where a huge price blows that up
+_MOST_NAMED = 3  # set-points in a message
+_SCOPE_WITH_POSITIONS = "The proof covers these fixed powers and switches, all allowed positions, and no controllers."
 _TOO_MANY = (
     f"No lower bound is given, as the positions of {{names}} have more than {MOST_COMBINATIONS} combinations. "
     "Narrow their ranges, or set controllable to False for a bound at the present positions."
 )
+_NOT_PROVED = "No lower bound is given, as none could be proved from what the cone solver found. "
+_OUT_OF_TIME = (
+    "No lower bound is given, as time_limit_s passed before all combinations of the positions were solved. Raise it."
+)
+_CONTRADICTION = (
+    "No lower bound is given, as the one that was found lies above the cost of a proved dispatch. "
+    "Please report this net."
+)
+
+
+def _no_binding() -> pd.DataFrame:
+    return pd.DataFrame(columns=["et", "element", "column", "limit", "value", "price"])
 
 
 @dataclass(frozen=True, eq=False)
-class LowerBound:
+class LowerBound(Result):
     """The optimum of the second-order cone relaxation.
 
     Attributes:
-        cost: No feasible point costs less. It is the solver's dual value, less an allowance for its residual.
+        cost: No feasible point costs less. That is proved from the solver's multipliers, in our own arithmetic.
         setpoints: The relaxation's set-points. They are not proved feasible: use `runopp` for that.
         exact: Whether a power flow at those set-points keeps the limits and has that cost, both to 1e-6. They are
             then a global optimum.
         notes: The text of each warning.
         positions: The positions of the controllable taps and shunts that the set-points belong to.
+        binding: The net's limits that bind in the relaxation, as in `OPFResult.binding`.
+        options, version: The options of the call, and the version of the package that made the result.
 
     Example:
         >>> import pp_polyrestrict as pr
@@ -50,6 +80,7 @@ class LowerBound:
     exact: bool
     notes: tuple[str, ...] = ()
     positions: pd.Series = field(default_factory=no_positions, repr=False)
+    binding: pd.DataFrame = field(default_factory=_no_binding, repr=False)
 
     def __repr__(self) -> str:
         return summary.summary(
@@ -57,20 +88,39 @@ class LowerBound:
             "It is exact: its set-points are a global optimum."
             if self.exact
             else "It is not exact: the optimum may cost more, and its set-points may break a limit.",
+            _SCOPE_WITH_POSITIONS if len(self.positions) else summary.scope({}, "these fixed powers"),
             summary.setpoints("Set-points:", self.setpoints),
             summary.positions(self.positions),
+            summary.binding(self.binding),
             notes=self.notes,
         )
 
 
-def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> LowerBound:
+def lower_bound(
+    net: pp.pandapowerNet,
+    *,
+    enforce_sn_mva: bool = False,
+    uncertainty: Uncertainty = None,
+    time_limit_s: float | None = None,
+    progress: bool = False,
+    **pandapower_keywords: Any,
+) -> LowerBound:
     """Solve the convex relaxation of the problem that `runopp` solves. The net is not changed.
 
     Where taps or shunts are controllable, it is solved at each combination of their positions.
 
+    Args:
+        net: The net.
+        enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
+        uncertainty: As for `runopp`. The bound is that at the nominal powers, and `exact` asks for all of them.
+        time_limit_s: Begin no further combination of positions after this time. There is then no bound.
+        progress: Show a progress bar over the combinations.
+        pandapower_keywords: As for `runopp`.
+
     Raises:
-        InfeasibleError: The relaxation is infeasible, so no dispatch exists.
+        InfeasibleError: The relaxation is proved infeasible, so no dispatch exists.
         UnsupportedNetError: The positions have too many combinations.
+        PolyrestrictError: No bound could be proved, or not in time.
 
     Example:
         >>> import pp_polyrestrict as pr
@@ -78,46 +128,116 @@ def lower_bound(net: pp.pandapowerNet, *, enforce_sn_mva: bool = False) -> Lower
         >>> round(pr.lower_bound(net).cost, 1), round(pr.runopp(net).cost, 1)
         (-70.0, -15.0)
     """
-    reading = read(net, Purpose(enforce_sn_mva=enforce_sn_mva))
+    study = Study(
+        "lower_bound",
+        pandapower_keywords,
+        enforce_sn_mva=enforce_sn_mva,
+        uncertainty=uncertainty,
+        time_limit_s=time_limit_s,
+        progress=progress,
+    )
+    reading = study.read(net, Purpose())
     positions = read_positions(reading.source)
     if positions.combinations > MOST_COMBINATIONS:
         raise UnsupportedNetError([str(_too_many(positions))])
-    notes = announce(net_findings(reading))
-    return replace(_relax(reading, positions), notes=notes)
+
+    proof = _prove_bound(study, reading, positions, study.deadline)
+    least = proof.least
+    if least is None:
+        if proof.obstacle is None:
+            with explained(reading):
+                solve_with_positions(reading, positions, Budget(0), None)  # raises, with the least-violating point
+        raise PolyrestrictError(str(proof.obstacle or _CONTRADICTION))
+    return study.report(
+        LowerBound,
+        proof.certificates,
+        cost=least.bound.cost,
+        setpoints=setpoint_table(least.reading, least.y),
+        exact=_is_exact(least),
+        positions=positions.series(least.setting),
+        binding=_binding_table(least),
+    )
 
 
-def with_bound(result: OPFResult, reading: Reading) -> OPFResult:
-    """The result with its `lower_bound` and `gap`. The reading is that at the present positions."""
+def with_bound(study: Study, result: OPFResult, reading: Reading) -> OPFResult:
+    """The result gets its `lower_bound` and `gap`, or a note. The reading is that at the present positions."""
     positions = read_positions(reading.source)
     if positions.combinations > MOST_COMBINATIONS:
-        return replace(result, notes=result.notes + announce([_too_many(positions)]))
-    least = _relax(reading, positions).cost
-    return replace(result, lower_bound=least, gap=max(result.cost - least, 0.0))
+        proof = _Proof(obstacle=_too_many(positions))
+    else:
+        proof = _prove_bound(study, reading, positions, math.inf)
+    if proof.least is not None and proof.least.bound.cost <= result.cost:
+        return replace(result, lower_bound=proof.least.bound.cost, gap=result.cost - proof.least.bound.cost)
+    study.note([proof.obstacle or Finding(_CONTRADICTION)])
+    return replace(result, notes=study.warn())
+
+
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    """The relaxation's optimum at one setting, and the bound that is proved there."""
+
+    setting: Indices
+    reading: Reading
+    u: Reals
+    y: Reals
+    bound: CostBound
+
+
+@dataclass(frozen=True, eq=False)
+class _Proof:
+    """Each setting has a certificate, of a bound or of infeasibility. If one has none, there is only the obstacle."""
+
+    certificates: tuple[Certificate, ...] = ()
+    least: _Optimum | None = None  # None if no setting has a dispatch
+    obstacle: Finding | None = None
+
+
+def _prove_bound(study: Study, present: Reading, positions: Positions, deadline: float) -> _Proof:
+    certificates: list[Certificate] = []
+    optima = []
+    with study.progress(positions.combinations, "relaxation") as bar:
+        for setting in positions.every():
+            if certificates and time.perf_counter() >= deadline:
+                return _Proof(obstacle=Finding(_OUT_OF_TIME))
+            reading = positions.reading_at(present, setting)
+            relaxed = least_cost(reading.problem)
+            certificate = certificate_if_proved(reading.problem, relaxed.bound or relaxed.infeasible)
+            if certificate is None:
+                return _Proof(obstacle=_not_proved(reading))
+            certificates.append(certificate)
+            if relaxed.bound is not None and relaxed.u is not None and relaxed.y is not None:
+                optima.append(_Optimum(setting, reading, relaxed.u, relaxed.y, relaxed.bound))
+            bar.update()
+    return _Proof(tuple(certificates), min(optima, key=lambda optimum: optimum.bound.cost, default=None))
+
+
+def _binding_table(optimum: _Optimum) -> pd.DataFrame:
+    """The prices are the multipliers that prove the bound. Those of the limits come first among the inequalities."""
+    limits = optimum.reading.problem.limits
+    excess = limits.excess(optimum.y) - limits.inner_margin
+    prices = optimum.bound.multipliers.inequalities[: len(limits)]
+    table = limit_table(limits, np.flatnonzero(excess > -summary.BINDING), limits.excess(optimum.y), prices)
+    return table.sort_values("price", ascending=False, kind="stable", ignore_index=True)
+
+
+def _is_exact(optimum: _Optimum) -> bool:
+    """Whether the power flow at the relaxation's set-points keeps the limits, and costs no more than the bound."""
+    point = proved_point(optimum.reading.formulation, optimum.u)
+    if point is None or proved_excess(point).max(initial=0.0) > _EXACT:
+        return False
+    size = min(point.problem.cost_range, _NEAR_COSTS * (abs(point.cost) + cost_sizes(point).present))
+    return bool(abs(point.cost - optimum.bound.cost) <= _EXACT * size)
 
 
 def _too_many(positions: Positions) -> Finding:
     return Finding(_TOO_MANY, tuple(device.name for group in positions.groups for device in group.members))
 
 
-def _relax(present: Reading, positions: Positions) -> LowerBound:
-    from .._search.relaxation import least_cost  # cvxpy takes a second to import, and most calls never need it
-
-    with explained(present):
-        found = [(k, least_cost(positions.reading_at(present, k).problem)) for k in positions.every()]
-        found = [(k, relaxed) for k, relaxed in found if not relaxed.infeasible]
-        if not found:
-            solve_with_positions(present, positions, Budget(0), None)  # raises, with the least-violating point
-    if not found or any(relaxed.u is None for _, relaxed in found):
-        raise PolyrestrictError("The cone solver failed on the relaxation, so there is no bound. Leave out bound=True.")
-    k, relaxed = min(found, key=lambda pair: pair[1].bound)
-    assert relaxed.u is not None and relaxed.y is not None
-    reading = positions.reading_at(present, k)
-    problem = reading.problem
-    anchor = proved_point(reading.formulation, relaxed.u)
-    exact = (
-        anchor is not None
-        and proved_excess(anchor).max(initial=0.0) <= _EXACT
-        and abs(anchor.cost - relaxed.cost)
-        <= _EXACT * min(problem.cost_range, 10 * (abs(anchor.cost) + cost_sizes(anchor)[1]))
-    )
-    return LowerBound(relaxed.bound, setpoint_table(reading, relaxed.y), bool(exact), positions=positions.series(k))
+def _not_proved(reading: Reading) -> Finding:
+    """The proof needs a range for each variable, so a limit that is missing is the likeliest cause."""
+    units = reading.problem.units
+    unlimited = units.free[np.isinf(units.upper - units.lower)[units.free]][:_MOST_NAMED]
+    if not len(unlimited):
+        return Finding(_NOT_PROVED + "Give every bus a max_vm_pu, and look for a branch with almost no impedance.")
+    names = tuple(f"the {column} of {et} {element}" for et, element, column in entry_labels(reading, unlimited))
+    return Finding(_NOT_PROVED + "Set both limits on {names}, and give every bus a max_vm_pu.", names)

@@ -140,7 +140,7 @@ def test_large_nets_are_refused():
 
 def test_infeasible_is_only_claimed_with_proof():
     net = pr.networks.two_node(delta=0.05, flexible=True)
-    net.sgen["min_p_mw"] = 0.099
+    net.sgen["min_p_mw"] = 0.077
     with pytest.raises(pr.InfeasibleError, match="was found, though one may exist") as caught:
         pr.runopp(net)
     assert not caught.value.proved

@@ -1,1 +1,1 @@
-"""The search for the positions of taps and shunts."""
+"""The search over whole-number decisions. `choice` is the interface, and `taps` that of tap changers and shunts."""

@@ -1,71 +1,100 @@
-"""What one step of each tap changer or shunt does to a power flow, by finite differences."""
+"""What one move of each tap changer or shunt does to a power flow, by finite differences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..._equations.interface import Formulation, Point
-from ..._model.arrays import Array
+from ..._model.arrays import Complexes, Indices, Mask, Reals
 from ..sensitivity import bus_prices, loss_prices
+
+DOWN = 0
+UP = 1
+SIGN = np.array([-1, 1])  # of a move in each of these directions
+
+
+def neighbour(setting: Indices, direction: int, entry: int) -> Indices:
+    """The setting with one entry moved by one."""
+    other = setting.copy()
+    other[entry] += SIGN[direction]
+    return other
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
-    """The integer decisions k. Entry j runs from 0 to last[j], and each k has a network of its own."""
+class Quadratic:
+    """A change of slope . d + curvature . d^2 / 2, for the change d in the setting."""
 
-    last: Array
-    present: Array
-    formulate: Callable[[Array], Formulation]
-
-    def moves(self, k: Array) -> int:
-        return int(np.abs(k - self.present).sum())
+    slope: Reals
+    curvature: Reals
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """With the set-points held. Each array has a column for each entry of k."""
+    """The set-points are held. Each array has a column for each entry of the setting."""
 
+    setting: Indices
     point: Point
-    known: Array  # (2, entries): whether a step down, and a step up, exists and has a power flow
-    changes: Array  # (2, quantities, entries): in y, for those steps. Zero where not known
-    currents: Array  # the change in `StepModel.series`, per step up
+    known: Mask  # (directions, entries): whether that move exists and has a power flow
+    changes: Reals  # (directions, quantities, entries): in y, for those moves. Zero where not known
+    currents: Complexes  # the change in each branch's series current, per move up
 
     @classmethod
-    def at(cls, choices: Choices, k: Array, point: Point) -> "Effects":
-        known, changes = np.zeros((2, len(k)), bool), np.zeros((2, len(k), len(point.y)))
-        currents = np.zeros((len(k), len(point.problem.network.branches)), complex)
-        for side, j in np.ndindex(known.shape):
-            other = stepped(k, side, j)
-            if 0 <= other[j] <= choices.last[j] and (there := choices.formulate(other).power_flow(point.u, point)):
-                known[side, j], changes[side, j] = True, there.y - point.y
-                currents[j] += (2 * side - 1) * point.series_change(there)
-        return cls(point, known, changes.swapaxes(1, 2), currents.T / np.maximum(known.sum(axis=0), 1))
+    def measure(
+        cls, setting: Indices, point: Point, last: Indices, formulation_at: Callable[[Indices], Formulation]
+    ) -> "Effects":
+        """This takes one power flow for each move that stays from 0 to `last`."""
+        known = np.zeros((len(SIGN), len(setting)), bool)
+        changes = np.zeros((*known.shape, len(point.y)))
+        currents = np.zeros((len(setting), len(point.problem.network.branches)), complex)
+        for direction, entry in np.ndindex(known.shape):
+            other = neighbour(setting, direction, entry)
+            if not 0 <= other[entry] <= last[entry]:
+                continue
+            there = formulation_at(other).power_flow(point.u, point)
+            if there is None:
+                continue
+            known[direction, entry] = True
+            changes[direction, entry] = there.y - point.y
+            currents[entry] += SIGN[direction] * point.series_change(there)
+        return cls(setting, point, known, changes.swapaxes(1, 2), currents.T / _moves_known(known))
 
-    @property
-    def slopes(self) -> Array:
-        """The change in y per step up."""
-        return (self.changes[1] - self.changes[0]) / np.maximum(self.known.sum(axis=0), 1)
+    @cached_property
+    def slopes(self) -> Reals:
+        """The change in y per move up."""
+        return (self.changes[UP] - self.changes[DOWN]) / _moves_known(self.known)
 
-    def second_order(self, weights: Array) -> tuple[Array, Array]:
-        """For weights . y: what to add to each entry's slope, and its curvature beyond that of the series losses.
+    @cached_property
+    def limit_changes(self) -> Reals:
+        """(directions, limit rows, entries): like `changes`, in the limit rows."""
+        return np.array([self.point.problem.limits.C @ change for change in self.changes])
 
-        The difference on one side alone holds half the curvature, which the first takes out again.
-        """
-        price = np.maximum(loss_prices(self.point.problem, bus_prices(self.point, weights)), 0.0)
-        of_losses = 2 * price @ np.abs(self.currents) ** 2
-        measured = np.where(self.known.all(axis=0), (weights @ self.changes).sum(axis=0), 0.0)
-        return of_losses / 2 * (self.known[0].astype(int) - self.known[1]), np.maximum(measured - of_losses, 0.0)
+    @cached_property
+    def limit_curvature(self) -> Reals:
+        """The change in each limit row per squared move, where both directions are known."""
+        return np.where(self.known.all(axis=0), self.limit_changes.sum(axis=0) / 2, 0.0)
 
-    def overlaps(self) -> Array:
-        """Entry (i, j) is the share of the change in voltage from a step of j that a step of i brings too."""
+    @cached_property
+    def overlaps(self) -> Reals:
+        """Entry (i, j) is the share of the change in voltage from a move of j that a move of i brings too."""
         slopes = self.slopes[self.point.problem.quantities.v]
         products = np.abs(slopes.T @ slopes)
-        return (products - np.diag(products.diagonal())) / (products.diagonal() + 1e-300)
+        own = products.diagonal()
+        return np.divide(products - np.diag(own), own, out=np.zeros_like(products), where=own > 0)
+
+    def correction(self, weights: Reals) -> Quadratic:
+        """This is what weights . y changes by, beyond `slopes` and the curvature of the series losses.
+
+        A difference in one direction alone holds half the curvature, which the slope here takes out again.
+        """
+        prices = np.maximum(loss_prices(self.point.problem, bus_prices(self.point, weights)), 0.0)
+        of_losses = 2 * prices @ np.abs(self.currents) ** 2
+        measured = np.where(self.known.all(axis=0), (weights @ self.changes).sum(axis=0), 0.0)
+        one_sided = self.known[DOWN].astype(int) - self.known[UP]
+        return Quadratic(slope=one_sided * of_losses / 2, curvature=np.maximum(measured - of_losses, 0.0))
 
 
-def stepped(k: Array, side: int, entry: int) -> Array:
-    """One step down for side 0, and one up for side 1."""
-    other = k.copy()
-    other[entry] += 2 * side - 1
-    return other
+def _moves_known(known: Mask) -> Indices:
+    """The number of directions that are known, and 1 for none, to divide by."""
+    return np.maximum(known.sum(axis=0), 1)

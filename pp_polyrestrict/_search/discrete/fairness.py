@@ -1,66 +1,78 @@
-"""Choose the positions where the plants are curtailed by a common share."""
+"""Choose the setting where the flexible units are curtailed by a common share."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._equations.interface import Formulation, Point
-from ..._model.arrays import Array
+from ..._equations.interface import Point
 from ..._model.problem import Problem
-from ..fairness import curtailable, least_share
+from ..fairness import flexible_units, least_share_cost
 from ..optimise import optimise
 from ..run import Budget, Run, StopReason
 from ..sensitivity import cost_sizes
-from .effects import Choices
-from .search import Solve, Trial, best_positions
+from .choice import Choice, Search, Solve, Trial
 
-_SAME_SHARE = 10  # in tolerances
+_SAME_SHARE = 10  # in tolerances: each of several searches may leave one
 
 
-def fair_positions(choices: Choices, first: Trial, solve: Solve, budget: Budget, tolerance: float) -> Trial:
-    """First the positions with the largest common share, and then the cheapest that keep that share.
+def fairest_trial(choice: Choice, first: Trial, solve: Solve, budget: Budget, tolerance: float) -> Trial:
+    """Find the setting with the largest common share, and then the cheapest that keeps that share.
 
     `solve` shares out fairly. Its answer there is taken only if it is no worse than the first, in share or in cost.
     """
     assert first.run is not None
     start = first.run.answer
-    problem, plants = start.problem, curtailable(start)
-    full = problem.units.upper[plants]
+    problem = start.problem
+    flexible = flexible_units(start)
+    full = problem.units.upper[flexible]
+    same_share = _SAME_SHARE * tolerance
 
-    def share(point: Point) -> float:
-        return float((point.u[plants] / full).min())
+    def common_share(point: Point) -> float:
+        return float((point.u[flexible] / full).min())
 
-    def search(origin: Trial, restated: Callable[[Problem], Problem]) -> Trial:
-        def formulate(k: Array) -> Formulation:
-            formulation = choices.formulate(k)
-            return formulation.under(restated(formulation.problem))
+    def is_better(answer: Point) -> bool:
+        more_share = common_share(answer) - common_share(start)
+        saved = start.cost - answer.cost
+        # Where the present setting does not fit, the first trial is any that does, and its cost sets no bar.
+        too_dear = saved < 0 and choice.moves(first.setting) == 0
+        if more_share < -same_share or too_dear:
+            return False
+        return more_share > same_share or saved > tolerance * cost_sizes(start).present
 
-        def descend(point: Point, widely: bool = False) -> Run:
-            return optimise(point, replace(budget), tolerance, widely)
-
-        assert origin.point is not None
-        run = descend(origin.point.under(restated(origin.point.problem)))
-        own, there = replace(choices, formulate=formulate), Trial(origin.k, run.answer, run)
-        found = best_positions(own, there, run.answer.u, descend, tolerance, budget.deadline)
-        assert found.point is not None
-        return Trial(found.k, found.point.under(replace(found.point.problem, cost=problem.cost, units=problem.units)))
-
-    fairest = search(first, lambda there: replace(there, cost=least_share(problem, plants)))
+    share_cost = least_share_cost(problem, flexible)
+    fairest = _best_restated(choice, first, lambda there: replace(there, cost=share_cost), budget, tolerance)
     assert fairest.point is not None
-    lower, margin = problem.units.lower.copy(), _SAME_SHARE * tolerance
-    lower[plants] = np.maximum(lower[plants], (share(fairest.point) - margin) * full)
-    cheapest = search(fairest, lambda there: replace(there, units=replace(problem.units, lower=lower)))
+
+    lower = problem.units.lower.copy()
+    lower[flexible] = np.maximum(lower[flexible], (common_share(fairest.point) - same_share) * full)
+    sharing = replace(problem.units, lower=lower)
+    cheapest = _best_restated(choice, fairest, lambda there: replace(there, units=sharing), budget, tolerance)
+
     best = first
-    for trial in (cheapest, fairest)[: 1 + (cheapest.k != fairest.k).any()]:
-        if trial.point is not None and (trial.k != first.k).any():
-            run = solve(trial.point, False)
-            more, saved = share(run.answer) - share(start), start.cost - run.answer.cost
-            # Where the present positions do not fit, the first trial is any that does, and its cost sets no bar.
-            no_worse = more >= -margin and (saved >= 0 or choices.moves(first.k) > 0)
-            if no_worse and (more > margin or saved > tolerance * cost_sizes(start)[1]):
-                best = Trial(trial.k, run.answer, run)
-                break
-    if best.run is not None and budget.spent() is StopReason.TIME_LIMIT:
-        return replace(best, run=replace(best.run, stop_reason=StopReason.TIME_LIMIT))
-    return best
+    candidates = [cheapest] if np.array_equal(cheapest.setting, fairest.setting) else [cheapest, fairest]
+    for trial in candidates:
+        if trial.point is None or np.array_equal(trial.setting, first.setting):
+            continue
+        run = solve(trial.point, False)
+        if is_better(run.answer):
+            best = Trial.solved(trial.setting, run)
+            break
+    return best.timed_out() if budget.spent() is StopReason.TIME_LIMIT else best
+
+
+def _best_restated(
+    choice: Choice, origin: Trial, restate: Callable[[Problem], Problem], budget: Budget, tolerance: float
+) -> Trial:
+    """Search under another cost or other ranges. The result's point has those of the origin again, and no run."""
+    assert origin.point is not None
+    problem = origin.point.problem
+
+    def descend(point: Point, widely: bool = False) -> Run:
+        return optimise(point, replace(budget), tolerance, widely)
+
+    run = descend(origin.point.under(restate(problem)))
+    first = Trial.solved(origin.setting, run)
+    found = Search(choice, descend, first, run.answer.u, tolerance, budget.deadline, restate=restate).best_trial()
+    assert found.point is not None
+    return Trial(found.setting, found.point.under(replace(found.point.problem, cost=problem.cost, units=problem.units)))

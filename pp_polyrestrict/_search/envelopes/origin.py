@@ -10,7 +10,7 @@ from ..._model.arrays import Mask, Reals
 from ..._model.units import Units
 from ..._proofs import is_feasible
 from ..optimise import nearest_feasible
-from ..start import restored
+from ..start import restore_point
 
 # An origin on a limit would leave no slack for the proof of a wide box, whose bounds lie a little above the truth.
 _CLEARANCE = 2e-3
@@ -82,5 +82,5 @@ def _move_off_limits(point: Point) -> Point:
     """A feasible point nearby that keeps `_CLEARANCE` from the limits as far as it can, or else the point itself."""
     problem = point.problem
     tighter = replace(problem.limits, bound=problem.limits.bound - _CLEARANCE)
-    inside = restored(point.under(replace(problem, limits=tighter))).under(problem)
+    inside = restore_point(point.under(replace(problem, limits=tighter))).under(problem)
     return inside if is_feasible(inside) else point

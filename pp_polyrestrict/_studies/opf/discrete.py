@@ -1,42 +1,44 @@
 """The optimal power flow over the set-points and the positions of taps and shunts."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..._adapter.read.positions import Positions
-from ..._adapter.read.reading import Reading
+from ..._adapter import Positions, Reading
 from ..._equations.interface import Formulation, Point
 from ..._errors import InfeasibleError
-from ..._model.arrays import Array
-from ..._search.discrete.effects import Choices
-from ..._search.discrete.fairness import fair_positions
-from ..._search.discrete.search import Trial, best_positions
-from ..._search.fairness import curtailable
+from ..._model.arrays import Indices, Reals
+from ..._model.stack import Stack, stack
+from ..._proofs import Certificate, NoDispatch
+from ..._search.discrete.choice import Candidate, Search, Trial
+from ..._search.discrete.fairness import fairest_trial
+from ..._search.discrete.taps import Taps
 from ..._search.run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
 from ..._search.start import NoFeasiblePoint, feasible_start, warm_start
-from ..pipeline.failures import infeasible
-from .solving import Fairness, solve
+from ..pipeline.failures import certificate_if_proved, infeasible
+from .solving import Fairness, is_shared_out, solve
 
 # A proof over all positions needs one for each combination. Beyond this many, none is claimed.
 MOST_COMBINATIONS = 40
-_MOST_NAMED = 5
+_MOST_NAMED = 5  # devices in a message
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     reading: Reading  # at the chosen positions
     run: Run
-    k: Array
-    start: Array | None = None  # the set-points of the answer at the present positions, if there is one
+    setting: Indices
+    start: Reals | None = None  # the set-points of the answer at the present positions, if there is one
 
     def prices_for(self, reading: Reading) -> Prices | None:
-        """The limits' prices, as a guess for another time step. Its profiles may add or remove limits."""
+        """The limits' prices are a guess for another time step, unless its profiles add or remove limits."""
         prices = self.run.prices
-        return Prices(prices.rows) if prices is not None and len(prices.rows) == len(reading.problem.limits) else None
+        if prices is None or len(prices.rows) != len(reading.problem.limits):
+            return None
+        return Prices(prices.rows)
 
 
 def solve_with_positions(
@@ -48,80 +50,118 @@ def solve_with_positions(
     last: Answer | None = None,
 ) -> Answer:
     """Solve at the present positions, and then look for better ones. `last` is the answer to a similar problem."""
-
-    def finish(start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
-        return solve(reading, start, replace(budget), fairness, tolerance, widely, prices)
-
-    def shares_out(trial: Trial) -> bool:
-        return fairness is not None and trial.run is not None and len(curtailable(trial.run.answer)) > 0
-
-    def from_scratch(formulation: Formulation, k: Array) -> tuple[Trial, bool]:
-        try:
-            run = finish(feasible_start(formulation, reading.present), widely=True)
-        except NoFeasiblePoint as failure:
-            if not positions.groups:
-                raise
-            return Trial(k, failure.nearest), failure.proved
-        return Trial(k, run.answer, run), False
-
-    warm, prices = None, None if last is None else last.prices_for(reading)
-    if last is not None and last.start is not None:
-        warm = warm_start(reading.formulation, reading.present, last.start, prices)
-    if warm is None:
-        first, proved = from_scratch(reading.formulation, positions.present)
-    else:
-        run = finish(warm, prices=prices)
-        first, proved = Trial(positions.present, run.answer, run), False
-    best, choices = first, Choices(positions.last, positions.present, partial(positions.formulate, reading.problem))
+    solver = _Solver(reading, positions, budget, fairness, tolerance)
+    first = solver.warm_trial(last) or solver.cold_trial(reading.formulation, positions.present)
+    best = first
     if positions.groups and (first.run is None or budget.iterations > 0):
-        u, guess = reading.problem.units.project(reading.present), None if last is None else (last.k, last.run.answer.u)
-        search = partial(best_positions, choices, u=u, solve=finish, tolerance=tolerance, deadline=budget.deadline)
-        if first.run is None or not shares_out(first):
-            best = search(first, guess=guess)
-        if best.run is None:
-            few = positions.combinations <= MOST_COMBINATIONS
-            best, proved = (
-                _try_all(positions, choices, best, proved, from_scratch, budget.deadline) if few else (best, False)
-            )
-            best = best if best.run is None else search(best)
-        if shares_out(best):
-            best = fair_positions(choices, best, finish, budget, tolerance)
-    there = positions.reading_at(reading, best.k)
+        best = solver.best_from(first, last)
+
+    there = positions.reading_at(reading, best.setting)
     if best.run is None:
-        raise _no_positions_fit(there, positions, best, proved)
+        raise _no_positions_fit(there, positions, best, solver.certificates())
     run = best.run
     if positions.groups and run.stop_reason is StopReason.NOTHING_TO_CONTROL:
         run = replace(run, stop_reason=budget.spent() or StopReason.CONVERGED)
-    return Answer(there, run, best.k, None if first.run is None else first.run.answer.u)
+    return Answer(there, run, best.setting, start=None if first.run is None else first.run.answer.u)
 
 
-def _try_all(
-    positions: Positions,
-    choices: Choices,
-    nearest: Trial,
-    proved: bool,
-    from_scratch: Callable[[Formulation, Array], tuple[Trial, bool]],
-    deadline: float,
-) -> tuple[Trial, bool]:
-    """Any other positions that fit. Or else the nearest miss, and whether each was proved not to fit."""
-    others = [k for k in positions.every() if choices.moves(k)]
-    for k in sorted(others, key=lambda k: np.abs(k - nearest.k).sum()):
-        if time.perf_counter() >= deadline:
-            return nearest, False
-        trial, none_fits = from_scratch(choices.formulate(k), k)
-        if trial.run is not None:
-            return trial, False
-        nearest, proved = min(nearest, trial, key=lambda trial: trial.violation), proved and none_fits
-    return nearest, proved
+@dataclass(frozen=True, eq=False)
+class _Solver:
+    """One call's options, and the evidence so far that settings have no dispatch."""
+
+    reading: Reading  # at the present positions
+    positions: Positions
+    budget: Budget
+    fairness: Fairness
+    tolerance: float
+    claims: dict[tuple[int, ...], NoDispatch | None] = field(default_factory=dict)
+
+    @cached_property
+    def taps(self) -> Taps:
+        return Taps(self.positions.present, self.positions.last, self._stack_at)
+
+    def _stack_at(self, setting: Indices) -> Stack:
+        return stack([self.positions.formulate(self.reading.problem, setting).problem])
+
+    def solve(self, start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
+        """Each setting gets the whole budget of iterations."""
+        return solve(self.reading, start, replace(self.budget), self.fairness, self.tolerance, widely, prices)
+
+    def warm_trial(self, last: Answer | None) -> Trial | None:
+        """This is the answer at the present positions, if the quick way from a similar problem's finds one."""
+        if last is None or last.start is None:
+            return None
+        prices = last.prices_for(self.reading)
+        start = warm_start(self.reading.formulation, self.reading.present, last.start, prices)
+        return None if start is None else Trial.solved(self.positions.present, self.solve(start, prices=prices))
+
+    def cold_trial(self, formulation: Formulation, setting: Indices) -> Trial:
+        try:
+            return Trial.solved(setting, self.solve(feasible_start(formulation, self.reading.present), widely=True))
+        except NoFeasiblePoint as failure:
+            if not self.positions.groups:
+                raise
+            self.claims[tuple(setting)] = failure.claim
+            return Trial(setting, failure.nearest)
+
+    def best_from(self, first: Trial, last: Answer | None) -> Trial:
+        best = first
+        if not self._shares_fairly(first):
+            near = first.point
+            best = self._search(first, None if last is None else Candidate(last.setting, last.run.answer.u, near))
+        if best.run is None and self.positions.combinations <= MOST_COMBINATIONS:
+            best = self._try_all(best)
+            if best.run is not None:
+                best = self._search(best)
+        if self._shares_fairly(best):
+            best = fairest_trial(self.taps, best, self.solve, self.budget, self.tolerance)
+        return best
+
+    def _shares_fairly(self, trial: Trial) -> bool:
+        return trial.run is not None and is_shared_out(trial.run.answer, self.fairness)
+
+    def _search(self, first: Trial, guess: Candidate | None = None) -> Trial:
+        u = self.reading.problem.units.project(self.reading.present)
+        return Search(self.taps, self.solve, first, u, self.tolerance, self.budget.deadline, guess).best_trial()
+
+    def _try_all(self, nearest: Trial) -> Trial:
+        """The result is at any other setting that fits, or else the nearest miss."""
+        others = [setting for setting in self.positions.every() if self.taps.moves(setting)]
+        others.sort(key=lambda setting: np.abs(setting - nearest.setting).sum())
+        for setting in others:
+            if time.perf_counter() >= self.budget.deadline:
+                break
+            trial = self.cold_trial(self.taps.formulation_at(setting), setting)
+            if trial.run is not None:
+                return trial
+            if trial.violation < nearest.violation:
+                nearest = trial
+        return nearest
+
+    def certificates(self) -> list[Certificate]:
+        """There is one for each setting, which says that it has no dispatch, or else there are none at all."""
+        if len(self.claims) < self.positions.combinations:
+            return []
+        certificates = []
+        for setting in self.positions.every():
+            certificate = certificate_if_proved(self.taps.stack_at(setting), self.claims[tuple(setting)])
+            if certificate is None:
+                return []
+            certificates.append(certificate)
+        return certificates
 
 
-def _no_positions_fit(reading: Reading, positions: Positions, nearest: Trial, proved: bool) -> InfeasibleError:
-    values = zip(positions.devices, positions.values(nearest.k), strict=True)
+def _no_positions_fit(
+    reading: Reading, positions: Positions, nearest: Trial, certificates: Sequence[Certificate]
+) -> InfeasibleError:
+    """The reading is that at the nearest miss."""
+    values = zip(positions.devices, positions.values(nearest.setting), strict=True)
     moved = [f"{device.name} at {value}" for device, value in values if value != device.positions[device.present]]
-    more = f" and {len(moved) - _MOST_NAMED} more moved" if len(moved) > _MOST_NAMED else ""
-    where = ", ".join(moved[:_MOST_NAMED]) + more or "the present positions"
-    if proved:
+    where = ", ".join(moved[:_MOST_NAMED]) or "the present positions"
+    if len(moved) > _MOST_NAMED:
+        where += f" and {len(moved) - _MOST_NAMED} more moved"
+    if certificates:
         lead = f"No dispatch exists within the limits, at any position of the taps and shunts. At best, with {where}"
     else:
         lead = f"No positions and dispatch within the limits were found, though some may exist. Nearest, with {where}"
-    return infeasible(reading, nearest.point, lead, proved)
+    return infeasible(reading, nearest.point, lead, certificates=certificates)

@@ -191,10 +191,10 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
         binding=binding_table(reading, answer, run.prices),
         unsupplied_mw=float(sum(unsupplied(reading).values())),
         validation=validation_of(checked),
-        positions=positions.series(found.k),
+        positions=positions.series(found.setting),
     )
     write_results(net, reading, checked.solved, result.cost, marginal_costs(answer, run.prices))
-    return with_bound(result, present) if study.options.get("bound") else result
+    return with_bound(study, result, present) if study.options.get("bound") else result
 
 
 def _solve(study: Study, reading: Reading, positions: Positions) -> Answer:

@@ -1,20 +1,23 @@
-"""Turn what stops the solver into an error that an engineer can act on."""
+"""Turn what stops the search into an error that an engineer can act on.
+
+Three things are kept apart: no power flow was found; one was found but has no proof; one is proved, and breaks a limit.
+Whether any other set-points would do is a fourth, and only a certificate settles that.
+"""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
-from ..._adapter.check.positions import has_positions
-from ..._adapter.read.reading import Reading
-from ..._adapter.write.limits import describe, limit_table
-from ..._adapter.write.setpoints import entry_labels, setpoint_table
+from ..._adapter import Reading, describe, entry_labels, has_positions, limit_table, setpoint_table
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, InvalidNetError
-from ..._model.arrays import Array, sum_at
+from ..._model.arrays import Reals, sum_at
 from ..._model.limits import TOLERANCE
-from ..._model.problem import Unbounded
-from ..._proofs import has_solution, proved_excess
+from ..._model.problem import Problem, Unbounded
+from ..._model.stack import Stack, stack
+from ..._proofs import Certificate, Claim, NotProved, certify, has_solution, proved_excess
 from ..._search.start import NoFeasiblePoint
 
 _CURES = {
@@ -23,63 +26,121 @@ _CURES = {
     "max_unbalance_percent": "Move customers to other phases, make more of them controllable, or raise the limit.",
     "max_loading_percent": "Make more of the power behind it controllable, reinforce it, or raise the limit.",
 }
+_GENERAL_CURE = "Widen that limit, or the units' ranges."
+_NO_PROOF = (
+    "the power flow was solved, but that solution could not be proved. Look for a branch with almost no impedance, "
+    "and for loads near the most that the net can carry."
+)
+_NO_PROOF_FOR_ALL = "a power flow could not be proved to exist for all the uncertain powers. Narrow `uncertainty`."
+_PART_OF_A_RAY = 1e-3  # of its largest entry. Smaller ones are the solver's error
 
 
 @contextlib.contextmanager
 def explained(reading: Reading) -> Iterator[None]:
+    """A search within this block fails with one of the package's own errors."""
     try:
         yield
     except NoFeasiblePoint as failure:
-        if kept := has_positions(reading.columns.net):  # others might fit, so nothing is proved
-            lead = "No dispatch within the limits was found with the taps and shunts kept where they are. At best"
-        elif not len(reading.problem.units.free):
-            lead = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
-        elif failure.proved:
-            lead = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
-        else:
-            lead = "No dispatch within the limits was found, though one may exist. At the nearest point found"
-        raise infeasible(reading, failure.nearest, lead, failure.proved and not kept) from None
+        raise _no_dispatch(reading, failure) from None
     except Unbounded as ray:
         raise _unbounded(reading, ray.direction) from None
 
 
+def certificate_if_proved(cases: Problem | Stack, claim: Claim | None) -> Certificate | None:
+    """A claim of infeasibility that the gate refuses is no error. It is just not made."""
+    if claim is None:
+        return None
+    try:
+        return certify(cases if isinstance(cases, Stack) else stack([cases]), claim)
+    except NotProved:
+        return None
+
+
+def _no_dispatch(reading: Reading, failure: NoFeasiblePoint) -> InfeasibleError:
+    if has_positions(reading.columns.net):  # others might fit, so nothing is proved
+        lead = "No dispatch within the limits was found with the taps and shunts kept where they are. At best"
+        return infeasible(reading, failure.nearest, lead)
+
+    certificate = certificate_if_proved(reading.problem, failure.claim)
+    has_choice = len(reading.problem.units.free) > 0
+    if certificate is None:
+        if has_choice:
+            lead = "No dispatch within the limits was found, though one may exist. At the nearest point found"
+        else:
+            lead = "Nothing in the net is controllable, and no power flow was proved within its limits. As it stands"
+        return infeasible(reading, failure.nearest, lead)
+
+    if has_choice:
+        lead = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
+    else:
+        lead = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
+    return infeasible(reading, failure.nearest, lead, certificates=[certificate])
+
+
 def infeasible(
-    reading: Reading, point: Point | None, lead: str, proved: bool = False, u: Array | None = None
+    reading: Reading,
+    point: Point | None,
+    lead: str,
+    *,
+    u: Reals | None = None,
+    certificates: Sequence[Certificate] = (),
 ) -> InfeasibleError:
-    """The error for a point that breaks limits or, with no point, for set-points u that have no power flow."""
-    if point is None or not has_solution(point):
+    """The error says what is wrong at a point, or with no point, at the set-points u.
+
+    `lead` begins its first sentence. `certificates` are those that together rule out every dispatch.
+    """
+    if point is None and u is not None:
+        point = reading.formulation.power_flow(u)  # the caller may have dropped a solution for want of a proof
+    if point is None:
         u = reading.problem.units.idle(reading.present) if u is None else u
-        nothing = limit_table(reading.problem.limits, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
+        y = reading.problem.quantities.unsolved(u)
+        broken = limit_table(reading.problem.limits, np.zeros(0, int), np.zeros(len(reading.problem.limits)))
         text = (
-            f"{lead}, no power flow solution was found: the voltage collapses, with the greatest strain at bus "
+            f", no power flow solution was found: the voltage collapses, with the greatest strain at bus "
             f"{_weakest_bus(reading, u)}. Check the size and the units of the powers and impedances on the way to it."
         )
-        if reading.problem.uncertain is not None and reading.formulation.power_flow(reading.present) is not None:
-            text = (
-                f"{lead}, a power flow could not be proved to exist for all the uncertain powers. Narrow `uncertainty`."
-            )
-        return InfeasibleError(text, setpoint_table(reading, reading.problem.quantities.unsolved(u)), nothing, proved)
-    broken = limit_table(
-        reading.problem.limits, np.flatnonzero(proved_excess(point) > TOLERANCE), proved_excess(point), y=point.y
-    )
-    cure = _CURES.get(broken.column.iloc[0], "Widen that limit, or the units' ranges.")
-    worst_case = ", in the worst case of the uncertain powers" if point.problem.uncertain is not None else ""
+    else:
+        y = point.y
+        excess = proved_excess(point) if has_solution(point) else point.values
+        broken = limit_table(reading.problem.limits, np.flatnonzero(excess > TOLERANCE), excess, y=y)
+        text = _what_is_wrong(reading, point, broken)
+    return InfeasibleError(lead + text, setpoint_table(reading, y), broken, proved=len(certificates) > 0)
+
+
+def _what_is_wrong(reading: Reading, point: Point, broken: pd.DataFrame) -> str:
+    """This goes on from the lead, for a point whose power flow is solved."""
+    is_uncertain = point.problem.uncertain is not None
+    if not has_solution(point):
+        cause = _NO_PROOF_FOR_ALL if is_uncertain else _NO_PROOF
+        return f", {cause}" + (f" Besides, {_broken_limits(reading, broken)}" if len(broken) else "")
+    if not len(broken):
+        return ", the net's own limits hold, but not a condition that ties the set-points together."
+    worst_case = ", in the worst case of the uncertain powers" if is_uncertain else ""
+    return f"{worst_case}, {_broken_limits(reading, broken)}"
+
+
+def _broken_limits(reading: Reading, broken: pd.DataFrame) -> str:
+    cure = _CURES.get(broken.column.iloc[0], _GENERAL_CURE)
     assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""
-    text = f"{lead}{worst_case}, {describe(broken)} {cure}{assumed}"
-    return InfeasibleError(text, setpoint_table(reading, point.y), broken, proved)
+    return f"{describe(broken)} {cure}{assumed}"
 
 
-def _weakest_bus(reading: Reading, u: Array) -> int:
-    problem, tree, node = reading.problem, reading.problem.network.tree, reading.source.grid.bus_node
-    demand = problem.demand.power + problem.demand.current + problem.demand.impedance + problem.units.demand @ u
-    demand = sum_at(problem.network.port_bus, demand, len(tree)) + problem.network.shunt[: len(tree)].conj()
-    strain = tree.above(problem.network.feeding_impedance * np.abs(tree.below(demand)))
-    return int(reading.columns.index("bus")[np.append(strain, -1.0)[node].argmax()])
+def _weakest_bus(reading: Reading, u: Reals) -> int:
+    """That is the bus with the largest sum of |z| |S| on its path from the slack."""
+    problem = reading.problem
+    network = problem.network
+    demand = problem.demand
+    by_port = demand.power + demand.current + demand.impedance + problem.units.demand @ u
+    by_node = sum_at(network.port_bus, by_port, len(network)) + network.shunt[: len(network)].conj()
+    drop = network.tree.above(network.feeding_impedance * np.abs(network.tree.below(by_node)))
+    node = reading.source.grid.bus_node
+    by_bus = np.where(node >= 0, drop[node], -np.inf)
+    return int(reading.columns.index("bus")[by_bus.argmax()])
 
 
-def _unbounded(reading: Reading, direction: Array) -> InvalidNetError:
+def _unbounded(reading: Reading, direction: Reals) -> InvalidNetError:
     units = reading.problem.units
-    entries = np.flatnonzero(np.abs(direction) > 1e-3 * np.abs(direction).max(initial=0.0))
+    entries = np.flatnonzero(np.abs(direction) > _PART_OF_A_RAY * np.abs(direction).max(initial=0.0))
     if not len(entries):
         entries = np.flatnonzero(np.isinf(units.upper - units.lower))
     rising = np.where(direction == 0, np.isinf(units.upper), direction > 0)

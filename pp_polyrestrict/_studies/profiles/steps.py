@@ -128,7 +128,7 @@ class OPFJob(Job):
             rows={
                 **power_rows(reading, point.y),
                 **voltage_rows(reading, point.V),
-                "positions": self.positions.values(found.k),
+                "positions": self.positions.values(found.setting),
             },
             binding=binding_rows(reading.problem.limits, point.y, proved_excess(point)),
             findings=findings,

@@ -6,7 +6,7 @@ from functools import partial
 from .._model.network import Network
 from .._model.problem import Problem
 from .interface import Formulation
-from .nodal.equations import Circuit
+from .nodal.circuit import Circuit
 from .nodal.formulation import Nodal
 from .radial.feeder import is_radial, refer
 from .radial.formulation import BranchFlow

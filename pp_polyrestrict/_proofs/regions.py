@@ -4,7 +4,6 @@ from typing import cast
 
 from .._equations.interface import Point
 from .._equations.nodal.formulation import NodalPoint
-from .._equations.nodal.newton import mismatch
 from .._equations.radial.formulation import TreePoint
 from .nodal import region as nodal
 from .polytope import Polytope
@@ -16,6 +15,4 @@ def polytope_around(point: Point) -> Polytope:
     if isinstance(point, TreePoint):
         return radial.moving_box(point, point.linearisation)
     point = cast(NodalPoint, point)
-    drawn = point.formulation.drawn(point.u)
-    left_over = mismatch(point.formulation.circuit, point.problem, drawn, point.V, point.exchange)
-    return nodal.polytope(point, point.jacobian, left_over)
+    return nodal.polytope(point, point.jacobian, point.mismatch)

@@ -9,7 +9,7 @@ import pytest
 from pp_polyrestrict._adapter.read.reading import read
 from pp_polyrestrict._adapter.read.uncertainty import with_uncertainty
 from pp_polyrestrict._proofs import Range
-from pp_polyrestrict._proofs.nodal.quadratics import box_maximum, upper_bounds
+from pp_polyrestrict._proofs.nodal.quadratics import Quadratics, box_maximum, upper_bounds
 from pp_polyrestrict._search.envelopes.boxes import Boxes
 from pp_polyrestrict._search.envelopes.origin import find_origin
 from pp_polyrestrict._studies.envelopes import envelope_purpose
@@ -59,7 +59,7 @@ def test_bounds_on_quadratics(seed):
     weights, t = np.exp(2j * np.pi * rng.random((4, 3))), points(6, rng).T
     g = rng.normal(size=(4, 6)) * rng.choice([1, 10, 100], 6)
     values = g @ t - (weights @ ((X @ t) * (D @ t))).real
-    assert (upper_bounds(g, weights, X, D, np.full(4, -1e6), np.arange(4)) >= values.max(axis=1) - 1e-9).all()
+    assert (upper_bounds(Quadratics(g, weights, X, D), np.full(4, -1e6), np.arange(4)) >= values.max(axis=1) - 1e-9).all()
 
 
 def test_the_peak_of_a_concave_quadratic():

@@ -1,79 +1,126 @@
 """The nodal equations behind the common interface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import Complexes, Reals
 from ..interface import Formulation, Point, StepModel
-from .equations import Circuit, Jacobian
-from .newton import chords, cold_start, fed_power, newton
+from .circuit import Circuit
+from .equations import Equations, State
+from .jacobian import Jacobian
+from .newton import chord_method, newton
+from .start import cold_start
 from .step import step_model
 
 
 @dataclass(frozen=True, eq=False)
 class Nodal(Formulation):
+    """A problem on any network, with the equations on its admittance matrix."""
+
     circuit: Circuit
 
-    def drawn(self, u: Array) -> Array:
-        """The demand of constant power at each port."""
-        return (self.problem.demand.power + (self.problem.units.demand @ u).T).T
+    def drawn(self, u: Reals) -> Complexes:
+        """The demand of constant power at each port. Several u may stand in columns."""
+        by_units = self.problem.units.demand @ u
+        return (self.problem.demand.power + by_units.T).T
 
-    def _quantities(self, u: Array, V: Array, exchange: Array) -> Array:
-        squares = np.abs(self.circuit.meters @ V) ** 2
-        return np.concatenate([squares, exchange.real[: self.circuit.slacks], exchange.imag, u])
+    def equations(self, u: Reals) -> Equations:
+        return Equations(self.circuit, self.problem, u, self.drawn(u))
 
-    def _newton(self, u: Array, drawn: Array, near: Point | None) -> tuple[Array, Array] | None:
-        if near is not None:
-            own = isinstance(near, NodalPoint) and near.formulation.circuit is self.circuit
-            exchange = vars(near)["exchange"] if own else np.zeros(len(self.circuit.held_node), complex)
-            jacobian = vars(near).get("jacobian") if own else None  # only if it has been built
-            if found := newton(self.circuit, self.problem, u, drawn, near.V, exchange, jacobian):
-                return found
-        return newton(self.circuit, self.problem, u, drawn, *cold_start(self.circuit, self.problem, u, drawn), None)
+    def power_flow(self, u: Reals, near: Point | None = None) -> "NodalPoint | None":
+        equations = self.equations(u)
+        state = None if near is None else self._warm_newton(equations, near)
+        if state is None:
+            state = newton(equations, cold_start(equations))
+        if state is None:
+            return None
+        return NodalPoint(self, u, state.V, self._quantities(u, state), state.exchange)
 
-    def power_flow(self, u: Array, near: Point | None = None) -> "NodalPoint | None":
-        found = self._newton(u, self.drawn(u), near)
-        return None if found is None else NodalPoint(self, u, found[0], self._quantities(u, *found), found[1])
-
-    def power_flows(self, u: Array, extra: Array | None, near: Point) -> tuple[Array, Array]:
+    def power_flows(self, u: Reals, extra: Complexes | None, near: Point) -> tuple[Complexes, Reals]:
         assert isinstance(near, NodalPoint)
-        drawn = self.drawn(u) + (0.0 if extra is None else extra)
+        drawn = self.drawn(u) if extra is None else self.drawn(u) + extra
         u = np.broadcast_to(u, (len(u), drawn.shape[1]))
-        V, exchange = chords(self.problem, u, drawn, near.exchange, near.jacobian)
-        for k in np.flatnonzero(np.isnan(V[0])):
-            if found := newton(self.circuit, self.problem, u[:, k], drawn[:, k], near.V, near.exchange, None):
-                V[:, k], exchange[:, k] = found
-        return V, self._quantities(u, V, exchange)
+        equations = Equations(self.circuit, self.problem, u, drawn)
+        states = chord_method(equations, near.state, near.jacobian)
+        for k in np.flatnonzero(np.isnan(states.V[0])):
+            state = newton(replace(equations, u=u[:, k], drawn=drawn[:, k]), near.state)
+            if state is not None:
+                states.V[:, k] = state.V
+                states.exchange[:, k] = state.exchange
+        return states.V, self._quantities(u, states)
 
-    def point_at(self, u: Array, V: Array, y: Array) -> "NodalPoint":
+    def point_at(self, u: Reals, V: Complexes, y: Reals) -> "NodalPoint":
         at = self.problem.quantities
         exchange = 1j * y[at.Q]
-        exchange[: len(at.P)] += y[at.P]
+        exchange[: self.circuit.slacks] += y[at.P]
         return NodalPoint(self, u, V, y, exchange)
+
+    def _warm_newton(self, equations: Equations, near: Point) -> State | None:
+        """A point of the same circuit also lends its exchange, and its Jacobian if that has been built."""
+        if isinstance(near, NodalPoint) and near.formulation.circuit is self.circuit:
+            return newton(equations, near.state, vars(near).get("jacobian"))
+        no_exchange = np.zeros(len(self.circuit.held_node), complex)
+        return newton(equations, State(near.V, no_exchange))
+
+    def _quantities(self, u: Reals, state: State) -> Reals:
+        """The vector y."""
+        squares = np.abs(self.circuit.meters @ state.V) ** 2
+        P = state.exchange.real[: self.circuit.slacks]
+        Q = state.exchange.imag
+        return np.concatenate([squares, P, Q, u])
 
 
 @dataclass(frozen=True, eq=False)
 class NodalPoint(Point):
+    """What Newton's method has found."""
+
     formulation: Nodal
-    exchange: Array
+    exchange: Complexes  # the power fed in at each held voltage
+
+    @property
+    def state(self) -> State:
+        return State(self.V, self.exchange)
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.formulation.equations(self.u)
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        fed = fed_power(
-            self.problem, self.formulation.drawn(self.u), self.problem.network.ports @ self.V, self.exchange
-        )
-        return Jacobian(self.formulation.circuit, self.V, fed, self.problem.demand)
+        return self.equations.jacobian(self.state)
 
-    def sensitivities(self, weights: Array) -> tuple[Array, Array]:
-        circuit, at = self.formulation.circuit, self.problem.quantities
-        measured = circuit.meters @ self.V
-        on_V = circuit.meters.T @ (weights[: len(measured)].T * measured.conj()).T
+    @property
+    def mismatch(self) -> Complexes:
+        """The current into each node that nothing takes up."""
+        return self.equations.mismatch(self.state)
+
+    @property
+    def held_mismatch(self) -> Complexes:
+        """How far each held voltage is from its set-point, as the `held` of `Jacobian.solve`."""
+        return self.equations.held_mismatch(self.state)
+
+    def sensitivities(self, weights: Reals) -> tuple[Complexes, Reals]:
+        circuit = self.formulation.circuit
+        adjoint = self.jacobian.adjoint(self._weights_on_unknowns(weights))
+        # The function is real, so it is 2 Re(on_power s), and demand is the opposite of the power s that is fed in.
+        on_demand = -2 * adjoint.on_power.conj()
+        held_v = np.abs(self.V[circuit.held_node]) ** 2
+        on_held_v = (adjoint.on_held.real.T / held_v).T
+        return on_demand, on_held_v
+
+    def _weights_on_unknowns(self, weights: Reals) -> Complexes:
+        """The change in weights . y, as weights on the Jacobian's unknowns."""
+        circuit = self.formulation.circuit
+        at = self.problem.quantities
+        phasors = circuit.meters @ self.V
+        # |M|^2 changes by conj(M) dM and its conjugate.
+        on_phasors = (weights[: len(phasors)].T * phasors.conj()).T
+        on_voltage = circuit.meters.T @ on_phasors
         on_exchange = (weights[at.P] - 1j * weights[at.Q[: circuit.slacks]]) / 2
-        on_unknowns = [on_V, on_V.conj(), on_exchange, on_exchange.conj(), weights[at.Q[circuit.slacks :]]]
-        on_power, _, on_held = self.jacobian.adjoint(np.concatenate(on_unknowns))
-        return -2 * on_power.conj(), (on_held.real.T / np.abs(self.V[circuit.held_node]) ** 2).T
+        on_reactive = weights[at.Q[circuit.slacks :]]
+        return np.concatenate([on_voltage, on_voltage.conj(), on_exchange, on_exchange.conj(), on_reactive])
 
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         return step_model(self.problem, self.jacobian, size)

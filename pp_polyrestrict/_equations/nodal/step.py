@@ -2,116 +2,170 @@
 
 A line of centimetres then only has a small coefficient, where the admittance matrix would have a huge one. The nodes
 that the network reduction does not keep are solved out, together with the branches that feed them.
+
+The state is each node's voltage and then each branch's series current, with real and imaginary parts side by side.
 """
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
-from ..._model.arrays import Array, Sparse, picking, scaled, sparse, stacked, widened
+from ..._model.arrays import Array, Indices, Mask, Reals, Sparse, picking, scaled, sparse, stacked, widened
+from ..._model.network import Network
 from ..._model.problem import Problem
 from ..interface import StepModel
-from .equations import Jacobian
+from .circuit import Entries
+from .elimination import in_terms_of_kept, largest_in_row
+from .jacobian import Jacobian
+
+_VOLTAGE_SCALE_PU = 0.05  # about the way from 1 pu to a limit
+# A voltage above this mostly turns, which the square of a straight line would mistake for growth. One below it is a
+# negative or zero sequence, which does grow.
+_TURNING_PU = 0.5
 
 
 def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
     """The variables are the changes in the free set-points, the exchange, and the kept voltages and currents."""
-    network, units, circuit, at = problem.network, problem.units, jacobian.circuit, problem.quantities
-    nodes, buses, branches = circuit.nodes, len(network), network.branches
-    is_kept = np.zeros(buses, bool)
-    is_kept[problem.reduction.kept] = True
-    kept = np.repeat(np.append(np.tile(is_kept, nodes // buses), is_kept[network.branch_bus]), 2)
-    current_scale = np.minimum(problem.flow_scale[network.branch_bus], 1 / np.abs(branches.impedance[0]))
-    scale = size * np.repeat(np.append(np.full(nodes, 0.05), current_scale), 2)
+    units = problem.units
+    at = problem.quantities
+    nodes = jacobian.circuit.nodes
+    kept = _kept_state(problem)
+    state_scale = size * _state_scale(problem)
     exchange_scale = size * problem.quantity_scale[np.append(at.P, at.Q)]
-    first = len(units.free) + len(exchange_scale)
-    width = first + int(kept.sum())
+    first_state = len(units.free) + len(exchange_scale)
+    width = first_state + int(kept.sum())
 
+    # Each of these is a change, as rows on the variables.
     du = widened(scaled(units.basis, columns=size * problem.unit_scale[units.free]), width)
     exchange = picking(len(units.free) + np.arange(len(exchange_scale)), width, exchange_scale)
-    system = scaled(_system(problem, jacobian), columns=scale)
-    state = scaled(_expansion(system, kept, first), scale)
-    pairs = np.arange(len(scale))
-    phasors = sparse([(pairs // 2, pairs, np.where(pairs % 2, 1j, 1))], (len(scale) // 2, len(scale))) @ state
-    dV, series = phasors[:nodes], phasors[nodes:]
+    system = _state_equations(jacobian)
+    state = scaled(in_terms_of_kept(scaled(system, columns=state_scale), kept, first_state), state_scale)
+    phasors = _as_complex(state)
+    dV = phasors[:nodes]
+    series = phasors[nodes:]
+    meters = _meters(problem.network, phasors, dV)
 
-    held = np.append(network.held[: len(at.P)], network.held)
-    fed = sparse(
-        [(held, np.arange(len(held)), np.append(np.ones(len(at.P)), np.full(len(at.Q), 1j)))],
-        (len(jacobian.W), len(held)),
-    )
-    fed = circuit.into_nodes @ scaled(fed @ exchange - units.demand @ du, 1 / jacobian.W).conj()
-    entries = fed.tocoo()
-    rows = 2 * entries.row
-    fed = sparse(
-        [(rows, entries.col, entries.data.real), (rows + 1, entries.col, entries.data.imag)], (len(scale), width)
-    )
-    balance = scaled(system[kept], columns=1 / scale) @ state - fed[kept]
-    d = scaled(dV[circuit.held_node], 1 / jacobian.V[circuit.held_node])
-    magnitude = 2 * d.real - scaled(du[units.layout.held], np.abs(jacobian.V[circuit.held_node]) ** -2)
-    equal = stacked([balance, magnitude, d[: len(at.P)].imag], width)
-    equal = scaled(equal, 1 / np.maximum.reduceat(np.abs(equal.data), equal.indptr[:-1]))
+    fed = _as_real(_fed_currents(problem, jacobian, exchange, du), len(kept))
+    balances = system[kept] @ state - fed[kept]
+    equal = stacked([balances, *_held_voltages(problem, jacobian, dV, du)], width)
+    equal = scaled(equal, 1 / largest_in_row(equal))
 
-    (a, b), ends = branches.end_terms, np.arange(2 * len(branches)).reshape(2, -1)
-    currents = sparse([(ends, branches.ends, a), (ends, nodes + ends[0], b)], (ends.size, phasors.shape[0])) @ phasors
-    phases = network.phases
-    meters = stacked([dV, currents] if phases is None else [phases.voltages @ dV, phases.currents @ currents], width)
-    measured = circuit.meters @ jacobian.V
+    measured = jacobian.circuit.meters @ jacobian.V
     change = stacked([scaled(meters, 2 * measured.conj()).real, exchange, du], width)
-    # A voltage of about 1 pu mostly turns, which a straight line would mistake for growth.
-    bends = np.concatenate([np.abs(measured[at.v]) < 0.5, np.ones(len(at.l)), np.zeros(at.size - len(measured))])
+    has_square = np.zeros(at.size)
+    has_square[at.v] = np.abs(measured[at.v]) < _TURNING_PU
+    has_square[at.l] = 1.0
 
-    def squares(k: Array) -> Sparse:
-        return picking(np.minimum(k, len(measured) - 1), len(measured), bends[k]) @ meters
+    def squares(entries: Indices) -> Sparse:
+        meter = np.minimum(entries, len(measured) - 1)  # any will do for an entry that has no square
+        return picking(meter, len(measured), has_square[entries]) @ meters
 
     return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], squares, series, meters)
 
 
-def _system(problem: Problem, jacobian: Jacobian) -> Sparse:
-    """Each node's current balance and each branch's voltage drop, with real and imaginary parts side by side."""
-    branches, nodes = problem.network.branches, jacobian.circuit.nodes
-    (a, b), (port, i, j, same, crossed) = jacobian.port_terms, jacobian.circuit.port_pairs
-    (on_voltage, on_current), (start, end) = branches.end_terms, branches.ends
-    k, every, on_a, on_b = nodes + np.arange(len(branches)), np.arange(nodes), a[port] != 0, b[port] != 0
-    terms = [
-        (every, every, problem.network.shunt),
-        *((side, side, term) for side, term in zip(branches.ends, on_voltage, strict=True)),
-        *((side, k, term) for side, term in zip(branches.ends, on_current, strict=True)),
-        (i[on_a], j[on_a], (a[port] * same)[on_a]),
-        (k, start, -1 / branches.tap),
-        (k, end, np.ones(len(k))),
-        (k, k, branches.impedance[0]),
-        (i[on_b], j[on_b], (b[port] * crossed)[on_b]),
+def _kept_state(problem: Problem) -> Mask:
+    """Which entries of the state are variables."""
+    network = problem.network
+    kept_bus = np.zeros(len(network), bool)
+    kept_bus[problem.reduction.kept] = True
+    kept_node = np.tile(kept_bus, len(network.phase_names))
+    kept_branch = kept_bus[network.branch_bus]
+    return np.repeat(np.append(kept_node, kept_branch), 2)
+
+
+def _state_scale(problem: Problem) -> Reals:
+    """A typical size for a change in each entry of the state."""
+    network = problem.network
+    voltages = np.full(len(network.shunt), _VOLTAGE_SCALE_PU)
+    short_circuit = 1 / np.abs(network.branches.impedance[0])
+    currents = np.minimum(problem.flow_scale[network.branch_bus], short_circuit)
+    return np.repeat(np.append(voltages, currents), 2)
+
+
+def _state_equations(jacobian: Jacobian) -> Sparse:
+    """Each node's current balance and each branch's voltage drop, as real rows on the state."""
+    network = jacobian.circuit.network
+    branches = network.branches
+    node = np.arange(jacobian.circuit.nodes)
+    branch = len(node) + np.arange(len(branches))
+    start, end = branches.ends
+    on_voltage, on_current = branches.end_terms
+    balances = [
+        Entries(node, node, network.shunt),
+        Entries(start, start, on_voltage[0]),
+        Entries(end, end, on_voltage[1]),
+        Entries(start, branch, on_current[0]),
+        Entries(end, branch, on_current[1]),
+        jacobian.port_entries.on_voltage,
     ]
-    rows, columns, values = (np.concatenate(parts) for parts in zip(*terms, strict=True))
-    sign = np.where(np.arange(len(rows)) < len(rows) - on_b.sum(), 1.0, -1.0)  # the last terms act on a conjugate
-    rows, columns = 2 * rows, 2 * columns
+    drops = [
+        Entries(branch, start, -1 / branches.tap),
+        Entries(branch, end, np.ones(len(branch), complex)),
+        Entries(branch, branch, branches.impedance[0]),
+    ]
     entries = [
-        *((rows, columns, values.real), (rows, columns + 1, -sign * values.imag)),
-        *((rows + 1, columns, values.imag), (rows + 1, columns + 1, sign * values.real)),
+        *_real_entries(Entries.joined(balances + drops), imaginary_sign=1.0),
+        *_real_entries(jacobian.port_entries.on_conjugate, imaginary_sign=-1.0),
     ]
-    return sparse(entries, (2 * (nodes + len(k)),) * 2)
+    size = 2 * (len(node) + len(branch))
+    return sparse(entries, (size, size))
 
 
-def _expansion(system: Sparse, kept: Array, first: int) -> Sparse:
-    """All unknowns as rows on the kept ones, which are the columns from `first` on."""
-    gone, own = np.flatnonzero(~kept), np.flatnonzero(kept)
-    entries = [(own, first + np.arange(len(own)), np.ones(len(own)))]
-    if len(gone):
-        rows = system[gone]
-        inner, links = rows[:, gone], rows[:, own].tocoo()
-        count, part = connected_components(
-            sp.csr_matrix((np.ones(inner.nnz), inner.indices, inner.indptr), inner.shape), directed=False
-        )
-        # The parts do not touch each other, so one right-hand side serves one neighbour of each.
-        touching, pair = np.unique(part[links.row].astype(np.int64) * len(own) + links.col, return_inverse=True)
-        of_part = touching // len(own)
-        slot = np.arange(len(touching)) - np.searchsorted(of_part, of_part)
-        sources, column = np.zeros((len(gone), slot.max() + 1)), np.full((count, slot.max() + 1), -1)
-        sources[links.row, slot[pair]], column[of_part, slot] = -links.data, touching % len(own)
-        largest = np.maximum.reduceat(np.abs(inner.data), inner.indptr[:-1])
-        response = splu(scaled(inner, 1 / largest).tocsc()).solve(sources / largest[:, None])
-        row, which = np.nonzero((column[part] >= 0) & (response != 0))
-        entries.append((gone[row], first + column[part[row], which], response[row, which]))
-    return sparse(entries, (len(kept), first + len(own)))
+def _real_entries(entries: Entries, imaginary_sign: float) -> list[tuple[Indices, Indices, Array]]:
+    """The four real entries for each complex one. It acts on a phasor if the sign is 1, and on its conjugate if -1."""
+    real_row = 2 * entries.rows
+    real_column = 2 * entries.columns
+    values = entries.values
+    return [
+        (real_row, real_column, values.real),
+        (real_row, real_column + 1, -imaginary_sign * values.imag),
+        (real_row + 1, real_column, values.imag),
+        (real_row + 1, real_column + 1, imaginary_sign * values.real),
+    ]
+
+
+def _as_complex(rows: Sparse) -> Sparse:
+    """One complex row for each pair of a real and an imaginary part."""
+    row = np.arange(rows.shape[0])
+    factor = np.where(row % 2, 1j, 1)
+    return sparse([(row // 2, row, factor)], (len(row) // 2, len(row))) @ rows
+
+
+def _as_real(rows: Sparse, height: int) -> Sparse:
+    """The real and the imaginary part of each row, and then empty rows up to this height."""
+    entries = rows.tocoo()
+    real_parts = (2 * entries.row, entries.col, entries.data.real)
+    imaginary_parts = (2 * entries.row + 1, entries.col, entries.data.imag)
+    return sparse([real_parts, imaginary_parts], (height, rows.shape[1]))
+
+
+def _fed_currents(problem: Problem, jacobian: Jacobian, exchange: Sparse, du: Sparse) -> Sparse:
+    """The current that these changes in the exchange, P and then Q, and in the set-points feed into each node."""
+    held = problem.network.held
+    slacks = jacobian.circuit.slacks
+    by_p = (held[:slacks], np.arange(slacks), 1.0)
+    by_q = (held, slacks + np.arange(len(held)), 1j)
+    at_ports = sparse([by_p, by_q], (len(jacobian.W), exchange.shape[0]))
+    power = at_ports @ exchange - problem.units.demand @ du
+    return jacobian.circuit.into_nodes @ scaled(power, 1 / jacobian.W).conj()
+
+
+def _held_voltages(problem: Problem, jacobian: Jacobian, dV: Sparse, du: Sparse) -> list[Sparse]:
+    """Rows that are zero if each held magnitude follows its set-point, and each slack keeps its angle."""
+    circuit = jacobian.circuit
+    V = jacobian.V[circuit.held_node]
+    d = scaled(dV[circuit.held_node], 1 / V)
+    magnitudes = 2 * d.real - scaled(du[problem.units.layout.held], np.abs(V) ** -2)
+    angles = d[: circuit.slacks].imag
+    return [magnitudes, angles]
+
+
+def _meters(network: Network, phasors: Sparse, dV: Sparse) -> Sparse:
+    """The change in each measured voltage and current, from that in the state's phasors."""
+    branches = network.branches
+    on_voltage, on_current = branches.end_terms
+    end = np.arange(2 * len(branches)).reshape(2, -1)
+    series = dV.shape[0] + np.arange(len(branches))
+    into_ends = sparse([(end, branches.ends, on_voltage), (end, series, on_current)], (end.size, phasors.shape[0]))
+    currents = into_ends @ phasors
+    if network.phases is None:
+        return stacked([dV, currents], dV.shape[1])
+    return stacked([network.phases.voltages @ dV, network.phases.currents @ currents], dV.shape[1])

@@ -3,176 +3,166 @@
 By its adjoint, such a function is a quadratic in t, give or take the expansion's error. Where that error stands in the
 way, the entries of t whose effect has a certain sign are fixed at their worst end. The face of the box that is left
 gets an expansion of its own, whose error falls with the cube of its width. Where no more can be fixed, the error
-is measured at the worst corner, and bounded from there by its slopes.
+is measured at the worst corner, and bounded from there by its slopes. The inequalities (W1) and (W2) are in
+docs/method-ranges.md.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Array, Sparse
+from ..._model.arrays import Indices, Reals, absolute
 from ..._model.limits import TOLERANCE
-from .expansion import Expansion, expand
-from .quadratics import Faces, upper_bounds, worst_faces
+from .expansion import expand
+from .functions import LinearFunctions, Phasors, QuadraticModels, quadratic_models
+from .quadratics import Faces, worst_faces
 from .response import Response
 
-_NEGLIGIBLE = 3e-3  # an error, beside the function's range
+# These only trade time for tightness.
+_NEGLIGIBLE_ERROR = 3e-3  # beside the function's range
 _MOST_FACES = (32, 4, 2, 0)  # that one expansion hands on, by depth
 _WORK = 8_000_000  # ports times unknowns, over those faces. On a large net the corners have to do
 _MOST_CORNERS = 32
-_SHARED = 0.6  # of what could be fixed for each function is still fixed on a face that several share
+_LEAST_FIXED = 0.1  # a face is tried if its fixed entries have this share of a function's slope error
+_LEAST_SHARED = 0.6  # of what could be fixed for each function is still fixed on a face that several share
 
 
-@dataclass(frozen=True, eq=False)
-class Functionals:
-    """Re(W phasors) + on_t t + constant, in rows. Of those in one `group`, only the highest matters."""
-
-    group: Array
-    W: Sparse
-    on_t: Sparse
-    constant: Array
-
-    def __getitem__(self, k: Array) -> "Functionals":
-        return Functionals(self.group[k], self.W[k], self.on_t[k], self.constant[k])
+class _SharedFace(NamedTuple):
+    members: Indices  # the functions whose maximum it holds
+    t: Reals
 
 
-@dataclass(frozen=True, eq=False)
-class Phasors:
-    """Some of an expansion's phasors. They change by first_order t + a f + b conj(f), for the forcing f."""
+def bound_functions(phasors: Phasors, functions: LinearFunctions, depth: int = 0) -> Reals:
+    """An upper bound on each function over the box, first by (E3). It is only refined until it is below 0."""
+    on_phasors = functions.on_phasors
+    constant = functions.constant + (on_phasors @ phasors.middle).real
+    g = (on_phasors @ phasors.first_order).real + functions.on_t.toarray()
+    error = absolute(on_phasors) @ phasors.expansion.phasor_error[phasors.which]
+    bounds = constant + np.abs(g).sum(axis=1) + error
 
-    expansion: Expansion
-    which: Array
-    first_order: Array
-    a: Array
-    b: Array
-
-    @classmethod
-    def of(cls, expansion: Expansion, which: Array) -> "Phasors":
-        response = expansion.response
-        (a, b), S = response.adjoint(which), response.S[response.ports]
-        return cls(expansion, which, a[:, : S.shape[0]] @ S + b[:, : S.shape[0]] @ S.conj(), a, b)
-
-
-@dataclass(frozen=True, eq=False)
-class _Quadratics:
-    """Functionals as constant + g t - Re(weights (X t)(D t)), give or take `error`. Some t and f do not matter."""
-
-    functionals: Functionals
-    constant: Array
-    g: Array
-    weights: Array
-    error: Array
-    X: Array
-    D: Array
-    used: Array  # the entries of t that are kept
-
-    def __getitem__(self, k: Array) -> "_Quadratics":
-        rows = {name: getattr(self, name)[k] for name in ("functionals", "constant", "g", "weights", "error")}
-        return replace(self, **rows)
-
-    def bounds(self) -> Array:
-        enough = -self.constant - self.error
-        return upper_bounds(self.g, self.weights, self.X, self.D, enough, self.functionals.group) - enough
-
-    def faces(self, doubt: Array | None) -> Faces:
-        return worst_faces(self.g, self.weights, self.X, self.D, np.full(len(self.g), -np.inf), doubt)
-
-    def whole(self, t: Array) -> Array:
-        """With the entries that do not matter fixed at one end."""
-        found = np.ones(len(self.used))
-        found[self.used] = t
-        return found
-
-
-def highest(phasors: Phasors, functionals: Functionals, depth: int = 0) -> Array:
-    """An upper bound on each. It is only refined until it is below 0."""
-    found, which, W, response = phasors.expansion, phasors.which, functionals.W, phasors.expansion.response
-    g = (W @ phasors.first_order).real + functionals.on_t.toarray()
-    constant = functionals.constant + (W @ response.middle[which]).real
-    bounds = constant + np.abs(g).sum(axis=1) + abs(W) @ found.beyond[which]
-    if not len(k := np.flatnonzero(bounds > TOLERANCE)):
+    k = np.flatnonzero(bounds > TOLERANCE)
+    if not len(k):
         return bounds
-    weights = W[k] @ phasors.a + (W[k] @ phasors.b).conj()
-    weights[:, len(response.ports) :].imag = 0.0  # the forcing of a held voltage is real
-    error = np.abs(weights) @ found.error + abs(W[k]) @ response.residual[len(found.h) + which]
-    # Parts of the net that another slack feeds have no effect at all.
-    forcings = np.flatnonzero(weights.any(axis=0))
-    used = found.X[forcings].any(axis=0) | found.D[forcings].any(axis=0) | g[k].any(axis=0)
-    X, D = (matrix[np.ix_(forcings, used)] for matrix in (found.X, found.D))
-    own = _Quadratics(functionals[k], constant[k], g[k][:, used], weights[:, forcings], error, X, D, used)
-    bounds[k] = np.minimum(bounds[k], own.bounds())
-    failing = np.flatnonzero((bounds[k] > TOLERANCE) & (error > _NEGLIGIBLE * np.abs(own.g).sum(axis=1)))
-    if len(failing) and (slope_error := found.slope_error) is not None:
+    models = quadratic_models(phasors, functions[k], constant[k], g[k])
+    bounds[k] = np.minimum(bounds[k], models.bounds())
+
+    error_matters = models.error > _NEGLIGIBLE_ERROR * np.abs(g[k]).sum(axis=1)
+    failing = np.flatnonzero((bounds[k] > TOLERANCE) & error_matters)
+    if len(failing):
         failing = failing[np.argsort(-bounds[k[failing]], kind="stable")]
-        doubt = np.abs(own.weights[failing]) @ slope_error[forcings]
-        refined = _on_faces(phasors, own[failing], doubt[:, used], depth) + 2 * doubt[:, ~used].sum(axis=1)
-        bounds[k[failing]] = np.minimum(bounds[k[failing]], refined)
+        k = k[failing]
+        bounds[k] = np.minimum(bounds[k], _bound_by_slopes(phasors, models[failing], depth))
     return bounds
 
 
-def _on_faces(phasors: Phasors, own: _Quadratics, doubt: Array, depth: int) -> Array:
-    """`doubt` is the error in each slope."""
-    bounds, response = np.full(len(doubt), np.inf), phasors.expansion.response
-    most = min(_MOST_FACES[depth], _WORK // (len(response.ports) * response.jacobian.size))
-    for members, ends in islice(_shared_faces(own.faces(doubt).t, doubt), most):
-        t, some = own.whole(ends), own.functionals[np.array(members)]
-        if (face := _face(phasors, t)) is not None:
-            some = replace(some, on_t=some.on_t[:, np.flatnonzero(t == 0)], constant=some.constant + some.on_t @ t)
-            bounds[members] = highest(face, some, depth + 1)
-    if len(left := np.flatnonzero(np.isinf(bounds))):
-        bounds[left] = _from_corners(phasors, own[left], doubt[left])
+def _bound_by_slopes(phasors: Phasors, models: QuadraticModels, depth: int) -> Reals:
+    """Bounds from faces, or else from corners. Both need (E4), and a function that gets neither has inf."""
+    forcing_slope_error = phasors.expansion.slope_error
+    if forcing_slope_error is None:
+        return np.full(len(models), np.inf)
+    whole_slope_error = np.abs(models.quadratics.weights) @ forcing_slope_error[models.used_forcings]
+    slope_error = whole_slope_error[:, models.used_t]
+
+    bounds = bound_on_faces(phasors, models, slope_error, depth)
+    left = np.flatnonzero(np.isinf(bounds))
+    if len(left):
+        bounds[left] = bound_from_corners(phasors, models[left], slope_error[left])
+    # An unused entry was fixed at one end, which is at most 2 away from its true value.
+    return bounds + 2 * whole_slope_error[:, ~models.used_t].sum(axis=1)
+
+
+def bound_on_faces(phasors: Phasors, models: QuadraticModels, slope_error: Reals, depth: int) -> Reals:
+    """(W1) Where |slope| > its radius + its error, the true function too has its maximum at that end."""
+    response = phasors.response
+    affordable_faces = _WORK // (len(response.port_numbers) * response.jacobian.size)
+    ends = _worst_faces(models, slope_error).t
+    bounds = np.full(len(models), np.inf)
+    for shared in islice(_shared_faces(ends, slope_error), min(_MOST_FACES[depth], affordable_faces)):
+        t = models.whole_t(shared.t)
+        on_face = _phasors_on_face(phasors, t)
+        if on_face is not None:
+            functions = models.functions[shared.members].on_face(t)
+            bounds[shared.members] = bound_functions(on_face, functions, depth + 1)
     return bounds
 
 
-def _from_corners(phasors: Phasors, own: _Quadratics, doubt: Array) -> Array:
-    """At a corner a power flow gives the error exactly, and away from there it changes by at most `doubt`."""
-    faces, error = own.faces(None), np.full(len(doubt), np.inf)
-    corners = np.where(np.where(faces.t == 0, faces.slopes, faces.t) < 0, -1.0, 1.0)
-    second_order = (own.weights * (corners @ own.X.T) * (corners @ own.D.T)).real.sum(axis=1)
-    estimate = own.constant + (own.g * corners).sum(axis=1) - second_order
+def bound_from_corners(phasors: Phasors, models: QuadraticModels, slope_error: Reals) -> Reals:
+    """(W2) error(t) <= error(corner) + slope_error . (1 - corner t), and a power flow gives error(corner)."""
+    faces = _worst_faces(models, None)
+    rising = np.where(faces.t == 0, faces.slopes, faces.t)
+    corners = np.where(rising < 0, -1.0, 1.0)
+    modelled = models.constant + models.quadratics.values(corners)
+    error = _values_at_corners(phasors, models, corners) - modelled + slope_error.sum(axis=1)
+    tilted = replace(models.quadratics, g=models.quadratics.g - corners * slope_error)
+
+    bounds = np.full(len(models), np.inf)
+    solved = np.flatnonzero(np.isfinite(error))
+    if len(solved):
+        bounds[solved] = replace(models, quadratics=tilted, error=error)[solved].bounds()
+    return bounds
+
+
+def _values_at_corners(phasors: Phasors, models: QuadraticModels, corners: Reals) -> Reals:
+    """Each function at its corner, with what the power flow's own mismatch can add. inf where that is not found."""
+    values = np.full(len(models), np.inf)
     for _ in range(_MOST_CORNERS):
-        if not np.isinf(error).any():
+        waiting = np.isinf(values)
+        if not waiting.any():
             break
-        corner = corners[np.isinf(error).argmax()]
-        if (response := _response(phasors, t := own.whole(corner), 0 * t)) is None:
+        corner = corners[waiting.argmax()]
+        t = models.whole_t(corner)
+        response = enclosed_response(phasors, t)
+        if response is None:
             break
         k = np.flatnonzero((corners == corner).all(axis=1))
-        some = own.functionals[k]
-        value = some.constant + (some.W @ response.middle).real + some.on_t @ t
-        error[k] = value - estimate[k] + doubt[k].sum(axis=1) + abs(some.W) @ response.residual[-len(phasors.which) :]
-    if len(k := np.flatnonzero(np.isfinite(error))):
-        error[k] = replace(own, g=own.g - corners * doubt, error=error)[k].bounds()
-    return error
+        own = models.functions[k]
+        values[k] = own.constant + (own.on_phasors @ response.middle).real + own.on_t @ t
+        values[k] += absolute(own.on_phasors) @ response.residual.phasors
+    return values
 
 
-def _shared_faces(ends: Array, doubt: Array) -> Iterator[tuple[list[int], Array]]:
-    """Groups of functions, and a face that holds the maximum of each. `doubt` says what fixing an entry is worth."""
-    worth = doubt * np.abs(ends)
-    waiting = np.flatnonzero(worth.sum(axis=1) > 0.1 * doubt.sum(axis=1)).tolist()
+def _worst_faces(models: QuadraticModels, slope_error: Reals | None) -> Faces:
+    no_target = np.full(len(models), -np.inf)
+    return worst_faces(models.quadratics, no_target, slope_error)
+
+
+def _shared_faces(ends: Reals, slope_error: Reals) -> Iterator[_SharedFace]:
+    """Groups of functions, with a face that fixes only the entries on which all of their own `ends` agree."""
+    worth = slope_error * np.abs(ends)
+    waiting = np.flatnonzero(worth.sum(axis=1) > _LEAST_FIXED * slope_error.sum(axis=1)).tolist()
     while waiting:
-        members, t = waiting[:1], ends[waiting[0]]
+        first = waiting[0]
+        members = [first]
+        t = ends[first]
         for k in waiting[1:]:
-            common, both = t * (ends[k] == t), worth[[members[0], k]]
-            if (both @ np.abs(common) >= _SHARED * both.sum(axis=1)).all():
-                members, t = [*members, k], common
-        yield members, t
+            common = t * (ends[k] == t)
+            worth_of_both = worth[[first, k]]
+            if (worth_of_both @ np.abs(common) >= _LEAST_SHARED * worth_of_both.sum(axis=1)).all():
+                members.append(k)
+                t = common
+        yield _SharedFace(np.array(members), t)
         waiting = sorted(set(waiting) - set(members))
 
 
-def _response(phasors: Phasors, t: Array, half_width: Array) -> Response | None:
-    """The same phasors around t, if the power flow there finds the solution that the expansion encloses."""
-    outer, whole = phasors.expansion, phasors.expansion.response
-    found = outer.box.part(t, half_width).response(whole.entries[phasors.which], whole.jacobian, whole.exchange)
-    return found if found is not None and outer.holds(found.jacobian) else None
+def enclosed_response(phasors: Phasors, t: Reals) -> Response | None:
+    """The same phasors on the face or corner t. None unless the power flow there finds the enclosed solution (E5)."""
+    whole = phasors.response
+    response = whole.of_part(t, 1 - np.abs(t), whole.entries[phasors.which])
+    if response is None or not phasors.expansion.encloses(response.jacobian):
+        return None
+    return response
 
 
-def _face(phasors: Phasors, t: Array) -> Phasors | None:
+def _phasors_on_face(phasors: Phasors, t: Reals) -> Phasors | None:
     """The same phasors of the same solutions, in the face's own expansion.
 
     Those vary smoothly from the face's middle, so they cannot leave its enclosure, which has none on its boundary.
     """
-    response = _response(phasors, t, 1 - np.abs(t))
-    found = None if response is None else expand(phasors.expansion.box.part(t, 1 - np.abs(t)), response)
-    return None if found is None else Phasors.of(found, np.arange(len(phasors.which)))
+    response = enclosed_response(phasors, t)
+    expansion = None if response is None else expand(response)
+    if expansion is None:
+        return None
+    return Phasors.of(expansion, np.arange(len(phasors.which)))

@@ -1,0 +1,118 @@
+"""Functions that are linear in an expansion's phasors, and the quadratics in t that stand for them.
+
+The inequality (L3) is in docs/method-ranges.md.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, take
+from .expansion import Expansion
+from .quadratics import Quadratics, upper_bounds
+from .response import PhasorAdjoint, Response
+
+
+@dataclass(frozen=True, eq=False)
+class Phasors:
+    """Some of an expansion's phasors, which change by first_order t and by their adjoint's terms in the forcing."""
+
+    expansion: Expansion
+    which: Indices
+    first_order: Complexes
+    adjoint: PhasorAdjoint
+
+    @classmethod
+    def of(cls, expansion: Expansion, which: Indices) -> "Phasors":
+        adjoint = expansion.response.adjoint(which)
+        power = expansion.response.power_per_t
+        ports = power.shape[0]
+        first_order = adjoint.on_forcing[:, :ports] @ power + adjoint.on_conjugate[:, :ports] @ power.conj()
+        return cls(expansion, which, first_order, adjoint)
+
+    @property
+    def response(self) -> Response:
+        return self.expansion.response
+
+    @property
+    def middle(self) -> Complexes:
+        return self.response.middle[self.which]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFunctions:
+    """Re(on_phasors M) + on_t t + constant, in rows. Of those in one `group`, only the highest matters."""
+
+    group: Indices
+    on_phasors: Sparse
+    on_t: Sparse
+    constant: Reals
+
+    def __getitem__(self, rows: Indices) -> "LinearFunctions":
+        return LinearFunctions(
+            self.group[rows], take(self.on_phasors, rows), take(self.on_t, rows), self.constant[rows]
+        )
+
+    def on_face(self, t: Reals) -> "LinearFunctions":
+        """The same functions, of the entries that are 0 in t. The others are fixed as t has them."""
+        free = np.flatnonzero(t == 0)
+        return replace(self, on_t=self.on_t[:, free], constant=self.constant + self.on_t @ t)
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticModels:
+    """Linear functions as constant + a quadratic in t, give or take `error`.
+
+    The quadratics leave out the forcings and the entries of t that have no effect, such as those of another island.
+    """
+
+    functions: LinearFunctions
+    constant: Reals
+    quadratics: Quadratics
+    error: Reals
+    used_forcings: Indices
+    used_t: Mask
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, rows: Indices) -> "QuadraticModels":
+        return replace(
+            self,
+            functions=self.functions[rows],
+            constant=self.constant[rows],
+            quadratics=self.quadratics[rows],
+            error=self.error[rows],
+        )
+
+    def bounds(self) -> Reals:
+        """An upper bound on each function, which is only refined until it is below 0."""
+        offset = self.constant + self.error
+        return offset + upper_bounds(self.quadratics, -offset, self.functions.group)
+
+    def whole_t(self, t: Reals) -> Reals:
+        """All entries of t, from those that are used. The others are fixed at one end."""
+        whole = np.ones(len(self.used_t))
+        whole[self.used_t] = t
+        return whole
+
+
+def quadratic_models(phasors: Phasors, functions: LinearFunctions, constant: Reals, g: Reals) -> QuadraticModels:
+    """(L3) constant + g t + Re(w f) <= constant + g t - Re(w (X t)(D t)) + |w| error, by (E2).
+
+    `constant` and g are the functions' first order, and w is their adjoint.
+    """
+    expansion = phasors.expansion
+    response = phasors.response
+    on_phasors = functions.on_phasors
+    weights = on_phasors @ phasors.adjoint.on_forcing + (on_phasors @ phasors.adjoint.on_conjugate).conj()
+    weights[:, len(response.port_numbers) :].imag = 0.0  # the forcing of a held voltage is real
+    error = np.abs(weights) @ expansion.error
+    error += absolute(on_phasors) @ response.residual.phasors[phasors.which]
+
+    used_forcings = np.flatnonzero(weights.any(axis=0))
+    X = expansion.X[used_forcings]
+    D = expansion.D[used_forcings]
+    used_t = X.any(axis=0) | D.any(axis=0) | g.any(axis=0)
+    quadratics = Quadratics(g[:, used_t], weights[:, used_forcings], X[:, used_t], D[:, used_t])
+    return QuadraticModels(functions, constant, quadratics, error, used_forcings, used_t)

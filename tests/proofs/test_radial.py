@@ -22,6 +22,7 @@ from pp_polyrestrict._model.limits import TOLERANCE
 from pp_polyrestrict._proofs import SetpointBox, has_solution, prove_range, proved_excess
 from pp_polyrestrict._proofs.radial import contraction
 from pp_polyrestrict._proofs.radial.box import enclose, excess_over
+from pp_polyrestrict._proofs.radial.ranges import _corner_not_cleared
 
 from ..support.random_nets import empty_net
 
@@ -222,3 +223,16 @@ def test_a_range_that_passes_the_nose_has_no_proof_even_with_no_limits():
     directions = chain.problem.units.directions(np.array([0]))
     assert prove_range(chain.equations, SetpointBox(chain.u(0.0), directions, np.zeros(1), np.array([1.0]))) is not None
     assert prove_range(chain.equations, SetpointBox(chain.u(0.0), directions, np.zeros(1), np.array([2.6]))) is None
+
+
+def test_outside_the_corner_that_is_tested_again_the_linear_bounds_are_cleared():
+    rng = np.random.default_rng(0)
+    box = SetpointBox(np.zeros(3), sparse([], (3, 3)), -np.ones(3), np.ones(3))
+    slopes = np.array([[1.0, -2.0, 0.5], [2.0, -1.0, 1.0]])
+    highest = np.array([0.6, 0.4])
+    corner = _corner_not_cleared(box, highest, slopes)
+
+    t = rng.uniform(box.low, box.high, (20_000, 3))
+    fails = (highest - abs(slopes).sum(axis=1) + t @ slopes.T > 0).any(axis=1)
+    assert fails.any()
+    assert ((t[fails] >= corner.low) & (t[fails] <= corner.high)).all()

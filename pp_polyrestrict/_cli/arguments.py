@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,28 +10,31 @@ from .. import __version__
 from .._studies.pipeline.options import RULES
 from . import commands
 
+_ABOUT = "Optimal power flow, operating envelopes and hosting capacity for pandapower nets, all proved feasible."
 _EPILOG = "exit codes: 0 solved, 1 cross-check failed, 2 bad input, 3 infeasible, 4 not modelled"
 
 
-def _buses(text: str) -> list[int]:
+def _bus_list(text: str) -> list[int]:
+    words = text.replace(",", " ").split() or [text]  # an empty list is an error too
     try:
-        return [int(word) for word in text.replace(",", " ").split() or [text]]
+        return [int(word) for word in words]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of bus indices, such as 3,7,12") from None
 
 
+# The arguments of `add_argument`, by keyword.
 FLAGS: dict[str, dict[str, Any]] = {
     "apply": {"action": "store_true", "help": "also put the set-points and positions in the output's input tables"},
     "enforce_sn_mva": {"action": "store_true", "help": "keep each controllable unit within its sn_mva"},
-    "fairness": {"choices": ["proportional"], "help": "curtail all plants by the same share"},
+    "fairness": {"choices": ["proportional"], "help": "give all plants and flexible loads the same share"},
     "uncertainty": {
         "type": float,
         "metavar": "SHARE",
         "help": "keep the limits while each fixed load and sgen varies by this share, such as 0.1",
     },
     "three_phase": {"action": "store_true", "help": "model each phase, as pp.runpp_3ph does"},
-    "rule": {"choices": RULES, "help": "how the room is shared out (default: proportional)"},
-    "buses": {"type": _buses, "action": "extend", "metavar": "3,7,12", "help": "the buses to study (default: all)"},
+    "rule": {"choices": RULES, "help": "how the capacity is shared out (default: proportional)"},
+    "buses": {"type": _bus_list, "action": "extend", "metavar": "3,7,12", "help": "the buses to study (default: all)"},
     "kind": {"choices": ["generation", "load"], "help": "what is connected (default: generation)"},
     "power_factor": {
         "type": float,
@@ -45,37 +49,87 @@ FLAGS: dict[str, dict[str, Any]] = {
         "choices": ["a", "b", "c", "abc"],
         "help": "with --three-phase, where the new unit is connected (default: abc, a balanced one)",
     },
+    "time_limit_s": {
+        "type": float,
+        "metavar": "SECONDS",
+        "help": "then stop searching, and give what is proved so far",
+    },
+    "progress": {"action": "store_true", "help": "show a progress bar on standard error"},
+    "verbose": {"action": "store_true", "help": "trace the search on standard error, to see why it stalls"},
 }
+_OF_EVERY_SEARCH = ("uncertainty", "three_phase", "time_limit_s", "progress", "verbose")
+
+
+@dataclass(frozen=True)
+class _Output:
+    metavar: str
+    help: str
+
+
+@dataclass(frozen=True)
+class _Command:
+    function: Callable[..., str]  # whose name is the command's
+    summary: str
+    flags: tuple[str, ...] = ()
+    output: _Output | None = None
+    reads_net: bool = True
+
+
+_NET_OUTPUT = _Output("OUT.json", "write the net with its results here")
+_CSV_OUTPUT = _Output("OUT.csv", "write here, not to standard output")
+_COMMANDS = (
+    _Command(commands.demo, "curtail the PV on a sunny day, and show the feeder before and after", reads_net=False),
+    _Command(
+        commands.run,
+        "solve the OPF of a net in a file",
+        ("apply", "enforce_sn_mva", "fairness", *_OF_EVERY_SEARCH),
+        _NET_OUTPUT,
+    ),
+    _Command(
+        commands.envelopes,
+        "find a safe range of power for each controllable unit, as CSV",
+        ("rule", "enforce_sn_mva", *_OF_EVERY_SEARCH),
+        _CSV_OUTPUT,
+    ),
+    _Command(
+        commands.hosting,
+        "find how much can be connected at each bus, as CSV",
+        ("buses", "kind", "power_factor", "existing_violations", "phase", *_OF_EVERY_SEARCH),
+        _CSV_OUTPUT,
+    ),
+    _Command(
+        commands.validate,
+        "list the limits that a net breaks, and compare this package's power flow with pandapower's",
+        ("three_phase",),
+    ),
+)
+
+
+def flag_name(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
 
 
 def parser() -> argparse.ArgumentParser:
-    about = "Optimal power flow, operating envelopes and hosting capacity for pandapower nets, all proved feasible."
-    top = argparse.ArgumentParser(prog="pp-polyrestrict", description=about, epilog=_EPILOG)
+    top = argparse.ArgumentParser(prog="pp-polyrestrict", description=_ABOUT, epilog=_EPILOG)
     top.add_argument("--version", action="version", version=__version__)
     choices = top.add_subparsers(required=True, metavar="COMMAND")
-
-    def add(command: Callable[..., str], summary: str) -> argparse.ArgumentParser:
-        sub = choices.add_parser(
-            command.__name__, help=summary, description=summary, epilog=_EPILOG, argument_default=argparse.SUPPRESS
+    for command in _COMMANDS:
+        own = choices.add_parser(
+            command.function.__name__,
+            help=command.summary,
+            description=command.summary,
+            epilog=_EPILOG,
+            argument_default=argparse.SUPPRESS,
         )
-        sub.set_defaults(command=command)
-        return sub
-
-    add(commands.demo, "curtail the PV on a sunny day, and show the feeder before and after")
-    run = add(commands.run, "solve the OPF of a net in a file")
-    run.add_argument("-o", "--output", metavar="OUT.json", type=Path, help="write the net with its results here")
-    _add_study(run, "apply", "enforce_sn_mva", "fairness", "uncertainty")
-    envelopes = add(commands.envelopes, "find a safe range of power for each controllable unit, as CSV")
-    hosting = add(commands.hosting, "find how much can be connected at each bus, as CSV")
-    for sub in (envelopes, hosting):
-        sub.add_argument("-o", "--output", metavar="OUT.csv", type=Path, help="write here, not to standard output")
-    _add_study(envelopes, "rule", "enforce_sn_mva", "uncertainty")
-    _add_study(hosting, "buses", "kind", "power_factor", "existing_violations", "phase")
-    _add_study(add(commands.validate, "compare this package's power flow of a net with pandapower's"))
+        _add_arguments(own, command)
     return top
 
 
-def _add_study(command: argparse.ArgumentParser, *keywords: str) -> None:
-    command.add_argument("source", metavar="NET", type=Path, help="a pandapower JSON or Excel (.xlsx) file")
-    for keyword in (*keywords, "three_phase"):
-        command.add_argument(f"--{keyword.replace('_', '-')}", **FLAGS[keyword])
+def _add_arguments(own: argparse.ArgumentParser, command: _Command) -> None:
+    own.set_defaults(command=command.function)
+    if command.reads_net:
+        own.add_argument("source", metavar="NET", type=Path, help="a pandapower JSON or Excel (.xlsx) file")
+    if command.output is not None:
+        own.add_argument("-o", "--output", metavar=command.output.metavar, type=Path, help=command.output.help)
+    for keyword in command.flags:
+        own.add_argument(flag_name(keyword), **FLAGS[keyword])

@@ -1,12 +1,14 @@
 """Run a command, and turn its errors and warnings into lines of text and an exit code."""
 
+import contextlib
 import io
 import logging
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from .._errors import (
     InfeasibleError,
@@ -16,31 +18,58 @@ from .._errors import (
     PolyrestrictWarning,
     UnsupportedNetError,
 )
-from .arguments import FLAGS, parser
+from .arguments import FLAGS, flag_name, parser
 from .files import FileError
 
+_SOLVED = 0
 _EXIT_CODES = {FileError: 2, InvalidNetError: 2, OptionError: 2, InfeasibleError: 3, UnsupportedNetError: 4}
-_INTERRUPTED = 130
+_NOT_CONFIRMED = 1  # any other error of the package
+_INTERRUPTED = 130  # as a shell reports SIGINT
+
+# Such as three_phase=True or kind="load".
+_KEYWORD_WITH_VALUE = re.compile(rf"""\b(?P<keyword>{"|".join(FLAGS)})=(?:True\b|["'](?P<word>\w+)["'])""")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(parser().parse_args(argv))
-    command, code = arguments.pop("command"), 0
+    command = arguments.pop("command")
+    tracing = _trace_to_stderr() if arguments.pop("verbose", False) else contextlib.nullcontext()
     logging.getLogger("pandapower").setLevel(logging.ERROR)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, tracing:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", PolyrestrictWarning)
-        try:
-            _show(command(**arguments))
-        except PolyrestrictError as error:
-            print(f"error: {_in_flags(str(error))}", file=sys.stderr)
-            code = next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), 1)
-        except KeyboardInterrupt:
-            code = _INTERRUPTED
-    notes = (str(warning.message) for warning in caught if issubclass(warning.category, PolyrestrictWarning))
+        exit_code = _run(command, arguments)
+    notes = [str(warning.message) for warning in caught if issubclass(warning.category, PolyrestrictWarning)]
     for note in dict.fromkeys(notes):
-        print(f"warning: {_in_flags(note)}", file=sys.stderr)
-    return code
+        print(f"warning: {_with_flags(note)}", file=sys.stderr)
+    return exit_code
+
+
+def _run(command: Callable[..., str], arguments: dict[str, Any]) -> int:
+    """This prints what the command returns, or its error, and gives the exit code."""
+    try:
+        _show(command(**arguments))
+    except PolyrestrictError as error:
+        print(f"error: {_with_flags(str(error))}", file=sys.stderr)
+        return next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), _NOT_CONFIRMED)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return _SOLVED
+
+
+@contextlib.contextmanager
+def _trace_to_stderr() -> Iterator[None]:
+    logger = logging.getLogger("pp_polyrestrict")
+    level = logger.level
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("trace: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)
 
 
 def _show(text: str) -> None:
@@ -52,10 +81,11 @@ def _show(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _in_flags(text: str) -> str:
-    """A cure that names a keyword of the study, spelt as on the command line."""
-    return re.sub(
-        rf"""\b({"|".join(FLAGS)})=(?:True\b|["'](\w+)["'])""",
-        lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip(),
-        text,
-    )
+def _with_flags(text: str) -> str:
+    """The text with each keyword of a study spelt as on the command line."""
+    return _KEYWORD_WITH_VALUE.sub(_as_flag, text)
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    flag = flag_name(found["keyword"])
+    return f"{flag} {found['word']}" if found["word"] else flag

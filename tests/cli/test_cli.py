@@ -249,3 +249,33 @@ def test_a_failed_write_leaves_no_half_file(text, tmp_path, monkeypatch):
     monkeypatch.setattr(type(source), "write_text", full_disk)
     assert main(["run", str(source), "-o", str(tmp_path / "out.json")]) == 2
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_validate_lists_every_broken_limit_and_still_succeeds(saved, capsys):
+    net, buses = pitfalls.mv_feeder([2.0] * 8)
+    pp.create_load(net, buses[-1], 1.0)
+    net.bus["min_vm_pu"] = 0.9999
+    assert main(["validate", saved(net)]) == 0
+    heading, *rows, _, agreement = capsys.readouterr().out.splitlines()
+    assert heading.startswith("8 limits are broken") and agreement.startswith("Cross-check")
+    lowest_first = run_pf(net).res_bus.vm_pu[buses[::-1]]
+    assert [row.split(",")[0] for row in rows] == [f"  bus {bus} is at {vm:.6g} pu" for bus, vm in lowest_first.items()]
+
+
+def test_hosting_with_uncertainty(saved, capsys):
+    net = pitfalls.curtailed()
+    net.sgen["p_mw"] = 0.0
+    assert main(["hosting", saved(net), "--buses", "2", "--uncertainty", "0.5"]) == 0
+    net.sgen["p_mw"] = printed_table(capsys).p_mw[0]
+    net.load["scaling"] = 0.5
+    assert run_pf(net).res_bus.vm_pu.max() == pytest.approx(1.05, abs=2e-4) and not violations(net)
+
+
+def test_the_trace_and_the_progress_bar_leave_standard_output_alone(saved, capsys):
+    source = saved(pitfalls.curtailed())
+    assert main(["run", source, "--verbose", "--progress"]) == 0
+    done = capsys.readouterr()
+    assert "trace: " in done.err and "it/s" in done.err and "trace" not in done.out
+    assert main(["run", source, "--time-limit-s", "0"]) == 0
+    done = capsys.readouterr()
+    assert "time_limit" in done.out and not done.err

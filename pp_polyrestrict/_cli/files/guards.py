@@ -21,19 +21,34 @@ def too_large(path: Path) -> FileError:
 
 
 def check_modules(path: Path, value: Any) -> None:
-    """Tables are JSON in strings, so look inside those too."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("{", "[") and ("_module" in value or "\\u" in value):
-        try:
-            value = json.loads(value)
-        except json.JSONDecodeError:
-            return
+    """This refuses a document that names a module or a function to import, however deep."""
+    if isinstance(value, str):
+        value = _nested_document(value)
     if isinstance(value, dict):
-        module, name = str(value.get("_module", "builtins")), value.get("_class")
-        if module.split(".")[0] not in _TRUSTED_MODULES or name in ("function", "method"):
-            raise FileError(
-                f"{path} holds a {name} from the module {module}, which loading would import. "
-                "If you trust the file, open it with pp.from_json and call pr.runopp."
-            )
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        if isinstance(item, str | dict | list):
-            check_modules(path, item)
+        _check_object(path, value)
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            if isinstance(item, str | dict | list):
+                check_modules(path, item)
+
+
+def _nested_document(text: str) -> Any:
+    """Tables are JSON in strings. Only one that could name a module, in escapes too, is worth parsing."""
+    looks_like_json = text.lstrip()[:1] in ("{", "[")
+    if not looks_like_json or ("_module" not in text and "\\u" not in text):
+        return None
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError:
+        return None
+
+
+def _check_object(path: Path, members: dict[Any, Any]) -> None:
+    module = str(members.get("_module", "builtins"))
+    name = members.get("_class")
+    if module.split(".")[0] not in _TRUSTED_MODULES or name in ("function", "method"):
+        raise FileError(
+            f"{path} holds a {name} from the module {module}, which loading would import. "
+            "If you trust the file, open it with pp.from_json and call pr.runopp."
+        )

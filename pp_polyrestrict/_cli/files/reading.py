@@ -7,31 +7,24 @@ import pandapower as pp
 import pandas as pd
 from pandapower.convert_format import convert_format
 
-from ..._adapter.check.schema import TABLES
+from ..._adapter import TABLES
 from .guards import MAX_BUSES, MAX_BYTES, FileError, too_large
 from .json_file import from_json
 
+# The bytes that each kind of file starts with.
+_PICKLE = b"\x80"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK"
+_PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
+_WHOLE_NUMBERS = ("element", "parallel", "max_step")  # beside the buses and the flags, pandapower casts these
 
 
 def load(path: Path) -> pp.pandapowerNet:
-    """Read a JSON or Excel file, whichever its content is."""
+    """The net in a JSON or Excel file, whichever its content is."""
+    content = _read_bytes(path)
+    _check_kind(path, content)
     try:
-        with path.open("rb") as file:
-            oversized = os.fstat(file.fileno()).st_size > MAX_BYTES
-            content = b"" if oversized else file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
-    if oversized or len(content) > MAX_BYTES:
-        raise too_large(path)
-    if content[:1] == b"\x80" or path.suffix.lower() in (".p", ".pkl", ".pickle"):
-        raise FileError(f"{path} is a pickle, and loading one can run any code. Save the net with pp.to_json.")
-    if not content:
-        raise FileError(f"{path} is empty. Save the net again.")
-    if content.startswith(_OLD_OFFICE):
-        raise FileError(f"{path} is an .xls file, or has a password. Save it as a plain .xlsx file.")
-    try:
-        net = _from_excel(path, content) if content[:2] == b"PK" else from_json(path, content)
+        net = _from_excel(path, content) if content.startswith(_ZIP) else from_json(path, content)
         _update_format(net)
     except FileError:
         raise
@@ -40,6 +33,28 @@ def load(path: Path) -> pp.pandapowerNet:
     if len(net.get("bus", ())) > MAX_BUSES:
         raise FileError(f"{path} has more than {MAX_BUSES:,} buses. Split the net by feeder, or call pr.runopp.")
     return net
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            if os.fstat(file.fileno()).st_size > MAX_BYTES:
+                raise too_large(path)
+            content = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(content) > MAX_BYTES:
+        raise too_large(path)
+    return content
+
+
+def _check_kind(path: Path, content: bytes) -> None:
+    if content.startswith(_PICKLE) or path.suffix.lower() in _PICKLE_SUFFIXES:
+        raise FileError(f"{path} is a pickle, and loading one can run any code. Save the net with pp.to_json.")
+    if not content:
+        raise FileError(f"{path} is empty. Save the net again.")
+    if content.startswith(_OLD_OFFICE):
+        raise FileError(f"{path} is an .xls file, or has a password. Save it as a plain .xlsx file.")
 
 
 def _from_excel(path: Path, content: bytes) -> pp.pandapowerNet:
@@ -51,15 +66,23 @@ def _from_excel(path: Path, content: bytes) -> pp.pandapowerNet:
 
 
 def _update_format(net: pp.pandapowerNet) -> None:
-    """For an older net, pandapower also casts the columns, so that bus 1.5 becomes bus 1 and "no" becomes True."""
-    before = {
-        (name, column): net[name][column].copy()
-        for name, table in TABLES.items()
-        if isinstance(net.get(name), pd.DataFrame)
-        for column in (*table.buses, *table.flags, "in_service", "element", "parallel", "max_step")
-        if column in net[name] and net[name][column].dtype.kind in "fO"
-    }
+    """This converts an older net, but undoes the casts in which bus 1.5 becomes bus 1 and "no" becomes True."""
+    before = _columns_at_risk(net)
     convert_format(net)
     for (name, column), cells in before.items():
-        if column in net[name] and cells.index.equals(net[name].index) and (cells != net[name][column]).any():
-            net[name][column] = cells
+        table = net[name]
+        if column in table and cells.index.equals(table.index) and (cells != table[column]).any():
+            table[column] = cells
+
+
+def _columns_at_risk(net: pp.pandapowerNet) -> dict[tuple[str, str], pd.Series]:
+    """A copy of each column of flags or whole numbers that holds floats or objects."""
+    columns = {}
+    for name, schema in TABLES.items():
+        table = net.get(name)
+        if not isinstance(table, pd.DataFrame):
+            continue
+        for column in (*schema.buses, *schema.flags, "in_service", *_WHOLE_NUMBERS):
+            if column in table and table[column].dtype.kind in "fO":
+                columns[name, column] = table[column].copy()
+    return columns

@@ -17,10 +17,11 @@ _FORMATS = {".json": "pandapower JSON", ".csv": "CSV"}
 
 
 def check_writable(path: Path, suffix: str) -> None:
-    """Try what saving will do, so that no solve is wasted."""
+    """This tries what saving will do, so that no solve is wasted."""
     if path.suffix.lower() != suffix:
         raise FileError(f"The output is {_FORMATS[suffix]}, so {path} should end in {suffix}.")
-    with _partial_file(path) as (partial, target):
+    target = _target(path)
+    with _partial_file(path) as partial:
         partial.touch()
         try:
             mode = target.stat().st_mode
@@ -39,25 +40,32 @@ def save(net: pp.pandapowerNet, path: Path) -> None:
 
 
 def save_csv(text: str, path: Path) -> None:
-    """Without a byte-order mark, Excel reads a file in the local code page."""
-    _write(f"{text}\n", path, "utf-8" if text.isascii() else "utf-8-sig")
+    """Text beyond ASCII gets a byte-order mark, without which Excel reads it in the local code page."""
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    _write(f"{text}\n", path, encoding)
 
 
 def _write(text: str, path: Path, encoding: str) -> None:
-    with _partial_file(path) as (partial, target):
+    target = _target(path)
+    with _partial_file(path) as partial:
         partial.write_text(text, encoding=encoding)
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
 
 
+def _target(path: Path) -> Path:
+    """The file that a path leads to. Replacing that keeps a link to it."""
+    return Path(os.path.realpath(path))
+
+
 @contextlib.contextmanager
-def _partial_file(path: Path) -> Iterator[tuple[Path, Path]]:
-    """A scratch file, and the file that `path` leads to. The first has a short name, however long the other is."""
-    target = Path(os.path.realpath(path))
+def _partial_file(path: Path) -> Iterator[Path]:
+    """A scratch file beside the one that `path` leads to. It has a short name, however long the other is."""
+    target = _target(path)
     partial = target.parent / f".{uuid.uuid4().hex[:12]}.tmp"
     try:
-        yield partial, target
+        yield partial
     except OSError as error:
         why = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
         raise FileError(f"Cannot write {path}: {why}. Choose another output.") from error

@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import range_boundaries
 
-from .guards import MAX_BYTES, too_large
+from ..guards import MAX_BYTES, too_large
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,20 @@ class Percentage(float):
 
 Rows = dict[int, list[Any]]  # by row number, without the empty rows. An empty cell is None.
 
+_ASKS_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=.(1|true)")
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
+_MERGED_AREA = re.compile(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
+_LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|\\.')  # a % in quotes or after a backslash scales nothing
+
 
 def read_workbook(path: Path, content: bytes) -> dict[str, Rows]:
+    """The rows of each sheet, by its title."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise too_large(path)
         # A library that cannot calculate asks the spreadsheet to, and may store 0 for each formula until then.
-        uncalculated = bool(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read("xl/workbook.xml")))
-    with closing(_open(content, False)) as typed, closing(_open(content, True)) as stored:
+        uncalculated = bool(_ASKS_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
+    with closing(_open(content, stored_values=False)) as typed, closing(_open(content, stored_values=True)) as stored:
         return {sheet.title: _rows(sheet, stored[sheet.title], uncalculated) for sheet in typed.worksheets}
 
 
@@ -45,10 +51,14 @@ def _open(content: bytes, stored_values: bool) -> Any:
 
 
 def _rows(typed: Any, stored: Any, uncalculated: bool) -> Rows:
+    """The rows of one sheet, which is opened twice: with what was typed, and with each formula's stored value."""
     with typed._get_source() as source:  # a read-only sheet does not say which of its cells are merged
         xml = source.read()
-    has_formulas = re.search(rb"<(\w+:)?f[ >/]", xml)
-    pairs = zip(_cells(typed), _cells(stored), strict=True) if has_formulas else ((row, row) for row in _cells(typed))
+    pairs: Iterable[tuple[Any, Any]]
+    if _FORMULA_TAG.search(xml):
+        pairs = zip(_cells(typed), _cells(stored), strict=True)
+    else:
+        pairs = ((cells, cells) for cells in _cells(typed))
     rows = {}
     for number, (cells, results) in enumerate(pairs, 1):
         row = [_value(cell, result, uncalculated) for cell, result in zip(cells, results, strict=True)]
@@ -56,8 +66,8 @@ def _rows(typed: Any, stored: Any, uncalculated: bool) -> Rows:
             row.pop()
         if row:
             rows[number] = row
-    for area in re.findall(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)", xml):
-        _spread(rows, *range_boundaries(area.decode()))
+    for area in _MERGED_AREA.findall(xml):
+        _fill_merged_area(rows, area.decode())
     return rows
 
 
@@ -75,15 +85,18 @@ def _value(cell: Any, result: Any, uncalculated: bool) -> Any:
         return NoValue(text, f"is the formula {text}, with no stored value. Type the value, or recalculate and save")
     if isinstance(value, str):
         return value if value.strip() else None
-    if type(value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+    if type(value) in (int, float) and "%" in _LITERAL_IN_FORMAT.sub("", cell.number_format):
         return Percentage(value)
     return value
 
 
-def _spread(rows: Rows, left: int, top: int, right: int, bottom: int) -> None:
+def _fill_merged_area(rows: Rows, area: str) -> None:
     """Merged cells all show the value that only the first one holds."""
-    first = rows.get(top, [])[left - 1 : left]
-    for number, row in rows.items() if first else ():
+    left, top, right, bottom = range_boundaries(area)
+    if len(rows.get(top, ())) < left:
+        return
+    value = rows[top][left - 1]
+    for number, row in rows.items():
         if top <= number <= bottom:
             row += [None] * (right - len(row))
-            row[left - 1 : right] = first * (right - left + 1)
+            row[left - 1 : right] = [value] * (right - left + 1)

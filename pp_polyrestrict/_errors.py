@@ -9,15 +9,22 @@ import pandapower as pp
 import pandas as pd
 
 _LONGEST = 1950  # characters, which leaves room under 2,000 for a prefix such as the class's name
-_MOST_NAMED = 10
+_LONGEST_FAULT = _LONGEST - 200  # so that one fault always fits between a list's heading and its last line
+_MOST_NAMED = 10  # elements in one message, beyond which a count says as much
+_MORE_FAULTS = "  ... and {} more, all in the error's `faults`."
+_COUNT_DIGITS = 10  # kept free for the count in that line
+_ELLIPSIS = " ... "
 _NUMPY_REPR = re.compile(r"""\b(?:np|numpy)\.(?:(True|False)_|(?:str_|bytes_|[a-z]+\d+)\(('[^']*'|"[^"]*"|[^()]*)\))""")
 
 
 def readable(text: str, longest: int = _LONGEST) -> str:
     """The text with values as a user writes them. If it is too long its middle goes, as the cure comes last."""
     text = _plain(text)
+    if len(text) <= longest:
+        return text
     tail = longest // 4
-    return text if len(text) <= longest else f"{text[: longest - tail - 5]} ... {text[-tail:]}"
+    head = longest - tail - len(_ELLIPSIS)
+    return text[:head] + _ELLIPSIS + text[-tail:]
 
 
 def _plain(text: str) -> str:
@@ -25,7 +32,7 @@ def _plain(text: str) -> str:
 
 
 def name_some(table: str, labels: Iterable[Any]) -> str:
-    """Such as "line 3, line 4", with a count in place of all but the first few."""
+    """The names read like "line 3, line 4", with a count in place of all but the first few."""
     names = [f"{table} {label}" for label in labels]
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
@@ -99,28 +106,31 @@ class _FaultList(PolyrestrictError):
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        more = "  ... and {} more, all in the error's `faults`."
-        room = _LONGEST - len(self._heading) - len(more) - 10
-        lines: dict[int, str] = {}
-        for k in self._varied():
-            line = f"  - {readable(self.faults[k], _LONGEST - 200)}"
-            if (room := room - len(line) - 1) < 0:
+        characters_left = _LONGEST - len(self._heading) - len(_MORE_FAULTS) - _COUNT_DIGITS
+        shown: dict[int, str] = {}
+        for k in self._by_variety():
+            line = f"  - {readable(self.faults[k], _LONGEST_FAULT)}"
+            characters_left -= len(line) + 1
+            if characters_left < 0:
                 break
-            lines[k] = line
-        left = len(self.faults) - len(lines)
-        return "\n".join([self._heading, *(lines[k] for k in sorted(lines)), *([more.format(left)] if left else [])])
+            shown[k] = line
+        lines = [self._heading, *(shown[k] for k in sorted(shown))]
+        if len(shown) < len(self.faults):
+            lines.append(_MORE_FAULTS.format(len(self.faults) - len(shown)))
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return readable(super().__repr__())
 
-    def _varied(self) -> list[int]:
-        """The faults' positions with the first of each kind ahead, so that a thousand of one kind hide no other."""
-        seen, turn = Counter[str](), []
+    def _by_variety(self) -> list[int]:
+        """The faults' indices have the first of each kind ahead, so that a thousand of one kind hide no other."""
+        seen = Counter[str]()
+        rank_in_kind = []
         for fault in self.faults:
             kind = re.sub(r"[\d.]+", "", fault)
             seen[kind] += 1
-            turn.append(seen[kind])
-        return sorted(range(len(turn)), key=turn.__getitem__)
+            rank_in_kind.append(seen[kind])
+        return sorted(range(len(self.faults)), key=rank_in_kind.__getitem__)
 
 
 class ProfileError(_FaultList, OptionError):
@@ -183,7 +193,9 @@ class InfeasibleError(PolyrestrictError, pp.OPFNotConverged):
 
     def __init__(self, message: str, setpoints: pd.DataFrame, violations: pd.DataFrame, proved: bool = False) -> None:
         super().__init__(message)
-        self.setpoints, self.violations, self.proved = setpoints, violations, proved
+        self.setpoints = setpoints
+        self.violations = violations
+        self.proved = proved
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.setpoints, self.violations, self.proved)

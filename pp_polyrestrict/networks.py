@@ -44,6 +44,11 @@ _SCE47_PEAK_MVA = {
 _SCE47_PV_MW = {13: 1.5, 17: 0.4, 19: 1.5, 23: 1.0, 24: 2.0}
 _SCE47_CAPACITORS_MVAR = {1: 6.0, 3: 1.2, 37: 1.8, 47: 1.8}
 _SCE47_KV = 12.35
+_SCE47_POWER_FACTOR = 0.9  # of the peak loads
+_SCE47_BUSES = range(2, 48)  # without the slack
+_PAPER_PV_PU = 0.01  # the most that the paper lets each PV bus generate
+_THREE_NODE_LOAD_PU = 35.0  # the paper's bound on each load, in either direction
+_NO_RATING_KA = 100.0  # the sources give no ratings, and with no max_loading_percent this one limits nothing
 
 
 def two_node(*, delta: float = 0.1, flexible: bool = False) -> pp.pandapowerNet:
@@ -82,7 +87,7 @@ def three_node(
         -15.0
     """
     net = _feeder("three nodes", [(0, 1, r01, x), (1, 2, r12, x)], 1.0, delta)
-    _add_loads(net, {1: (-35.0, 35.0), 2: (-35.0, 35.0)}, objective)
+    _add_loads(net, dict.fromkeys((1, 2), (-_THREE_NODE_LOAD_PU, _THREE_NODE_LOAD_PU)), objective)
     return net
 
 
@@ -113,7 +118,9 @@ def sce47(
     """
     check_choice("scaling", scaling, ("ohm_as_pu", "physical"))
     net = _feeder("SCE-47", _SCE47_LINES_OHM, _SCE47_KV if scaling == "physical" else 1.0, delta)
-    _add_loads(net, {bus: (-0.01, 0.0) if bus in _SCE47_PV_MW else (-bound, bound) for bus in range(2, 48)}, objective)
+    ranges = dict.fromkeys(_SCE47_BUSES, (-bound, bound))
+    ranges.update(dict.fromkeys(_SCE47_PV_MW, (-_PAPER_PV_PU, 0.0)))
+    _add_loads(net, ranges, objective)
     return net
 
 
@@ -127,7 +134,7 @@ def sce47_peak(*, capacitors: bool = True) -> pp.pandapowerNet:
     """
     net = _feeder("SCE-47 at peak load", _SCE47_LINES_OHM, _SCE47_KV, 0.1)
     for bus, mva in _SCE47_PEAK_MVA.items():
-        pp.create_load(net, bus, p_mw=0.9 * mva, q_mvar=math.sqrt(1 - 0.9**2) * mva)
+        pp.create_load(net, bus, p_mw=_SCE47_POWER_FACTOR * mva, q_mvar=math.sqrt(1 - _SCE47_POWER_FACTOR**2) * mva)
     for bus, mw in _SCE47_PV_MW.items():
         limits = {"min_p_mw": 0.0, "max_p_mw": mw, "min_q_mvar": -mw, "max_q_mvar": mw}
         pp.create_sgen(net, bus, p_mw=0.0, sn_mva=mw, controllable=True, **limits)
@@ -142,8 +149,7 @@ def _feeder(name: str, lines: Sequence[tuple[int, int, float, float]], vn_kv: fl
     pp.create_buses(net, len(buses), vn_kv, index=buses, min_vm_pu=1 - delta, max_vm_pu=1 + delta)
     pp.create_ext_grid(net, buses[0])
     starts, ends, r, x = zip(*(line for line in lines if any(line[2:])), strict=True)
-    # The sources give no ratings, and with no max_loading_percent this one limits nothing.
-    pp.create_lines_from_parameters(net, list(starts), list(ends), 1.0, list(r), list(x), 0.0, max_i_ka=100.0)
+    pp.create_lines_from_parameters(net, list(starts), list(ends), 1.0, list(r), list(x), 0.0, max_i_ka=_NO_RATING_KA)
     for start, end, *impedance in lines:
         if not any(impedance):
             pp.create_switch(net, start, end, "b")

@@ -5,21 +5,19 @@ Behind it lie `check`, `read` and `write`, in the order of travel. Nothing above
 
 from .check.keywords import power_flow_options
 from .check.positions import has_positions
-from .check.schema import TABLES, TAP_TEXT, TEXT_COLUMNS
+from .check.schema import BRANCH_TABLES, TABLES, TAP_TEXT, TEXT_COLUMNS, limit_of
 from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
 from .notes import Finding, announce, merged
 from .read.columns import power_names
 from .read.geometry import bus_links, bus_positions, distance_km
 from .read.layout import element_index
-from .read.limits import BRANCH_TABLES
+from .read.limits.voltage import held_voltage_limits
 from .read.positions import Positions, no_positions, read_positions
-from .read.profiles import Profiles, read_profiles
+from .read.profiles import Profiles, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source
 from .read.reading import read as read_net
-from .read.step_length import step_length_h
 from .read.storage import read_storage, schedule_findings
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
-from .read.voltage_limits import held_voltage_limits
 from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
 from .write.findings import (
     answer_findings,
@@ -83,6 +81,7 @@ __all__ = [
     "is_whole",
     "limit_columns",
     "limit_name",
+    "limit_of",
     "limit_table",
     "merged",
     "net_findings",
@@ -107,6 +106,7 @@ __all__ = [
     "setpoint_vector",
     "shown",
     "split_findings",
+    "step_findings",
     "step_length_h",
     "table_at",
     "table_entries",

@@ -15,7 +15,7 @@ from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bs
 from pandapower.results import init_results
 
-from .._model.arrays import Array
+from .._model.arrays import Complexes, Indices, Reals, Texts
 from .._warning_filters import silenced
 from .check.schema import TABLES
 
@@ -24,6 +24,10 @@ _RUNPP_DEFAULTS = {
     for name, parameter in inspect.signature(pp.runpp).parameters.items()
     if name in inspect.signature(_init_runpp_options).parameters and parameter.default is not parameter.empty
 }
+# pandapower's numbers for the sequences.
+_ZERO = 0
+_POSITIVE = 1
+_NEGATIVE = 2
 # pandapower 3.1 has one share of voltage dependence for P and Q together.
 SPLIT_LOAD_SHARES = hasattr(bs, "CID_P")
 
@@ -32,17 +36,17 @@ SPLIT_LOAD_SHARES = hasattr(bs, "CID_P")
 class Case:
     """The live part of the net as `pp.runpp` sees it, in per unit. Rows are pandapower's solver buses."""
 
-    bus_row: Array  # for each row of net.bus, or -1 if no slack reaches it
-    base_kv: Array
-    demand: Array
-    shunt: Array
-    ends: Array  # (2, branches): from and to
-    impedance: Array  # (2, branches), as seen from each end
-    end_shunt: Array  # (2, branches), on the inner side of the tap
-    tap: Array
-    branch_et: Array
-    branch_position: Array  # in that table
-    winding: Array  # 0, 1 and 2 for a trafo3w's hv, mv and lv branch
+    bus_row: Indices  # for each row of net.bus, or -1 if no slack reaches it
+    base_kv: Reals
+    demand: Complexes
+    shunt: Complexes
+    ends: Indices  # (2, branches): from and to
+    impedance: Complexes  # (2, branches), as seen from each end
+    end_shunt: Complexes  # (2, branches), on the inner side of the tap
+    tap: Complexes
+    branch_et: Texts
+    branch_position: Indices  # its row in that table
+    winding: Indices  # 0, 1 and 2 for a trafo3w's hv, mv and lv branch
 
     def branch_label(self, net: pp.pandapowerNet, branch: int | np.integer) -> int:
         return int(net[self.branch_et[branch]].index[self.branch_position[branch]])
@@ -64,10 +68,10 @@ def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Ca
     _prepare(net, options)
     net["_options"]["mode"] = "pf_3ph"
     cases = []
-    for sequence in (1, 2, 0):
+    for sequence in (_POSITIVE, _NEGATIVE, _ZERO):
         with silenced():
             live = _pd2ppc(net, sequence=sequence)[1]
-            if sequence == 2:
+            if sequence == _NEGATIVE:
                 _add_ext_grid_sc_impedance(net, live)
         case = _case(net, live)
         cases.append(replace(case, impedance=case.impedance / 3, end_shunt=3 * case.end_shunt, shunt=3 * case.shunt))
@@ -75,36 +79,54 @@ def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Ca
 
 
 def _prepare(net: pp.pandapowerNet, options: dict[str, Any]) -> None:
-    _init_runpp_options(net, **{**_RUNPP_DEFAULTS, **options, "init": "flat", "numba": False, "lightsim2grid": False})
-    _fresh_lookups(net)
+    no_solver = {"init": "flat", "numba": False, "lightsim2grid": False}
+    _init_runpp_options(net, **{**_RUNPP_DEFAULTS, **options, **no_solver})
+    lookups = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+    net["_pd2ppc_lookups"] = {name: np.array([], dtype=np.int64) for name in lookups}
 
 
 def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Case:
-    bus, branch, lookups = live["bus"], live["branch"].real, net["_pd2ppc_lookups"]
-    in_use = live["internal"]["branch_is"]
-    et, position, winding = np.empty(len(in_use), "U16"), np.zeros(len(in_use), int), np.zeros(len(in_use), int)
-    for table, (first, last) in dict(lookups["branch"]).items():
-        et[first:last] = table
-        if table == "switch":
-            position[first:last] = np.flatnonzero(net["_impedance_bb_switches"])
-        else:
-            winding[first:last], position[first:last] = np.divmod(np.arange(last - first), len(net[table]))
-    rows = lookups["bus"][net.bus.index.to_numpy()]
+    bus = live["bus"]
+    bus_row = net["_pd2ppc_lookups"]["bus"][net.bus.index.to_numpy()]
+    is_live = (bus_row < len(bus)) & net.bus.in_service.to_numpy()
+
+    branch = live["branch"].real
     impedance = branch[:, br.BR_R] + 1j * branch[:, br.BR_X]
+    impedance_asymmetry = branch[:, br.BR_R_ASYM] + 1j * branch[:, br.BR_X_ASYM]
     charging = branch[:, br.BR_G] + 1j * branch[:, br.BR_B]
+    charging_asymmetry = branch[:, br.BR_G_ASYM] + 1j * branch[:, br.BR_B_ASYM]
+    ratio = np.where(branch[:, br.TAP] == 0, 1.0, branch[:, br.TAP])  # PYPOWER writes 0 for no transformer
+
+    in_use = live["internal"]["branch_is"]
+    et, row, winding = _branch_origins(net, len(in_use))
     return Case(
-        bus_row=np.where((rows < len(bus)) & net.bus.in_service.to_numpy(), rows, -1),
+        bus_row=np.where(is_live, bus_row, -1),
         base_kv=bus[:, bs.BASE_KV],
         demand=(bus[:, bs.PD] + 1j * bus[:, bs.QD]) / net.sn_mva,
         shunt=(bus[:, bs.GS] + 1j * bus[:, bs.BS]) / net.sn_mva,
         ends=branch[:, [br.F_BUS, br.T_BUS]].T.astype(int),
-        impedance=np.array([impedance, impedance + branch[:, br.BR_R_ASYM] + 1j * branch[:, br.BR_X_ASYM]]),
-        end_shunt=np.array([charging, charging + branch[:, br.BR_G_ASYM] + 1j * branch[:, br.BR_B_ASYM]]) / 2,
-        tap=np.where(branch[:, br.TAP] == 0, 1.0, branch[:, br.TAP]) * np.exp(1j * np.deg2rad(branch[:, br.SHIFT])),
+        impedance=np.array([impedance, impedance + impedance_asymmetry]),
+        end_shunt=np.array([charging, charging + charging_asymmetry]) / 2,
+        tap=ratio * np.exp(1j * np.deg2rad(branch[:, br.SHIFT])),
         branch_et=et[in_use],
-        branch_position=position[in_use],
+        branch_position=row[in_use],
         winding=winding[in_use],
     )
+
+
+def _branch_origins(net: pp.pandapowerNet, count: int) -> tuple[Texts, Indices, Indices]:
+    """Each of pandapower's branches comes from a table, a row of it, and a winding."""
+    et = np.empty(count, "U16")
+    row = np.zeros(count, int)
+    winding = np.zeros(count, int)
+    for table, (first, last) in dict(net["_pd2ppc_lookups"]["branch"]).items():
+        own = slice(first, last)
+        et[own] = table
+        if table == "switch":
+            row[own] = np.flatnonzero(net["_impedance_bb_switches"])
+        else:
+            winding[own], row[own] = np.divmod(np.arange(last - first), len(net[table]))
+    return et, row, winding
 
 
 def runpp(net: pp.pandapowerNet, **options: Any) -> None:
@@ -116,7 +138,8 @@ def runpp(net: pp.pandapowerNet, **options: Any) -> None:
 def numba_is_warm(with_gens: bool) -> bool:
     """Whether an earlier `pp.runpp` has compiled the Jacobian for this kind of net."""
     module = sys.modules.get("pandapower.pf.create_jacobian_numba")
-    return bool(getattr(getattr(module, "create_J" if with_gens else "create_J2", None), "signatures", ()))
+    jacobian = getattr(module, "create_J" if with_gens else "create_J2", None)
+    return bool(getattr(jacobian, "signatures", ()))
 
 
 def column_arrays(frame: pd.DataFrame) -> dict[Any, Any]:
@@ -131,22 +154,16 @@ def runpp_3ph(net: pp.pandapowerNet, **options: Any) -> None:
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """Leave out the options that this version of `pp.runpp` does not apply to sgens."""
-    source = (
-        inspect.getsource(_calc_pq_elements_and_add_on_ppc)
-        if {"enforce_p_lims", "enforce_q_lims"} & options.keys()
-        else ""
-    )
-    return {name: value for name, value in options.items() if not name.startswith("enforce_") or name in source}
+    clipping = {"enforce_p_lims", "enforce_q_lims"} & options.keys()
+    if not clipping:
+        return options
+    source = inspect.getsource(_calc_pq_elements_and_add_on_ppc)
+    return {name: value for name, value in options.items() if name not in clipping or name in source}
 
 
 def uses_angles(net: pp.pandapowerNet) -> bool:
     """What `calculate_voltage_angles` came to in the last conversion of `net`."""
     return bool(net["_options"]["calculate_voltage_angles"])
-
-
-def _fresh_lookups(net: pp.pandapowerNet) -> None:
-    names = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
-    net["_pd2ppc_lookups"] = {name: np.array([], dtype=np.int64) for name in names}
 
 
 def blank_results(net: pp.pandapowerNet, three_phase: bool = False) -> None:
@@ -158,3 +175,8 @@ def other_elements(net: pp.pandapowerNet) -> list[tuple[str, pd.DataFrame]]:
     """The tables that are not modelled, though pandapower computes results for them. New versions may add some."""
     names = (name for name in net if f"_empty_res_{name}" in net and name not in TABLES and name != "protection")
     return [(name, net[name]) for name in names if isinstance(net[name], pd.DataFrame) and "in_service" in net[name]]
+
+
+def iterations(net: pp.pandapowerNet) -> int:
+    """How many iterations the last `pp.runpp` on the net took."""
+    return int(net["_ppc"]["iterations"])

@@ -140,10 +140,10 @@ def test_a_loop_through_switches():
 def test_all_refusals_come_at_once():
     net = curtailed()
     pp.create_svc(net, 1, 1.0, -10.0, 1.0, 140.0)
-    net.sgen["reactive_capability_curve"], net.sgen["id_q_capability_characteristic"] = True, 0
+    pp.create_ssc(net, 2, r_ohm=0.0, x_ohm=1.0)
     pp.set_user_pf_options(net, distributed_slack=True)
     text = refusal(net)
-    for name in ("svc 0", "sgen 0", "distributed_slack"):
+    for name in ("svc 0", "ssc 0", "distributed_slack"):
         assert name in text
 
 
@@ -190,8 +190,6 @@ def test_voltage_dependent_loads():
     assert_matches_runpp(net)
     assert confirmed(net, pr.runopp(net).setpoints).res_bus.vm_pu.min() == pytest.approx(0.95, abs=1e-6)
     assert pr.lower_bound(net).cost <= net.res_cost + 1e-7
-    plant(net, 3, 1.0)
-    assert "load 3" in refusal(net)
 
 
 def test_fused_buses_with_different_voltage_dependence_are_refused():

@@ -85,7 +85,7 @@ def test_one_error_lists_every_fault():
     net = curtailed()
     plant(net, 1, np.nan, -5.0)
     pp.create_load(net, 1, 0.0, controllable=True, min_p_mw=0.0, min_q_mvar=0.0, max_q_mvar=0.0)
-    pp.create_poly_cost(net, 99, "sgen", 1.0)
+    pp.create_poly_cost(net, 0, "line", 1.0)
     pp.create_pwl_cost(net, 0, "load", [[0.0, 1.0, 1.0], [2.0, 3.0, 2.0]])
     net.sgen.loc[0, "min_p_mw"] = 7.0
     net.line.loc[1, "x_ohm_per_km"] = np.nan
@@ -102,7 +102,7 @@ def test_one_error_lists_every_fault():
         "line 0: to_bus is 77",
         "load 0: q_mvar is '0,3'",
         "bus 1: in_service is 'maybe'",
-        "there is no sgen 99",
+        "et is 'line'",
         "pwl_cost 0: points",
         "no slack",
         "load 1 has no max_p_mw and sgen 1 has no max_p_mw, so the cost is unbounded",

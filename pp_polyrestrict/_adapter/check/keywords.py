@@ -1,7 +1,6 @@
 """The keywords that scripts pass to `pp.runopp`, and the power flow options among them."""
 
 import difflib
-import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import OptionError
+from .values import LARGEST
 
 _FLAG = (True, False)
 # The options that change the model, and the values that each takes. None stands for a number, 0 or more.
@@ -47,28 +47,37 @@ _NO_EFFECT = frozenset((
 ))
 # fmt: on
 _SOLVER_PREFIXES = ("PDIPM_", "SCPDIPM_", "OPF_", "OUT_", "PF_", "GRB_")
+_KNOWN = frozenset((*MODEL_OPTIONS, *_ONE_VALUE, *_NO_EFFECT))
 
 
-def power_flow_options(keywords: Mapping[str, Any], own: Iterable[str] = ()) -> dict[str, Any]:
+def power_flow_options(keywords: Mapping[str, Any], own: Iterable[str] = (), caller: str = "runopp") -> dict[str, Any]:
     """The keywords that change the model, as overrides for `user_pf_options`. The others only steer a solver.
 
-    `own` names the caller's other parameters, so that a misspelling of one of them gets a hint too.
+    `own` names the other parameters of the function `caller`, so that a misspelling of one of them gets a hint too.
     """
-    known = {*MODEL_OPTIONS, *_ONE_VALUE, *_NO_EFFECT}
     for name in keywords:
-        # A misspelt OPF_FLOW_LIM must not pass for one of the solver's settings.
-        if name not in known and (not name.startswith(_SOLVER_PREFIXES) or name.startswith("OPF_FLOW")):
-            spelt = {word.lower(): word for word in (*sorted(known, reverse=True), *own)}
-            close = difflib.get_close_matches(name.lower(), spelt, 1)
-            hint = f" Did you mean {spelt[close[0]]!r}?" if close else ""
-            raise TypeError(f"runopp() got an unexpected keyword argument {name!r}.{hint}")
+        if not _is_known(name):
+            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}.{_hint(name, own)}")
     for name, value in keywords.items():
-        if name in _ONE_VALUE and not _is_one_of(value, _ONE_VALUE[name][:1]):
+        if name in _ONE_VALUE:
             usual, meaning = _ONE_VALUE[name]
-            raise OptionError(f"{name}={value!r} is not modelled: {meaning}. Leave it out, or pass {usual!r}.")
+            if not _is_one_of(value, (usual,)):
+                raise OptionError(f"{name}={value!r} is not modelled: {meaning}. Leave it out, or pass {usual!r}.")
         if fault := option_fault(name, value):
             raise OptionError(fault)
     return {name: value for name, value in keywords.items() if name in MODEL_OPTIONS}
+
+
+def _is_known(name: str) -> bool:
+    # A misspelt OPF_FLOW_LIM must not pass for one of the solver's settings.
+    steers_solver = name.startswith(_SOLVER_PREFIXES) and not name.startswith("OPF_FLOW")
+    return name in _KNOWN or steers_solver
+
+
+def _hint(name: str, own: Iterable[str]) -> str:
+    spelling = {word.lower(): word for word in (*sorted(_KNOWN, reverse=True), *own)}
+    close = difflib.get_close_matches(name.lower(), spelling, 1)
+    return f" Did you mean {spelling[close[0]]!r}?" if close else ""
 
 
 def option_fault(name: str, value: Any) -> str | None:
@@ -77,9 +86,10 @@ def option_fault(name: str, value: Any) -> str | None:
         return None
     choices = MODEL_OPTIONS[name]
     if choices is None:
-        usable = isinstance(value, Real) and 0 <= float(value) < math.inf
+        usable = isinstance(value, Real) and not value < 0 and value <= LARGEST
         return None if usable else f"{name} is {value!r}. Use a number, 0 or more."
-    if _is_one_of(value.lower() if name == "trafo3w_losses" and isinstance(value, str) else value, choices):
+    ignores_case = name == "trafo3w_losses" and isinstance(value, str)
+    if _is_one_of(value.lower() if ignores_case else value, choices):
         return None
     return f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}."
 

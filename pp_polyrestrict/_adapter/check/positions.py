@@ -6,17 +6,17 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._model.arrays import Array
+from ..._model.arrays import Indices
 from .schema import TAP_SIDES
 from .values import is_whole
 
 POSITION_COLUMNS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
-_MOST_POSITIONS = 1000
+_MOST_POSITIONS = 1000  # real tap changers have a few dozen, and each position is converted in advance
 _KEEP = "or set controllable to False."
 
 
-def controllable_rows(net: pp.pandapowerNet, et: str) -> Array:
-    """In a tidy net."""
+def controllable_rows(net: pp.pandapowerNet, et: str) -> Indices:
+    """The rows of a tidy net's table whose position is to be chosen."""
     return np.flatnonzero(net[et]["controllable"].values & net[et]["in_service"].values)
 
 
@@ -25,7 +25,9 @@ def has_positions(net: pp.pandapowerNet) -> bool:
 
 
 def position_range(et: str, row: pd.Series) -> range:
-    return range(int(row.max_step) + 1) if et == "shunt" else range(int(row.tap_min), int(row.tap_max) + 1)
+    if et == "shunt":
+        return range(int(row.max_step) + 1)
+    return range(int(row.tap_min), int(row.tap_max) + 1)
 
 
 def has_table(et: str, row: pd.Series) -> bool:
@@ -37,23 +39,33 @@ def table_name(et: str) -> str:
 
 
 def position_faults(net: pp.pandapowerNet, et: str, row: pd.Series) -> Iterator[str]:
-    """For one controllable row of a tidy net."""
-    name, column = f"{et} {row.name}", POSITION_COLUMNS[et]
-    ends = ("max_step",) if et == "shunt" else ("tap_min", "tap_max")
-    if wrong := [cell for cell in (column, *ends) if not is_whole(np.array(row.get(cell, np.nan), float))]:
-        yield f"{name}: it is controllable, so it needs a whole number in {' and '.join(wrong)}. Set that, {_KEEP}"
-    elif int(row[column]) not in (allowed := position_range(et, row)):
-        between = f"from {allowed.start} to {allowed.stop - 1}"
-        yield f"{name}: {column} is {row[column]:g}, but must lie {between}. Correct it, or {' and '.join(ends)}."
-    elif allowed.stop - allowed.start > _MOST_POSITIONS:
-        yield f"{name}: it has over {_MOST_POSITIONS} positions. Correct {' and '.join(ends)}."
-    elif has_table(et, row):
-        table = net[table_name(et)]
-        listed = set(table.step[table.id_characteristic == row.id_characteristic_table])
-        if missing := [str(position) for position in allowed if position not in listed]:
-            yield f"{name}: net.{table_name(et)} has no row for its {column} {', '.join(missing)}. Add each, {_KEEP}"
+    """What is wrong with one controllable row of a tidy net."""
+    name = f"{et} {row.name}"
+    if fault := _range_fault(net, et, row):
+        yield f"{name}: {fault}"
     if et != "shunt" and (cure := _why_not_applied(et, row)):
         yield f"{name}: it is controllable, but pandapower would not apply its tap_pos. {cure}, {_KEEP}"
+
+
+def _range_fault(net: pp.pandapowerNet, et: str, row: pd.Series) -> str | None:
+    column = POSITION_COLUMNS[et]
+    ends = ("max_step",) if et == "shunt" else ("tap_min", "tap_max")
+    wrong = [cell for cell in (column, *ends) if not is_whole(np.array(row.get(cell, np.nan), float))]
+    if wrong:
+        return f"it is controllable, so it needs a whole number in {' and '.join(wrong)}. Set that, {_KEEP}"
+    allowed = position_range(et, row)
+    if int(row[column]) not in allowed:
+        between = f"from {allowed.start} to {allowed.stop - 1}"
+        return f"{column} is {row[column]:g}, but must lie {between}. Correct it, or {' and '.join(ends)}."
+    if len(allowed) > _MOST_POSITIONS:
+        return f"it has over {_MOST_POSITIONS} positions. Correct {' and '.join(ends)}."
+    if has_table(et, row):
+        table = net[table_name(et)]
+        listed = set(table.step[table.id_characteristic == row.id_characteristic_table])
+        missing = [str(position) for position in allowed if position not in listed]
+        if missing:
+            return f"net.{table_name(et)} has no row for its {column} {', '.join(missing)}. Add each, {_KEEP}"
+    return None
 
 
 def _why_not_applied(et: str, row: pd.Series) -> str | None:
@@ -69,7 +81,7 @@ def _why_not_applied(et: str, row: pd.Series) -> str | None:
 
 
 def idle_tap_fault(et: str, label: int) -> str:
-    """For a tap whose cells look right, though its positions all convert to the same branch."""
+    """The fault of a tap whose cells look right, though its positions all convert to the same branch."""
     star = " A tap at the star point needs both, so write 0 for no angle." if et == "trafo3w" else ""
     return (
         f"{et} {label}: it is controllable, but its tap_pos changes nothing in pandapower. "

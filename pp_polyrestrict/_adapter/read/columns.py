@@ -8,79 +8,105 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._model.arrays import Array
+from ..._model.arrays import Mask, Reals
 from .. import private
+from ..check.curves import Curves
 from ..check.schema import PHASE_LIMITS, PHASE_TABLES, POWER_LIMITS, UNIT_TABLES
+from ..check.values import Cells
 
-_LIMITS = ("min_", "max_", "cos_phi_fixed")
+Key = tuple[str, str]  # a table and one of its columns
+
+_LIMIT_PREFIXES = ("min_", "max_", "cos_phi_fixed")
 
 
 class Columns:
+    """Call it with a table and a column of a tidy net, to get that column's cells."""
+
     phases: tuple[str, ...] = ("",)  # the parts that an asymmetric element's power is studied in
     unit_tables: tuple[str, ...] = UNIT_TABLES
 
-    def __init__(self, net: pp.pandapowerNet, limits: bool = True) -> None:
-        """Without `limits`, every limit reads as empty."""
-        self.net, self.limits = net, limits
-        self.replaced: Mapping[tuple[str, str], Array] = {}
+    def __init__(
+        self, net: pp.pandapowerNet, limits: bool = True, dispatch: bool = True, curves: Curves | None = None
+    ) -> None:
+        """Without `limits`, every limit reads as empty. Without `dispatch`, every unit stays at its present power."""
+        self.net = net
+        self.limits = limits
+        self.dispatch = dispatch
+        self.curves: Curves = curves or {}
+        self.replaced: Mapping[Key, Reals] = {}
         self._tables: dict[str, dict[str, Any]] = {}
 
-    def __call__(self, table: str, column: str, default: Any = np.nan) -> Array:
-        key = (table, column)
-        if key in self.replaced:
-            return self.replaced[key]
+    def __call__(self, table: str, column: str, default: Any = np.nan) -> Cells:
+        if (table, column) in self.replaced:
+            return self.replaced[table, column]
         if table not in self._tables:
             self._tables[table] = private.column_arrays(self.net[table])
-        if column in self._tables[table] and (self.limits or not column.startswith(_LIMITS)):
+        is_hidden = not self.limits and column.startswith(_LIMIT_PREFIXES)
+        if column in self._tables[table] and not is_hidden:
             return np.asarray(self._tables[table][column])
         return np.full(len(self.index(table)), default)
+
+    def forget_tables(self) -> None:
+        """Call this once a table of the net has been replaced."""
+        self._tables = {}
 
     def index(self, table: str) -> pd.Index:
         return self.net[table].index
 
-    def limit(self, table: str, column: str) -> Array:
-        """A limit, as -inf or inf where there is none."""
+    def limit(self, table: str, column: str) -> Reals:
+        """A limit is -inf or inf where there is none."""
         values = self(table, column)
-        return np.where(np.isfinite(values), values, -np.inf if column.startswith("min") else np.inf)
+        no_limit = -np.inf if column.startswith("min") else np.inf
+        return np.where(np.isfinite(values), values, no_limit)
 
-    def cos_phi(self, table: str, phase: str = "") -> Array:
+    def cos_phi(self, table: str, phase: str = "") -> Reals:
         return self(table, "cos_phi_fixed")
 
     def phases_of(self, table: str) -> tuple[str, ...]:
         return self.phases if table in PHASE_TABLES else ("",)
 
-    def replacing(self, replaced: Mapping[tuple[str, str], Array]) -> "Columns":
+    def replacing(self, replaced: Mapping[Key, Reals]) -> "Columns":
         other = copy.copy(self)
         other.replaced = replaced
         return other
 
-    def faults(self, table: str, rows: Array, text: str) -> list[str]:
-        return [f"{table} {label}: {text}" for label in self.index(table)[rows]] if rows.any() else []
+    def names(self, table: str, rows: Mask) -> tuple[str, ...]:
+        """Each name is such as "sgen 3"."""
+        if not rows.any():
+            return ()
+        return tuple(f"{table} {label}" for label in self.index(table)[rows])
+
+    def faults(self, table: str, rows: Mask, text: str) -> list[str]:
+        return [f"{name}: {text}" for name in self.names(table, rows)]
 
 
 class PhaseColumns(Columns):
-    """For a three-phase study. Asymmetric elements can be units, and a unit's present power fills an empty limit."""
+    """In a three-phase study asymmetric elements can be units, and a unit's present power fills an empty limit."""
 
     phases = ("a", "b", "c")
     unit_tables = (*UNIT_TABLES, *PHASE_TABLES)
 
-    def limit(self, table: str, column: str) -> Array:
-        limit = super().limit(table, column)
+    def limit(self, table: str, column: str) -> Reals:
+        given = super().limit(table, column)
         if table not in self.unit_tables or column not in (*POWER_LIMITS, *PHASE_LIMITS):
-            return limit
+            return given
         power = column.partition("_")[2]
-        ends = (super().limit(table, f"min_{power}"), super().limit(table, f"max_{power}"))
-        present = np.clip(self(table, power, 0.0) * self(table, "scaling"), *ends)
+        lowest = super().limit(table, f"min_{power}")
+        highest = super().limit(table, f"max_{power}")
+        present = np.clip(self(table, power, 0.0) * self(table, "scaling"), lowest, highest)
         empty = np.isnan(self(table, column))
         if power.startswith("q"):
-            empty &= np.isnan(self.cos_phi(table, power[1:-5].lstrip("_")))  # such a Q follows its P
-        return np.where(empty, present, limit)
+            phase = power.removeprefix("q").removesuffix("mvar").strip("_")
+            empty &= np.isnan(self.cos_phi(table, phase))  # such a Q follows its P
+        return np.where(empty, present, given)
 
-    def cos_phi(self, table: str, phase: str = "") -> Array:
+    def cos_phi(self, table: str, phase: str = "") -> Reals:
         """A phase whose P has no limits keeps its Q too."""
-        p_name = power_names(phase)[0]
+        if not phase:
+            return super().cos_phi(table)
+        p_name, _ = power_names(phase)
         kept = np.isnan(self(table, f"min_{p_name}")) & np.isnan(self(table, f"max_{p_name}"))
-        return np.where(kept & bool(phase), np.nan, super().cos_phi(table))
+        return np.where(kept, np.nan, super().cos_phi(table))
 
 
 def power_names(phase: str) -> tuple[str, str]:
@@ -88,4 +114,5 @@ def power_names(phase: str) -> tuple[str, str]:
 
 
 def limit_names(phase: str) -> tuple[str, ...]:
-    return tuple(f"{side}_{power}" for power in power_names(phase) for side in ("min", "max"))
+    """The columns of the least and the most P, then those of Q."""
+    return tuple(f"{end}_{power}" for power in power_names(phase) for end in ("min", "max"))

@@ -4,31 +4,38 @@ import json
 
 import numpy as np
 
-from ..._model.arrays import Array, sum_at
+from ..._model.arrays import Indices, Reals, sum_at
 from .reading import Reading
 
 
-def distance_km(reading: Reading) -> Array:
+def distance_km(reading: Reading) -> Reals:
     """The length of line between each node and its slack."""
-    case, network = reading.source.grid.case, reading.problem.network
+    case = reading.source.grid.case
+    network = reading.problem.network
     lines = np.flatnonzero((case.branch_et == "line") & network.in_tree[: len(case.tap)])
-    length, node = reading.columns("line", "length_km")[case.branch_position[lines]], network.branch_bus[lines]
-    in_parallel = np.maximum(np.bincount(node, minlength=len(network)), 1)
-    return network.tree.above(sum_at(node, length, len(network)) / in_parallel)
+    length = reading.columns("line", "length_km")[case.branch_position[lines]]
+    fed_node = network.branch_bus[lines]
+    in_parallel = np.maximum(np.bincount(fed_node, minlength=len(network)), 1)
+    return network.tree.above(sum_at(fed_node, length, len(network)) / in_parallel)
 
 
-def bus_positions(reading: Reading) -> tuple[Array, bool]:
+def bus_positions(reading: Reading) -> tuple[Reals, bool]:
     """The (x, y) of each bus, and whether they are the net's own. If it has none, they lay the tree out sideways."""
-    node, tree = reading.source.grid.bus_node, reading.problem.network.tree
-    given = np.array([_point(cell) for cell in reading.columns("bus", "geo", None)])
+    node = reading.source.grid.bus_node
+    given = np.array([_coordinates(cell) for cell in reading.columns("bus", "geo", None)])
     if np.isfinite(given[node >= 0]).all():
         return given, True
+    # Each leaf has a line of its own, and every other bus lies in the middle of the leaves behind it.
+    tree = reading.problem.network.tree
     is_leaf = (tree.end == np.arange(len(tree)) + 1).astype(float)
-    row = np.cumsum(is_leaf) - is_leaf + (tree.below(is_leaf) - 1) / 2
-    return np.vstack([np.column_stack([tree.above(np.ones(len(tree))), -row]), [np.nan, np.nan]])[node], False
+    leaves_before = np.cumsum(is_leaf) - is_leaf
+    line = leaves_before + (tree.below(is_leaf) - 1) / 2
+    depth = tree.above(np.ones(len(tree)))
+    by_node = np.column_stack([depth, -line])
+    return np.where(node[:, None] >= 0, by_node[node], np.nan), False
 
 
-def _point(cell: object) -> tuple[float, float]:
+def _coordinates(cell: object) -> tuple[float, float]:
     try:
         x, y = json.loads(str(cell))["coordinates"][:2]
         return float(x), float(y)
@@ -36,15 +43,21 @@ def _point(cell: object) -> tuple[float, float]:
         return np.nan, np.nan
 
 
-def bus_links(reading: Reading) -> Array:
+def bus_links(reading: Reading) -> Indices:
     """The pairs of rows of net.bus that a live branch or a closed switch joins, as (links, 2)."""
-    node, tree = reading.source.grid.bus_node, reading.problem.network.tree
-    live = np.flatnonzero(node >= 0)
-    first = np.full(len(tree) + 1, -1)
-    first[node[live[::-1]]] = live[::-1]
-    above = first[tree.parent]
-    above = np.where((above < 0) & (tree.parent >= 0), first[tree.parent[tree.parent]], above)  # across a star point
+    node = reading.source.grid.bus_node
     network = reading.problem.network
-    closing = first[network.branches.ends[:, network.closes_loop].T % len(tree)]
-    links = np.vstack([np.column_stack([first[:-1], above]), closing, np.column_stack([live, first[node[live]]])])
+    parent = network.tree.parent
+    live = np.flatnonzero(node >= 0)
+    # A star point has no bus, and nor has the extra entry, which stands for the parent of a slack.
+    first_bus = np.full(len(network) + 1, -1)
+    first_bus[node[live[::-1]]] = live[::-1]
+
+    parent_bus = first_bus[parent]
+    behind_star_point = (parent_bus < 0) & (parent >= 0)
+    parent_bus = np.where(behind_star_point, first_bus[parent[parent]], parent_bus)
+    along_tree = np.column_stack([first_bus[:-1], parent_bus])
+    closing_loops = first_bus[network.branches.ends[:, network.closes_loop].T % len(network)]
+    fused = np.column_stack([live, first_bus[node[live]]])
+    links = np.vstack([along_tree, closing_loops, fused])
     return links[(links >= 0).all(axis=1)]

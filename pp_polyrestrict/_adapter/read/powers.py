@@ -2,25 +2,45 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import Indices, Reals
 from ..._model.quantities import Quantities
+from ..._model.setpoints import SetpointLayout
 from .columns import Columns
 from .dclines import end_powers
 from .demand import fixed_power, load_shares
 from .layout import Layout
 from .network import Grid
-from .sources import Sources
+from .sources import Shares, Sources
 
-Entries = list[tuple[Array, Array, Any]]  # row, entry of y and coefficient, as `sparse` takes them
+# The two parts of a power.
+ACTIVE = 0
+REACTIVE = 1
+
+Entries = list[tuple[Indices, Indices, Any]]  # row, entry of y and coefficient, as `sparse` takes them
+
+
+class Terms(NamedTuple):
+    """Each power is coefficient * y[entry] + offset."""
+
+    entry: Indices
+    coefficient: Reals
+    offset: Reals
+
+
+class Affine(NamedTuple):
+    """The powers are the matrix of these entries times y, plus the offset."""
+
+    entries: Entries
+    offset: Reals
 
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """In MW and Mvar, and in each element's own sign. `part` is 0 for P and 1 for Q."""
+    """They are in MW and Mvar, and in each element's own sign. `part` is ACTIVE or REACTIVE."""
 
     grid: Grid
     columns: Columns
@@ -30,49 +50,77 @@ class Powers:
     at: Quantities
 
     @cached_property
-    def _shares(self) -> tuple[Array, Array, Array]:
+    def _shares(self) -> Shares:
         return self.sources.shares(self.columns)
 
-    def fed_in(self, which: Array, part: int) -> tuple[Array, Array, Array]:
-        """The entry of y, its coefficient and the offset, for sources that hold a voltage. For P, only slacks."""
-        holder, (p_share, q_share, q_offset) = self.sources.holder[which], self._shares
-        base = self.grid.network.base_mva
-        if part == 0:
-            return self.at.P[holder], base * p_share[which], np.zeros(len(holder))
-        return self.at.Q[holder], base * q_share[which], q_offset[which]
+    @property
+    def setpoints(self) -> SetpointLayout:
+        return SetpointLayout.of(len(self.layout), len(self.grid.network.held))
 
-    def drawn_within(self, which: Array, part: int) -> Entries:
+    def chosen(self, units: Indices, part: int) -> Terms:
+        """The powers that are set-points of these units."""
+        entries = self.setpoints.q if part == REACTIVE else self.setpoints.p
+        return Terms(self.at.u[entries[units]], np.full(len(units), self.grid.network.base_mva), np.zeros(len(units)))
+
+    def fed_in(self, which: Indices, part: int) -> Terms:
+        """The powers of these sources, which must hold a voltage. Only a slack has an active one."""
+        holder = self.sources.holder[which]
+        base_mva = self.grid.network.base_mva
+        if part == ACTIVE:
+            return Terms(self.at.P[holder], base_mva * self._shares.p[which], np.zeros(len(holder)))
+        return Terms(self.at.Q[holder], base_mva * self._shares.q[which], self._shares.q_offset[which])
+
+    def drawn_within(self, which: Indices, part: int) -> Entries:
         """What `fed_in` lacks on three phases: the draw of each source's own impedance. Rows count in `which`."""
-        if (phases := self.grid.network.phases) is None:
+        phases = self.grid.network.phases
+        if phases is None:
             return []
         draw = phases.source_draw[self.sources.holder[which]].tocoo()
-        coefficient = self.fed_in(which, part)[1][draw.row]
-        return [(draw.row, self.at.v[draw.col], -coefficient * (draw.data.imag if part else draw.data.real))]
+        per_square = draw.data.imag if part == REACTIVE else draw.data.real
+        coefficient = self.fed_in(which, part).coefficient[draw.row]
+        return [(draw.row, self.at.v[draw.col], -coefficient * per_square)]
 
-    def of(self, et: str, part: int) -> tuple[Entries, Array]:
-        """The entries and the offset for every row of a table. A dcline's powers are those at its from end."""
-        layout, sources, base = self.layout, self.sources, self.grid.network.base_mva
-        offset, entries = np.zeros(len(self.columns.index(et))), Entries()
-        units = np.flatnonzero((layout.et == et) & (layout.p_name != ""))
-        slope = np.ones(len(offset))
-        if et == "dcline" and part == 0:
-            slope, offset = (values[0] * (self.grid.element_node[et][0] >= 0) for values in end_powers(self.columns))
-        elif et not in ("dcline", "ext_grid"):
-            fixed = (self.grid.element_node[et] >= 0) & ~self.columns(et, "slack", False)
-            fixed[layout.position[units]] = False
-            power = fixed_power(self.columns, et, self.options)
-            offset = np.where(fixed, power.imag if part else power.real, 0.0)
-            if et == "load" and (share := load_shares(self.columns, self.options)[1, part]).any():
-                rows = np.flatnonzero(offset * share)
-                entries.append((rows, self.at.v[self.grid.element_node[et][rows]], (offset * share)[rows]))
-                offset = offset * (1 - share)
-        entries.append(
-            (layout.position[units], self.at.u[units + part * len(layout)], base * slope[layout.position[units]])
-        )
-        which = np.flatnonzero((sources.et == et) & (sources.end != "_to") & (sources.held if part else sources.slack))
-        entry, coefficient, constant = self.fed_in(which, part)
-        sign = -1.0 if et == "dcline" else 1.0
-        entries.append((sources.position[which], entry, sign * coefficient))
-        entries += [(sources.position[which][row], v, draw) for row, v, draw in self.drawn_within(which, part)]
-        offset[sources.position[which]] += sign * constant
-        return entries, offset
+    def of(self, et: str, part: int) -> Affine:
+        """The power of every row of a table. A dcline's powers are those at its from end."""
+        units = np.flatnonzero((self.layout.et == et) & (self.layout.p_name != ""))
+        rows = self.layout.position[units]
+        chosen = self.chosen(units, part)
+        if et == "dcline" and part == ACTIVE:
+            ends = end_powers(self.columns)
+            supplied = self.grid.element_node[et][0] >= 0
+            slope = ends.slope[0] * supplied
+            return Affine([(rows, chosen.entry, chosen.coefficient * slope[rows])], ends.offset[0] * supplied)
+        fixed = self._fixed(et, part, rows)
+        exchanged = self._exchanged(et, part)
+        entries = [*fixed.entries, (rows, chosen.entry, chosen.coefficient), *exchanged.entries]
+        return Affine(entries, fixed.offset + exchanged.offset)
+
+    def _fixed(self, et: str, part: int, unit_rows: Indices) -> Affine:
+        """The rows whose power is given. A load's share of constant impedance goes with its squared voltage."""
+        if et in ("dcline", "ext_grid"):
+            return Affine([], np.zeros(len(self.columns.index(et))))
+        node = self.grid.element_node[et]
+        is_fixed = (node >= 0) & ~self.columns(et, "slack", False)
+        is_fixed[unit_rows] = False
+        power = fixed_power(self.columns, et, self.options)
+        nominal = np.where(is_fixed, power.imag if part == REACTIVE else power.real, 0.0)
+        if et != "load":
+            return Affine([], nominal)
+        _, impedance_share = load_shares(self.columns, self.options)[:, part]
+        by_voltage = nominal * impedance_share
+        rows = np.flatnonzero(by_voltage)
+        return Affine([(rows, self.at.v[node[rows]], by_voltage[rows])], nominal * (1 - impedance_share))
+
+    def _exchanged(self, et: str, part: int) -> Affine:
+        """The rows whose power follows from the voltage that they hold."""
+        sources = self.sources
+        follows = sources.held if part == REACTIVE else sources.slack
+        which = np.flatnonzero((sources.et == et) & (sources.end != "_to") & follows)
+        rows = sources.position[which]
+        fed_in = self.fed_in(which, part)
+        sign = -1.0 if et == "dcline" else 1.0  # res_dcline has what it draws
+        entries = [(rows, fed_in.entry, sign * fed_in.coefficient)]
+        entries += [(rows[k], entry, draw) for k, entry, draw in self.drawn_within(which, part)]
+        offset = np.zeros(len(self.columns.index(et)))
+        offset[rows] = sign * fed_in.offset
+        return Affine(entries, offset)

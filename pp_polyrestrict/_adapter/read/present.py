@@ -1,13 +1,25 @@
-"""For a study that chooses no set-point: the net as `pp.runpp` finds it."""
+"""For a study that chooses no set-point: the net as `pp.runpp` finds it. These change a tidy copy."""
+
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 
+from .columns import Columns
+from .demand import scaled_rows
+from .network import Grid
+
 
 def leave_undispatched(work: pp.pandapowerNet) -> None:
-    """Change a tidy copy where a unit's present power is not what a dispatch would start from."""
+    """Mend the cells where a unit's present power is not what a dispatch would start from."""
     options = work["user_pf_options"]
     if options.get("enforce_p_lims") or options.get("enforce_q_lims"):  # a fixed sgen is read with its power clipped
         work["sgen"] = work.sgen.assign(controllable=False)
     if len(work.dcline):  # pp.runpp counts 0 as backwards
         work["dcline"] = work.dcline.assign(p_mw=work.dcline.p_mw.replace(0.0, -np.finfo(float).tiny))
+
+
+def fix_scaled_units(work: pp.pandapowerNet, grid: Grid, options: dict[str, Any]) -> None:
+    """Make the units beside a voltage-dependent load fixed, so that they follow the voltage with it."""
+    for table, rows in scaled_rows(grid, Columns(work), options).items():
+        work[table] = work[table].assign(controllable=work[table].controllable & ~rows)

@@ -1,7 +1,7 @@
 """Net to problem. This is the one place where a study reads the user's net."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,29 +11,36 @@ import pandapower as pp
 from ..._equations.choice import formulation_for
 from ..._equations.interface import Formulation
 from ..._errors import InvalidNetError, OptionError, UnsupportedNetError
-from ..._model.arrays import Array
+from ..._model.arrays import Indices, Mask, Reals
 from ..._model.cost import Cost
 from ..._model.limits import Limits
 from ..._model.problem import Problem
 from ..._model.quantities import Quantities
 from .. import private
-from ..check.cells import flag, scratch_copy, working_copy
-from ..check.faults import invalid, model_options, unsupported
+from ..check.cells import scratch_copy, working_copy
+from ..check.curves import read_curves
+from ..check.faults import model_options, net_faults, net_refusals
 from ..check.phases import phase_options, phase_refusals, tidy_sequence_data
 from ..check.schema import TABLES
-from .columns import Columns, PhaseColumns
-from .cost_rows import PriceList, read_prices, unbounded_faults
-from .demand import node_shares, read_demand
+from ..check.values import flag
+from ..notes import Finding
+from .columns import Columns, Key, PhaseColumns
+from .costs import PriceList, read_cost, read_prices, unbounded_faults
+from .demand import node_shares, read_demand, scaled_rows
 from .layout import Layout
 from .limits import NetLimits, limit_faults, moves_limits
-from .network import Grid, build_grid
-from .objective import read_cost
-from .phases import build_phase_grid
+from .limits.voltage import VoltageLimits
+from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
-from .present import leave_undispatched
+from .present import fix_scaled_units, leave_undispatched
 from .sources import Holding, Sources, find_sources
 from .units import read_units, unit_faults
-from .voltage_limits import VoltageLimits
+
+# The options that steer pandapower's own solver. They decide whether the user's plain call finds an answer again.
+_SOLVER_OPTIONS = ("init", "init_vm_pu", "init_va_degree", "algorithm", "max_iteration", "tolerance_mva")
+# For the power flow that finds the gens' present Q. numba would take longer to compile than it saves.
+_PRESENT_Q_SOLVER = {"numba": False, "max_iteration": 30, "tolerance_mva": 1e-9}
+_Q_RESULTS = {"gen": ("q_mvar",), "dcline": ("q_from_mvar", "q_to_mvar")}
 
 
 @dataclass(frozen=True)
@@ -57,12 +64,14 @@ class Source:
     columns: Columns  # of the tidy net
     as_given: pp.pandapowerNet  # the same with the user's own tables, which must not be written to
     controllers: tuple[str, ...]  # those in service
-    options: dict[str, Any]
+    options: dict[str, Any]  # those of the power flow that change the model
     grid: Grid
     sources: Sources
     layout: Layout
     prices: PriceList | None  # None for the studies that have no use for costs
-    shares: Array
+    shares: Reals  # of voltage dependence, in each node's fixed demand
+    solver_options: dict[str, Any] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()  # on the rows that were left out
 
     @cached_property
     def quantities(self) -> Quantities:
@@ -73,27 +82,39 @@ class Source:
         return formulation_for(self.grid.network)
 
     @cached_property
-    def source_unit(self) -> Array:
+    def source_unit(self) -> Indices:
+        """For each source, its unit, or -1 if it is none."""
         return self.layout.unit_of(self.sources)
 
     @cached_property
-    def holding_units(self) -> Array:
+    def holding_units(self) -> Indices:
         """The units that hold a voltage."""
         return self.source_unit[self.sources.held & (self.source_unit >= 0)]
 
     @cached_property
+    def scaled_units(self) -> Mask:
+        """The units that keep their power here, though `pp.runpp` scales it with the voltage."""
+        scaled = np.zeros(len(self.layout), bool)
+        for table, rows in scaled_rows(self.grid, self.columns, self.options).items():
+            own = self.layout.et == table
+            scaled[own] = rows[self.layout.position[own]]
+        return scaled
+
+    @cached_property
     def limits(self) -> NetLimits:
-        """Those in the tables. They serve every time step whose profiles leave them alone."""
+        """The limits in the tables serve every time step whose profiles leave them alone."""
         return NetLimits(self.powers(self.columns), self.purpose.fixed_voltages, self.purpose.enforce_sn_mva)
 
     def powers(self, columns: Columns) -> Powers:
         return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities)
 
-    def at(self, replaced: Mapping[tuple[str, str], Array]) -> "Reading":
+    def at(self, replaced: Mapping[Key, Reals]) -> "Reading":
         """The problem with some columns replaced."""
         columns = self.columns.replacing(replaced)
-        faults = [*unit_faults(columns, self.purpose.enforce_sn_mva)]
-        if faults := faults + ([*limit_faults(columns)] if moves_limits(columns) else []):
+        faults = list(unit_faults(columns, self.purpose.enforce_sn_mva))
+        if moves_limits(columns):
+            faults += limit_faults(columns)
+        if faults:
             raise InvalidNetError(faults)
         return _assemble(self, columns, [])
 
@@ -105,7 +126,7 @@ class Reading:
     source: Source
     columns: Columns
     problem: Problem
-    present: Array  # the set-points in the tables, which may lie beyond the units' limits
+    present: Reals  # the set-points in the tables, which may lie beyond the units' limits
     limits: NetLimits
     powers: Powers
 
@@ -127,37 +148,72 @@ def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | N
 
     `options` are those of the power flow, and come before the net's own `user_pf_options`.
     """
+    findings: list[Finding] = []
+    columns, prices = _read_tables(net, purpose, options or {}, findings)
+    work = columns.net
+
+    refusals = list(net_refusals(work))
+    model = private.known_options(model_options(work))
+    solver = {name: value for name, value in work["user_pf_options"].items() if name in _SOLVER_OPTIONS}
+    work["user_pf_options"] = {}  # they would override what is passed to pandapower
+    if purpose.three_phase:
+        refusals += phase_refusals(work, model)
+        model = phase_options(model)
+        grid = build_phase_grid(work, model, refusals)
+    else:
+        grid = build_grid(work, model, refusals)
+
+    grid, sources = find_sources(grid, columns, purpose.holding, purpose.enforce_sn_mva)
+    refusals += sources.refusals(columns, model)
+    if not (purpose.dispatch and purpose.limits):
+        fix_scaled_units(work, grid, model)
+        columns.forget_tables()
+    if not sources.held.all():
+        _add_present_q(work, model)
+        columns.forget_tables()
+    source = Source(
+        purpose=purpose,
+        columns=columns,
+        as_given=_as_given(net, work),
+        controllers=_controllers(net),
+        options=model,
+        grid=grid,
+        sources=sources,
+        layout=Layout.of(grid, columns),
+        prices=prices,
+        shares=node_shares(grid, columns, sources, model, refusals),
+        solver_options=solver,
+        findings=tuple(findings),
+    )
+    return _assemble(source, columns, refusals)
+
+
+def _read_tables(
+    net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any], findings: list[Finding]
+) -> tuple[Columns, PriceList | None]:
+    """Tidy a copy of the net, and raise one error for all the faults that its tables alone show."""
     if not isinstance(net, pp.pandapowerNet):
         raise OptionError(f"Expected a pandapower net, not {type(net).__name__}. Load a file with pp.from_json first.")
     faults: list[str] = []
     work = working_copy(net, faults)
-    if any("is not a table" in fault for fault in faults):
-        raise InvalidNetError(faults)
-    work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **(options or {})}
+    work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **options}
     if not purpose.dispatch:
         leave_undispatched(work)
     if purpose.three_phase:
         tidy_sequence_data(work, faults)
-    columns = (PhaseColumns if purpose.three_phase else Columns)(work, limits=purpose.limits)
-    faults += [*invalid(work), *unit_faults(columns, purpose.enforce_sn_mva), *limit_faults(columns)]
-    prices = read_prices(work, faults) if purpose.costs else None
+    curves = read_curves(work, purpose.limits, faults, findings)
+    kind = PhaseColumns if purpose.three_phase else Columns
+    columns = kind(work, purpose.limits, purpose.dispatch, curves)
+
+    faults += net_faults(work)
+    faults += unit_faults(columns, purpose.enforce_sn_mva)
+    faults += limit_faults(columns)
+    prices = read_prices(work, faults, findings) if purpose.costs else None
     if prices is not None and prices.given:
         faults += unbounded_faults(prices, columns, purpose.enforce_sn_mva)
     if faults:
         raise InvalidNetError(faults)
-    refusals, options = list(unsupported(work)), private.known_options(model_options(work))
-    work["user_pf_options"] = {}
-    if purpose.three_phase:
-        refusals, options = [*refusals, *phase_refusals(work, options)], phase_options(options)
-    grid = (build_phase_grid if purpose.three_phase else build_grid)(work, options, refusals)
-    grid, sources = find_sources(grid, columns, purpose.holding)
-    if not sources.held.all():
-        _add_present_q(work, options)
-    shares, layout = node_shares(grid, columns, options, refusals), Layout.of(grid, columns)
-    source = Source(
-        purpose, columns, _as_given(net, work), _controllers(net), options, grid, sources, layout, prices, shares
-    )
-    return _assemble(source, columns, refusals)
+    return columns, prices
 
 
 def _as_given(net: pp.pandapowerNet, work: pp.pandapowerNet) -> pp.pandapowerNet:
@@ -178,29 +234,38 @@ def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
     """A gen's table gives a voltage, not a reactive power. Ask pandapower which power that takes, if any does."""
     solved = scratch_copy(work)
     try:
-        private.runpp(solved, **options, numba=False, max_iteration=30, tolerance_mva=1e-9)
+        private.runpp(solved, **options, **_PRESENT_Q_SOLVER)
     except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):
         return
-    for table, names in (("gen", ["q_mvar"]), ("dcline", ["q_from_mvar", "q_to_mvar"])):
-        found = {name: np.nan_to_num(solved[f"res_{table}"][name].to_numpy(float)) for name in names}
-        work[table] = work[table].assign(**found) if len(work[table]) else work[table]
+    for table, names in _Q_RESULTS.items():
+        if len(work[table]):
+            found = {name: np.nan_to_num(solved[f"res_{table}"][name].to_numpy(float)) for name in names}
+            work[table] = work[table].assign(**found)
 
 
 def _assemble(source: Source, columns: Columns, refusals: list[str]) -> Reading:
-    grid, purpose, at = source.grid, source.purpose, source.quantities
+    """Build the problem from these columns. `refusals` holds what is already known, and is raised with the rest."""
+    grid = source.grid
+    at = source.quantities
     powers = source.powers(columns)
     limits = replace(source.limits, powers=powers) if moves_limits(columns) else source.limits
-    if faults := [*limits.voltage.faults(), *source.sources.faults(columns)]:
-        raise InvalidNetError(faults)
+    if limits.faults:
+        raise InvalidNetError(limits.faults)
+    refusals += limits.refusals
+
     held_vm = limits.voltage.held_vm()
-    units, present = read_units(grid, columns, source.layout, source.holding_units, held_vm, purpose.enforce_sn_mva)
+    enforce_sn_mva = source.purpose.enforce_sn_mva
+    units, present = read_units(grid, columns, source.layout, source.holding_units, held_vm, enforce_sn_mva)
     demand = read_demand(grid, columns, source.options, source.shares)
-    cost = Cost.linear(np.zeros(at.size))
-    if source.prices is not None and source.prices.given:
-        cost = read_cost(source.prices.at(columns), powers, units, refusals)
+    prices = source.prices
+    if prices is not None and prices.given:
+        cost = read_cost(prices.at(columns), powers, units, refusals)
+    else:
+        cost = Cost.linear(np.zeros(at.size))
     if refusals:
         raise UnsupportedNetError(refusals)
+
     problem = Problem(grid.network, at, demand, units, limits.rows, cost)
-    if source.prices is not None and not source.prices.given:  # pp.runopp's objective
+    if prices is not None and not prices.given:  # pp.runopp's objective
         problem = replace(problem, cost=Cost.linear(problem.infeed()))
     return Reading(source, columns, problem, present, limits, powers)

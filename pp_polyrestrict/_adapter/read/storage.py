@@ -1,19 +1,23 @@
 """The energy of the controllable storage."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import InvalidNetError
-from ..._model.arrays import Array
+from ..._model.arrays import Reals
 from ..._model.horizon import Horizon
 from ..._model.storage import Storage
+from ..check.positions import POSITION_COLUMNS
+from ..check.schema import SELF_DISCHARGE
 from ..notes import Finding
 from .columns import Columns
 from .layout import is_unit
 from .reading import Source
 
-_SELF_DISCHARGE = "self-discharge_percent_per_day"  # SimBench's name
+_HOURS_PER_DAY = 24
+_ROUNDING = 1e-9  # the share by which a charge that was meant to be at its minimum may lie below it
 
 _FRACTION = (
     "The efficiency_percent of {names} is at most 1, and was read as a fraction: 0.95 as 95 %. Write it in percent."
@@ -25,54 +29,83 @@ _POSITIONS = (
 )
 
 
+class _Energy(NamedTuple):
+    """The columns on energy, with their defaults in the empty cells."""
+
+    min_e_mwh: Reals
+    max_e_mwh: Reals
+    soc_percent: Reals
+    efficiency_percent: Reals
+    percent_lost_per_day: Reals
+
+
 def read_storage(source: Source, steps: int, step_h: float, free_end: bool) -> Storage:
-    """Raises one error for all that is wrong with the columns on energy."""
-    columns, layout = source.columns, source.layout
-    if faults := list(_faults(columns)):
+    """This raises one error for all that is wrong with the columns on energy."""
+    layout = source.layout
+    faults = list(_faults(source.columns))
+    if faults:
         raise InvalidNetError(faults)
     unit = np.flatnonzero(layout.et == "storage")
-    least, most, soc, efficiency, leak = (values[layout.position[unit]] for values in _energy_columns(columns))
-    start = np.clip(soc / 100 * most, least, most)
-    floor = np.tile(least, (steps, 1))
-    floor[-1] = least if free_end else start
+    energy = _Energy(*(values[layout.position[unit]] for values in _energy(source.columns)))
+
+    start = np.clip(energy.soc_percent / 100 * energy.max_e_mwh, energy.min_e_mwh, energy.max_e_mwh)
+    floor = np.tile(energy.min_e_mwh, (steps, 1))
+    if not free_end:
+        floor[-1] = start
     floor[:, layout.node[unit] < 0] = 0.0  # nothing can make up for the self-discharge of a storage that is cut off
-    mwh = source.grid.network.base_mva * step_h
-    efficiency = np.where(efficiency <= 1, efficiency, efficiency / 100)
-    return Storage(unit, start / mwh, floor / mwh, most / mwh, efficiency, (1 - leak / 100) ** (step_h / 24))
+
+    is_fraction = energy.efficiency_percent <= 1
+    efficiency = np.where(is_fraction, energy.efficiency_percent, energy.efficiency_percent / 100)
+    retained = (1 - energy.percent_lost_per_day / 100) ** (step_h / _HOURS_PER_DAY)
+    unit_mwh = source.grid.network.base_mva * step_h  # what a power of 1 pu gives in one time step
+    return Storage(unit, start / unit_mwh, floor / unit_mwh, energy.max_e_mwh / unit_mwh, efficiency, retained)
 
 
-def _energy_columns(columns: Columns) -> Iterator[Array]:
-    empty = {"min_e_mwh": 0, "max_e_mwh": np.nan, "soc_percent": np.nan, "efficiency_percent": 100, _SELF_DISCHARGE: 0}
-    for column, default in empty.items():
-        values = columns("storage", column).astype(float)
-        yield np.where(np.isnan(values), default, values)
+def _energy(columns: Columns) -> _Energy:
+    def column(name: str, if_empty: float = np.nan) -> Reals:
+        values = columns("storage", name).astype(float)
+        return np.where(np.isnan(values), if_empty, values)
+
+    return _Energy(
+        min_e_mwh=column("min_e_mwh", 0.0),
+        max_e_mwh=column("max_e_mwh"),
+        soc_percent=column("soc_percent"),
+        efficiency_percent=column("efficiency_percent", 100.0),
+        percent_lost_per_day=column(SELF_DISCHARGE, 0.0),
+    )
 
 
 def _faults(columns: Columns) -> Iterator[str]:
-    used, (least, most, soc, efficiency, leak) = is_unit(columns, "storage"), _energy_columns(columns)
-    sized, charged = np.isfinite(most) & (most > 0), (soc >= 0) & (soc <= 100)
-    ranged = (least >= 0) & ~(least > most)
+    used = is_unit(columns, "storage")
+    least, most, soc, efficiency, lost = _energy(columns)
+    has_capacity = np.isfinite(most) & (most > 0)
+    has_charge = (soc >= 0) & (soc <= 100)
+    has_range = (least >= 0) & ~(least > most)
     with np.errstate(invalid="ignore"):
-        too_low = sized & charged & ranged & (soc / 100 * most < least * (1 - 1e-9))
+        too_low = has_capacity & has_charge & has_range & (soc / 100 * most < least * (1 - _ROUNDING))
     for wrong, text in (
-        (~sized, "max_e_mwh is not a finite number above 0. Give the capacity, or set controllable to False."),
-        (~charged, "soc_percent is empty, or not from 0 to 100. Give the charge at the start."),
-        (~ranged, "min_e_mwh is not from 0 to max_e_mwh. Correct one of them."),
+        (~has_capacity, "max_e_mwh is not a finite number above 0. Give the capacity, or set controllable to False."),
+        (~has_charge, "soc_percent is empty, or not from 0 to 100. Give the charge at the start."),
+        (~has_range, "min_e_mwh is not from 0 to max_e_mwh. Correct one of them."),
         (too_low, "its soc_percent of max_e_mwh is less than min_e_mwh. Raise soc_percent, or lower min_e_mwh."),
         ((efficiency <= 0) | (efficiency > 100), "efficiency_percent must be above 0 and at most 100. Correct it."),
-        ((leak < 0) | (leak >= 100), f"{_SELF_DISCHARGE} must be at least 0 and below 100. Correct it."),
+        ((lost < 0) | (lost >= 100), f"{SELF_DISCHARGE} must be at least 0 and below 100. Correct it."),
     ):
         yield from columns.faults("storage", used & wrong, text)
 
 
 def schedule_findings(source: Source, horizon: Horizon) -> Iterator[Finding]:
-    columns, layout, unit = source.columns, source.layout, horizon.storage.unit
-    fraction = columns("storage", "efficiency_percent")[layout.position[unit]] <= 1
-    never = (horizon.power_range[1] <= 0).all(axis=0) & (layout.node[unit] >= 0)
-    for text, named in ((_FRACTION, fraction), (_NEVER_CHARGES, never)):
-        if named.any():
-            yield Finding(text, layout.names(unit[named]))
-    for table in ("trafo", "trafo3w", "shunt"):
-        chosen = columns(table, "controllable", False).astype(bool) & columns(table, "in_service").astype(bool)
+    columns = source.columns
+    layout = source.layout
+    unit = horizon.storage.unit
+    is_fraction = columns("storage", "efficiency_percent")[layout.position[unit]] <= 1
+    if is_fraction.any():
+        yield Finding(_FRACTION, layout.names(unit[is_fraction]))
+    _, most_power = horizon.power_range
+    never_charges = (most_power <= 0).all(axis=0) & (layout.node[unit] >= 0)
+    if never_charges.any():
+        yield Finding(_NEVER_CHARGES, layout.names(unit[never_charges]))
+    for table in POSITION_COLUMNS:
+        chosen = columns(table, "controllable") & columns(table, "in_service")
         if chosen.any():
-            yield Finding(_POSITIONS, tuple(f"{table} {label}" for label in columns.index(table)[chosen]))
+            yield Finding(_POSITIONS, columns.names(table, chosen))

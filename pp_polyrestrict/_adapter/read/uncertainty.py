@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import OptionError, UnsupportedNetError
-from ..._model.arrays import Array
-from ..._model.problem import UncertainDemand
-from .columns import limit_names, power_names
+from ..._model.arrays import Mask, Reals
+from ..._model.demand import UncertainDemand
+from ..check.values import LARGEST
+from .columns import Columns, limit_names, power_names
 from .demand import SIGN, fixed_power
 from .layout import is_unit
 from .reading import Reading
@@ -18,98 +19,114 @@ from .reading import Reading
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 
 _TABLES = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
+_DOWN_AND_UP = np.array([-1, 1])[:, None, None]
+_ROUNDING_MW = 1e-12  # a range that was meant to end at the present power may miss it by this much
 
 
 def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     """The reading, with limits that must hold wherever in its range each P and each Q lies."""
     if uncertainty is None:
         return reading
-    problem, columns, grid = reading.problem, reading.columns, reading.source.grid
-    table = checked_uncertainty(reading, uncertainty)
-    ends = np.zeros((2, 2, len(problem.demand.power)))  # the least and the most extra P and Q at each port
-    for et in _TABLES:
-        rows = (grid.element_node[et] >= 0) & ~is_unit(columns, et)
-        for phase in columns.phases_of(et) if rows.any() else ():
-            change, ports = np.sort(SIGN[et] * _change(reading, et, table, phase), axis=0), grid.ports(et, phase)
-            change /= problem.network.base_mva * len(ports)
-            for end, part, k in np.ndindex(2, 2, len(ports)):
-                np.add.at(ends[end, part], ports[k, rows], change[end, part, rows])
-    if not ends.any():
+    extra = _extra_demand(reading, checked_uncertainty(reading, uncertainty))
+    if not extra.any():
         return reading
-    ends *= _voltage_factor(reading, np.abs(ends).sum(axis=(0, 1)) > 0)
-    low, high = ends[:, 0] + 1j * ends[:, 1]
-    return replace(reading, problem=replace(problem, uncertain=UncertainDemand((low + high) / 2, (high - low) / 2)))
+    extra *= _voltage_factor(reading, uncertain=extra.any(axis=(0, 1)))
+    low, high = extra[:, 0] + 1j * extra[:, 1]
+    uncertain = UncertainDemand(centre=(low + high) / 2, radius=(high - low) / 2)
+    return replace(reading, problem=replace(reading.problem, uncertain=uncertain))
+
+
+def _extra_demand(reading: Reading, uncertainty: float | pd.DataFrame) -> Reals:
+    """The least and the most that each port may draw on top of its nominal demand, as [low, high] by [P, Q]."""
+    columns = reading.columns
+    grid = reading.source.grid
+    extra = np.zeros((2, 2, len(grid.network.port_bus)))
+    for table in _TABLES:
+        rows = (grid.element_node[table] >= 0) & ~is_unit(columns, table)
+        if not rows.any():
+            continue
+        for phase in columns.phases_of(table):
+            ports = grid.ports(table, phase)
+            drawn = np.sort(SIGN[table] * _deviations(reading, table, uncertainty, phase), axis=0)
+            drawn /= grid.network.base_mva * len(ports)
+            for port in ports:
+                for end, part in np.ndindex(2, 2):
+                    np.add.at(extra[end, part], port[rows], drawn[end, part, rows])
+    return extra
 
 
 def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:
-    if isinstance(uncertainty, Real) and not isinstance(uncertainty, bool) and 0 <= float(uncertainty) <= 1:
+    """The result is a share, or a table of numbers that has all the columns."""
+    if isinstance(uncertainty, Real) and not isinstance(uncertainty, bool) and not uncertainty < 0 and uncertainty <= 1:
         return float(uncertainty)
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty
     columns = reading.columns
-    known = ("share", *dict.fromkeys(name for phase in ("", *columns.phases) for name in limit_names(phase)))
+    known = ["share", *dict.fromkeys(name for phase in ("", *columns.phases) for name in limit_names(phase))]
+    has_rows = isinstance(table, pd.DataFrame) and table.index.nlevels == 2 and table.index.is_unique
     if not (
-        isinstance(table, pd.DataFrame)
-        and table.index.nlevels == 2
-        and table.index.is_unique
-        and table.columns.isin(known).all()
+        isinstance(table, pd.DataFrame) and has_rows and table.columns.is_unique and table.columns.isin(known).all()
     ):
         raise OptionError(
             "uncertainty must be a share from 0 to 1, such as 0.1, or a table with one row for each (et, element) "
             f"and some of the columns {', '.join(known)}."
         )
-    for et, element in table.index:
-        if et not in _TABLES or element not in columns.index(et):
-            raise OptionError(
-                f"uncertainty names {et} {element}, which is no load, sgen or storage of the net. Drop that row."
-            )
-        if columns(et, "controllable", False)[columns.index(et).get_loc(element)]:
-            raise OptionError(f"uncertainty names {et} {element}, which is controllable. Drop that row.")
-    for et, rows in table.groupby(level=0):
-        own = [name for phase in columns.phases_of(str(et)) for name in limit_names(phase)]
-        if others := [name for name in rows.dropna(axis=1, how="all") if name not in ("share", *own)]:
-            raise OptionError(f"uncertainty gives {others[0]} for net.{et}. Use share, or some of {', '.join(own)}.")
+    _check_elements(columns, table)
     try:
         return table.reindex(columns=known).astype(float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise OptionError(f"uncertainty must hold numbers: {error}") from error
 
 
-def _change(reading: Reading, et: str, table: float | pd.DataFrame, phase: str) -> Array:
+def _check_elements(columns: Columns, table: pd.DataFrame) -> None:
+    for et, element in table.index:
+        if et not in _TABLES or element not in columns.index(et):
+            text = "which is no load, sgen or storage of the net"
+            raise OptionError(f"uncertainty names {et} {element}, {text}. Drop that row.")
+        if columns(et, "controllable", False)[columns.index(et).get_loc(element)]:
+            raise OptionError(f"uncertainty names {et} {element}, which is controllable. Drop that row.")
+    for et, rows in table.groupby(level=0, observed=True):
+        own = [name for phase in columns.phases_of(str(et)) for name in limit_names(phase)]
+        for name in rows.dropna(axis=1, how="all"):
+            if name not in ("share", *own):
+                raise OptionError(f"uncertainty gives {name} for net.{et}. Use share, or some of {', '.join(own)}.")
+
+
+def _deviations(reading: Reading, table: str, uncertainty: float | pd.DataFrame, phase: str) -> Reals:
     """How far each row's power may lie from its nominal one, as [low, high] by [P, Q]."""
     columns = reading.columns
-    power = fixed_power(columns, et, reading.source.options, phase)
+    power = fixed_power(columns, table, reading.source.options, phase)
     nominal = np.array([power.real, power.imag])
-    if isinstance(table, float):
-        return np.array([-1, 1])[:, None, None] * np.abs(nominal) * (0.0 if et == "storage" else table)
-    own = table.loc[table.index.get_level_values(0) == et, ["share", *limit_names(phase)]]
-    cells = own.droplevel(0).reindex(columns.index(et)).to_numpy().T
-    share, given = np.nan_to_num(cells[0], posinf=-1.0), cells[1:].reshape(2, 2, -1).swapaxes(0, 1)
-    change = np.where(np.isnan(given), np.array([-1, 1])[:, None, None] * np.abs(nominal) * share, given - nominal)
-    wrong = (
-        (share < 0)
-        | ~np.isfinite(change).all(axis=(0, 1))
-        | (change[0] > 1e-12).any(axis=0)
-        | (change[1] < -1e-12).any(axis=0)
-    )
-    if wrong.any():
+    if isinstance(uncertainty, float):
+        return _DOWN_AND_UP * np.abs(nominal) * (0.0 if table == "storage" else uncertainty)
+
+    own = uncertainty.loc[uncertainty.index.get_level_values(0) == table].droplevel(0).reindex(columns.index(table))
+    share = own["share"].fillna(0.0).to_numpy()
+    min_p, max_p, min_q, max_q = own[list(limit_names(phase))].to_numpy().T
+    ends = np.array([[min_p, min_q], [max_p, max_q]])
+    usable = (share >= 0) & (share <= LARGEST) & ~(np.abs(ends) > LARGEST).any(axis=(0, 1))
+    by_share = _DOWN_AND_UP * np.abs(nominal) * np.where(usable, share, 0.0)
+    deviations = np.where(np.isnan(ends), by_share, ends - nominal)
+    usable &= (_DOWN_AND_UP * deviations >= -_ROUNDING_MW).all(axis=(0, 1))
+    if not usable.all():
         raise OptionError(
-            f"uncertainty: the range of {et} {columns.index(et)[wrong][0]} must be finite and hold its present power "
-            f"({' and '.join(power_names(phase))} times scaling). Correct the range."
+            f"uncertainty: the range of {columns.names(table, ~usable)[0]} must be finite, of an ordinary size, and "
+            f"hold its present power ({' and '.join(power_names(phase))} times scaling). Correct the range."
         )
-    return change
+    return deviations
 
 
-def _voltage_factor(reading: Reading, uncertain: Array) -> Array:
+def _voltage_factor(reading: Reading, uncertain: Mask) -> Reals:
     """The most that voltage dependence can multiply a change in nominal demand by, while the limits hold."""
-    shares, high = reading.source.shares, reading.voltage.vm[1, reading.problem.network.port_bus]
+    shares = reading.source.shares
+    _, max_vm = reading.voltage.vm[:, reading.problem.network.port_bus]
     dependent = shares.any(axis=(0, 1)) & uncertain
-    unsafe = dependent & (np.isinf(high) | (shares < 0).any(axis=(0, 1)))
-    if unsafe.any():
+    unbounded = dependent & (np.isinf(max_vm) | (shares < 0).any(axis=(0, 1)))
+    if unbounded.any():
+        node = reading.source.grid.bus_node
         text = (
             "uncertain voltage-dependent load needs a max_vm_pu at its bus, and no negative const_z or const_i share."
         )
-        raise UnsupportedNetError(
-            reading.columns.faults("bus", np.append(unsafe, False)[reading.source.grid.bus_node], text)
-        )
-    vm = np.where(dependent, np.maximum(high, 1.0), 1.0)
-    return 1 + shares[0] * (vm - 1) + shares[1] * (vm**2 - 1)
+        raise UnsupportedNetError(reading.columns.faults("bus", (node >= 0) & unbounded[node], text))
+    vm = np.where(dependent, np.maximum(max_vm, 1.0), 1.0)
+    current_share, impedance_share = shares
+    return 1 + current_share * (vm - 1) + impedance_share * (vm**2 - 1)

@@ -15,8 +15,8 @@ from ...._model.arrays import Mask, Reals
 from ... import private
 from ...check.schema import PHASE_TABLES, TABLES, UNIT_TABLES
 from ...check.values import numbers
+from ...read.limits.voltage import ASSUMED_VM_PU
 from ...read.reading import Reading
-from ...read.voltage_limits import ASSUMED_VM_PU
 from ..exchange import exchanges_3ph
 
 _PHASES = ("a", "b", "c")

@@ -12,9 +12,9 @@ from ...check.schema import PHASE_TABLES
 from ...notes import Finding, calling_modules
 from ...read.columns import Columns
 from ...read.demand import SIGN, phase_powers
+from ...read.limits.voltage import ASSUMED_VM_PU
 from ...read.profiles import Profiles
 from ...read.reading import Reading
-from ...read.voltage_limits import ASSUMED_VM_PU
 from .three_phase import phase_findings
 
 _ASSUMED = "The net has no voltage limits, so {} to {} pu was assumed. Set net.bus.min_vm_pu and max_vm_pu.".format(

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import name_some, readable
-from ..._model.arrays import Array
-from ..check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, TABLES
-from .columns import Columns
+from ...._errors import name_some, readable
+from ...._model.arrays import Indices, Mask
+from ...check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, TABLES
+from ..columns import Columns, Key
 
-Key = tuple[str, str]
+_POWERS = ("p_mw", "q_mvar", *PHASE_POWERS)
 
 # For each kind: why the profile has no effect, and the cure.
 _OFF = "the element is out of service, or no slack reaches it. Connect it, or drop the profile."
@@ -29,71 +29,81 @@ _ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Se
 @dataclass(frozen=True, eq=False)
 class IdleProfiles:
     columns: Columns
-    varied: Mapping[Key, Array]  # the rows that have a profile
+    varied: Mapping[Key, Indices]  # the rows that have a profile
     options: Mapping[str, Any]
-    supplied: Array  # for each row of net.bus
+    supplied: Mask  # for each row of net.bus
     holds_q: bool
 
     def texts(self) -> tuple[str, ...]:
-        """One for each kind. An element is named under the first kind that applies to it."""
+        """There is one for each kind. An element is named under the first kind that applies to it."""
         found: dict[str, list[str]] = {}
         for (table, column), rows in self.varied.items():
-            for kind, idle in self._kinds(table, column):
-                if idle[rows].any():
-                    names = name_some(table, self.columns.index(table)[rows[idle[rows]]])
+            for kind, is_idle in self._kinds(table, column):
+                idle = rows[is_idle[rows]]
+                rows = rows[~is_idle[rows]]
+                if len(idle):
+                    names = name_some(table, self.columns.index(table)[idle])
                     found.setdefault(kind, []).append(f'("{table}", "{column}") on {names}')
-                    rows = rows[~idle[rows]]
         return tuple(readable(f"No effect of the profile {'; '.join(parts)}: {kind}") for kind, parts in found.items())
 
-    def _kinds(self, table: str, column: str) -> Iterator[tuple[str, Array]]:
+    def _kinds(self, table: str, column: str) -> Iterator[tuple[str, Mask]]:
+        """Each reason that can apply to this column, with the rows that it applies to."""
         if table == "poly_cost" and self.holds_q:
             yield _UNPRICED, np.ones(len(self.columns.index(table)), bool)
             return
-        yield _OFF, ~self._live(table)
-        if table == "line":
+        yield _OFF, ~self._is_live(table)
+        if column in ("max_loading_percent", "max_i_ka") and table == "line":
             other = "max_i_ka" if column == "max_loading_percent" else "max_loading_percent"
             yield _UNRATED, ~self._has_limit(table, other)
         elif column == "vm_pu":
             yield _CHOSEN, self.columns(table, "controllable")
         elif column in (*POWER_LIMITS, *PHASE_LIMITS):
             yield _FIXED, ~self._keeps_limit(table, column)
-        elif column in ("p_mw", "q_mvar", "scaling", *PHASE_POWERS):
+        elif column in (*_POWERS, "scaling"):
             yield _SLACK, self.columns(table, "slack", False) & (table == "gen")
-            own = [power for power in ("p_mw", "q_mvar", *PHASE_POWERS) if power in TABLES[table].required]
-            powers = own if column == "scaling" else [column]
-            chosen = np.array([self._chosen(table, power) for power in powers])
-            yield _CHOSEN, np.logical_and.reduce(chosen)
-            if column == "scaling":
-                zero = np.array([self._zero(table, power) for power in powers])
-                yield _ZERO, (zero | chosen).all(axis=0)
-            else:
-                yield _ZERO, self._zero(table, "scaling")
+            yield from self._scaling_kinds(table) if column == "scaling" else self._power_kinds(table, column)
 
-    def _live(self, table: str) -> Array:
+    def _power_kinds(self, table: str, power: str) -> Iterator[tuple[str, Mask]]:
+        yield _CHOSEN, self._is_chosen(table, power)
+        yield _ZERO, self._is_zero(table, "scaling")
+
+    def _scaling_kinds(self, table: str) -> Iterator[tuple[str, Mask]]:
+        powers = [power for power in _POWERS if power in TABLES[table].required]
+        chosen = np.array([self._is_chosen(table, power) for power in powers])
+        zero = np.array([self._is_zero(table, power) for power in powers])
+        yield _CHOSEN, chosen.all(axis=0)
+        yield _ZERO, (zero | chosen).all(axis=0)
+
+    def _is_live(self, table: str) -> Mask:
         if table == "bus":
             return self.supplied
         if table == "poly_cost":
-            ets, live = self.columns(table, "et"), np.zeros(len(self.columns.index(table)), bool)
-            for et in set(ets.tolist()):
-                rows = self.columns.index(et).get_indexer(self.columns(table, "element")[ets == et])
-                live[ets == et] = self._live(et)[rows]
-            return live
+            return self._has_live_element()
         buses = self.columns.index("bus")
         reached = [self.supplied[buses.get_indexer(self.columns(table, end))] for end in TABLES[table].buses]
-        return self.columns(table, "in_service") & np.any(reached, axis=0)
+        return self.columns(table, "in_service", True) & np.any(reached, axis=0)
 
-    def _varies(self, table: str, column: str) -> Array:
+    def _has_live_element(self) -> Mask:
+        ets = self.columns("poly_cost", "et")
+        elements = self.columns("poly_cost", "element")
+        live = np.zeros(len(ets), bool)
+        for et in set(ets.tolist()):
+            live_labels = self.columns.index(et)[self._is_live(et)]
+            live |= (ets == et) & np.isin(elements, live_labels)
+        return live
+
+    def _varies(self, table: str, column: str) -> Mask:
         varies = np.zeros(len(self.columns.index(table)), bool)
         varies[self.varied.get((table, column), [])] = True
         return varies
 
-    def _has_limit(self, table: str, column: str) -> Array:
+    def _has_limit(self, table: str, column: str) -> Mask:
         return np.isfinite(self.columns(table, column)) | self._varies(table, column)
 
-    def _zero(self, table: str, column: str) -> Array:
+    def _is_zero(self, table: str, column: str) -> Mask:
         return (self.columns(table, column) == 0) & ~self._varies(table, column)
 
-    def _chosen(self, table: str, power: str) -> Array:
+    def _is_chosen(self, table: str, power: str) -> Mask:
         """The rows in which this power is no input."""
         chosen = self.columns(table, "controllable")
         if self.holds_q and power.startswith("q_"):
@@ -102,7 +112,7 @@ class IdleProfiles:
             return chosen & (self._has_limit(table, f"min_{power}") | self._has_limit(table, f"max_{power}"))
         return chosen
 
-    def _keeps_limit(self, table: str, column: str) -> Array:
+    def _keeps_limit(self, table: str, column: str) -> Mask:
         """The rows in which this limit on a power counts."""
         part = column.split("_")[1]
         clipped = table == "sgen" and bool(self.options.get(f"enforce_{part}_lims"))

@@ -1,0 +1,130 @@
+"""The balanced network, from the conversion that `pp.runpp` uses."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandapower as pp
+
+from ...._errors import InvalidNetError, UnsupportedNetError
+from ...._model.arrays import Complexes, Indices
+from ...._model.network import Branches, Network
+from ...._model.tree import Tree
+from ... import private
+from ...check.naming import name_rows
+from ...check.schema import PHASE_TABLES, UNIT_TABLES
+from ...private import Case
+
+_Converted = TypeVar("_Converted")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The network, and the maps from the tables' rows into it."""
+
+    network: Network
+    case: Case
+    bus_node: Indices  # for each row of net.bus, or -1 if no slack reaches it
+    element_node: dict[str, Indices]  # likewise for elements, and -1 also if out of service. A dcline has two rows
+    other_demand: Complexes  # by port: of the elements whose power is never chosen and never has a profile
+    case_row: Indices  # for each node
+    element_port: dict[str, Indices]  # (phases, rows), and -1 as in `element_node`
+
+    def ports(self, table: str, phase: str = "") -> Indices:
+        """The ports that share each row's power evenly, as (ports, rows): all of its ports, or that of one phase."""
+        ports = self.element_port[table]
+        return ports[[self.network.phase_names.index(phase)]] if phase else ports
+
+
+def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]) -> Grid:
+    """Convert a tidy net. `refusals` holds what is already known not to be modelled, and is raised with the rest.
+
+    So far only the slacks hold their voltage.
+    """
+    case, with_angles = convert_passive(private.convert, net, options, refusals)
+    return grid_of(net, case, with_angles, refusals)
+
+
+def grid_of(net: pp.pandapowerNet, case: Case, with_angles: bool, refusals: list[str]) -> Grid:
+    rows = _rows_of_elements(net, case)
+    half_supplied = (rows["dcline"] >= 0).sum(axis=0) == 1
+    text = "only one of its ends is supplied, yet pp.runpp would let it carry power. Take it out of service."
+    refusals += name_rows("dcline", net.dcline, half_supplied, text)
+    if refusals:
+        raise UnsupportedNetError(refusals)
+    check_admittances(net, case)
+
+    slacks = np.append(rows["ext_grid"], rows["gen"][net.gen.slack.to_numpy()])
+    roots = np.unique(slacks[slacks >= 0])
+    tree, case_row = Tree.spanning(case.ends, np.abs(case.impedance[0]), roots, len(case.base_kv))
+    node = np.append(np.argsort(case_row), -1)  # the extra entry maps -1 to -1
+    angle = np.zeros(len(node))
+    if with_angles:
+        angle[node[rows["ext_grid"]]] = np.deg2rad(net.ext_grid.va_degree.to_numpy())
+    branches = Branches(node[case.ends], case.impedance, case.end_shunt, case.tap)
+    element_node = {name: node[row] for name, row in rows.items()}
+    return Grid(
+        network=Network(float(net.sn_mva), tree, branches, case.shunt[case_row], angle[tree.roots], held=tree.roots),
+        case=case,
+        bus_node=node[case.bus_row],
+        element_node=element_node,
+        other_demand=case.demand[case_row],
+        case_row=case_row,
+        element_port={name: element_node[name][None] for name in (*UNIT_TABLES, *PHASE_TABLES)},
+    )
+
+
+def _rows_of_elements(net: pp.pandapowerNet, case: Case) -> dict[str, Indices]:
+    rows = {name: element_rows(net, case, name, "bus") for name in (*UNIT_TABLES, *PHASE_TABLES, "ext_grid")}
+    rows["dcline"] = np.array([element_rows(net, case, "dcline", end) for end in ("from_bus", "to_bus")])
+    # An xward holds the voltage at the far end of its own impedance.
+    is_xward = case.branch_et == "xward"
+    rows["xward"] = np.full(len(net.xward), -1)
+    rows["xward"][case.branch_position[is_xward]] = case.ends[1, is_xward]
+    return rows
+
+
+def element_rows(net: pp.pandapowerNet, case: Case, name: str, column: str) -> Indices:
+    """The case's row for the bus in this column of each element, or -1 if the element is not live."""
+    if not len(net[name]):
+        return np.zeros(0, int)
+    rows = case.bus_row[net.bus.index.get_indexer(net[name][column].to_numpy())]
+    return np.where(net[name].in_service.to_numpy(), rows, -1)
+
+
+def without_units(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A shallow copy without the elements whose power is read from columns that a time step may replace."""
+    passive = copy.copy(net)
+    for name in (*UNIT_TABLES, *PHASE_TABLES, "dcline"):
+        frame = net[name]
+        if len(frame):
+            passive[name] = frame[frame.slack.to_numpy()] if name == "gen" else frame.iloc[:0]
+    return passive
+
+
+def convert_passive(
+    convert: Callable[..., _Converted], net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]
+) -> tuple[_Converted, bool]:
+    """Convert the net without its units, and say whether pandapower took the angles into account."""
+    passive = without_units(net)
+    try:
+        with np.errstate(all="ignore"):  # what is not a number is named afterwards
+            return convert(passive, options), private.uses_angles(passive)
+    except Exception as error:
+        if refusals:
+            raise UnsupportedNetError(refusals) from error
+        text = f"pandapower cannot convert the net ({type(error).__name__}: {error}). Make pp.runpp accept it first."
+        raise InvalidNetError([text]) from error
+
+
+def check_admittances(net: pp.pandapowerNet, case: Case) -> None:
+    """Raise an error for each branch or shunt that has no finite admittance."""
+    divisors = np.vstack([case.impedance, case.tap])
+    broken = ~np.isfinite(np.vstack([divisors, case.end_shunt])).all(axis=0) | (divisors == 0).any(axis=0)
+    if broken.any():
+        text = "its impedance or ratio is zero or not a number. Check its parameters and its tap columns."
+        raise InvalidNetError(f"{case.branch_name(net, k)}: {text}" for k in np.flatnonzero(broken))
+    if not np.isfinite(case.shunt).all():
+        raise InvalidNetError(["net.shunt: an admittance is not a number. Check vn_kv and the step table."])

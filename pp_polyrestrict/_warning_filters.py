@@ -24,28 +24,31 @@ class _Silenced(Warning, metaclass=_InSilencedThread):
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Ignore the warnings of this thread alone."""
+    """This ignores the warnings of the calling thread alone."""
     # Each call adds and removes one entry of its own. `simplefilter` would merge the entries of two threads.
     filters: Any = warnings.filters
     entry = ("ignore", None, _Silenced, None, 0)
-    before, _thread.silenced = getattr(_thread, "silenced", False), True
+    was_silenced = getattr(_thread, "silenced", False)
+    _thread.silenced = True
     filters.insert(0, entry)
     try:
         yield
     finally:
-        _thread.silenced = before
+        _thread.silenced = was_silenced
         with contextlib.suppress(ValueError):  # the filters were reset meanwhile
             filters.remove(entry)
 
 
 class _FiltersKept(contextlib.ContextDecorator):
-    """Around work that runs in threads. pandas calls `catch_warnings` itself, so its threads can overlap in it too.
+    """This goes around work in threads. pandas calls `catch_warnings` itself, so they can overlap in it too.
 
     The first thread to enter saves the filters, and the last to leave restores them.
     """
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._saved = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock = threading.Lock()
+        self._inside = 0  # how many threads
+        self._saved = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:

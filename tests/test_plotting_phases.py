@@ -6,7 +6,7 @@ import pytest
 
 import pp_polyrestrict as pr
 
-from .support.unbalanced import street
+from .support.unbalanced import add_unit, street
 
 
 @pytest.fixture
@@ -45,3 +45,24 @@ def test_envelopes_have_a_bar_for_each_phase_in_use(ax):
         "asymmetric_sgen 4 a",
         "asymmetric_sgen 4 c",
     ]
+
+
+def test_a_schedule_shows_the_sum_of_a_units_phases():
+    net = street()
+    add_unit(net, "asymmetric_sgen", 3, "ac", 0.002)
+    limits = {("asymmetric_sgen", "max_p_a_mw"): pd.DataFrame({0: [0.001, 0.003]})}
+    _, powers, _ = pr.plotting.schedule(pr.schedule(net, limits, step_h=1.0, three_phase=True, progress=False))
+    lines = {line.get_label(): line for line in powers.lines}
+    np.testing.assert_allclose(lines["asymmetric_sgen 0"].get_ydata(), [0.003, 0.005, 0.005], rtol=1e-5)
+    plt.close(powers.figure)
+
+
+def test_what_a_time_limit_cut_short_does_not_pass_for_a_finding(ax):
+    capacity = pd.DataFrame({"p_mw": [0.01, 0.0], "limit": ["bus 3 max_vm_pu", "time limit"]}, [2, 3])
+    pr.plotting.hosting_capacity(street(), capacity, ax=ax)
+    assert ax.get_legend_handles_labels()[1] == ["ended by a voltage limit", "not studied in time", "slack"]
+    assert ax.collections[-1].get_array().tolist() == [0.01]
+    ax.clear()
+    ranges = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_limit": "sgen 0 min_p_mw", "max_limit": "time limit"}
+    pr.plotting.envelopes(pd.DataFrame(ranges, pd.MultiIndex.from_tuples([("sgen", 0)])), ax=ax)
+    assert ax.get_legend_handles_labels()[1] == ["ended otherwise"]

@@ -5,8 +5,12 @@ try:
 except ImportError as _error:
     raise ImportError("pp_polyrestrict.plotting needs matplotlib. Install it with: pip install matplotlib") from _error
 
-from ._nets import hosting_capacity, voltage_profile
-from ._results import convergence, envelopes, flexibility_area, region_slice
+from ._convergence import convergence
+from ._envelopes import envelopes
+from ._flexibility import flexibility_area
+from ._hosting import hosting_capacity
+from ._profile import voltage_profile
+from ._region import region_slice
 from ._schedule import schedule
 
 __all__ = [

@@ -19,7 +19,8 @@ _MOST_LINES = len(COLORS)  # of one kind, with a colour and a name each
 def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
     """The prices, the powers and the charge over time, on three axes.
 
-    The powers of all units but storage are summed for each table. So are those of many storages.
+    The powers of all units but storage are summed for each table. So are those of many storages, and the phases
+    of an asymmetric unit.
 
     Example:
         >>> import pandapower as pp
@@ -35,49 +36,79 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
         ax = plt.subplots(3, figsize=(7.0, 6.0), sharex=True, layout="constrained")[1]
     if np.shape(ax) != (3,):  # type: ignore[arg-type]
         raise OptionError("ax must be three axes, for the prices, the powers and the charge. Use plt.subplots(3).")
-    (prices, powers, charge), edges = ax, _edges(plan)
-    several = plan.soc_percent.shape[1] > _MOST_LINES
-    varying = plan.prices.loc[:, (plan.prices.nunique() > 1).to_numpy()]
-    for color, ((et, element), values) in zip(COLORS, (varying if varying.size else plan.prices).items(), strict=False):
-        _stairs(prices, edges, values, label=f"{et} {element}", color=color)
-    for k, (element, values) in enumerate(plan.soc_percent.items()):
-        style = {"color": COLORS[0], "alpha": 0.4} if several else {"color": COLORS[k], "label": f"storage {element}"}
-        charge.plot(edges[1:], values.to_numpy(), **style)
-    for k, (label, values) in enumerate(_powers(plan, several)):
-        _stairs(
-            powers, edges, values, label=label, color=COLORS[k % _MOST_LINES], linestyle="-" if k < _MOST_LINES else ":"
-        )
-    powers.axhline(0, color="black", linewidth=0.8)
-    prices.set(ylabel="price (EUR/MWh)")
-    powers.set(ylabel="P, own sign (MW)")
-    charge.set(ylabel="charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
-    if isinstance(edges, pd.DatetimeIndex):
-        charge.xaxis.set_major_formatter(ConciseDateFormatter(charge.xaxis.get_major_locator(), tz=edges.tz))
-    else:
-        charge.set(xlabel="time from the start (h)")
+    prices, powers, charge = ax
+    edges = _edges(plan)
+    _draw_prices(prices, edges, plan)
+    _draw_powers(powers, edges, plan)
+    _draw_charge(charge, edges, plan)
     for panel in (prices, powers):
-        if panel.get_legend_handles_labels()[0]:
+        handles, _ = panel.get_legend_handles_labels()
+        if handles:
             legend_above(panel)
     return prices, powers, charge
 
 
 def _edges(plan: Schedule) -> pd.Index:
-    """The start of each step, and the end of the last."""
+    """The start of each time step, and the end of the last."""
     steps = plan.steps.index
     if isinstance(steps, pd.DatetimeIndex):
         return steps.append(steps[-1:] + pd.Timedelta(hours=plan.step_h))
     return pd.Index(plan.step_h * np.arange(len(steps) + 1))
 
 
-def _stairs(ax: Axes, edges: pd.Index, values: pd.Series, **style: Any) -> None:
+def _draw_prices(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
+    """Where some prices vary, the constant ones are left out."""
+    varying = plan.prices.loc[:, (plan.prices.nunique() > 1).to_numpy()]
+    shown = varying if varying.size else plan.prices
+    for color, ((et, element), values) in zip(COLORS, shown.items(), strict=False):
+        _draw_stairs(ax, edges, values, label=f"{et} {element}", color=color)
+    ax.set(ylabel="price (EUR/MWh)")
+
+
+def _draw_powers(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
+    for number, (label, values) in enumerate(_power_curves(plan)):
+        style = "-" if number < _MOST_LINES else ":"
+        _draw_stairs(ax, edges, values, label=label, color=COLORS[number % _MOST_LINES], linestyle=style)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(ylabel="P, own sign (MW)")
+
+
+def _draw_charge(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
+    for number, (element, values) in enumerate(plan.soc_percent.items()):
+        if _has_many_storages(plan):
+            ax.plot(edges[1:], values.to_numpy(), color=COLORS[0], alpha=0.4)
+        else:
+            ax.plot(edges[1:], values.to_numpy(), color=COLORS[number], label=f"storage {element}")
+    ax.set(ylabel="charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
+    if isinstance(edges, pd.DatetimeIndex):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=edges.tz))
+    else:
+        ax.set(xlabel="time from the start (h)")
+
+
+def _draw_stairs(ax: Axes, edges: pd.Index, values: pd.Series, **style: Any) -> None:
     ax.step(edges, np.append(values, values.iloc[-1]), where="post", **style)
 
 
-def _powers(plan: Schedule, sum_storage: bool) -> Iterator[tuple[str, pd.Series]]:
+def _has_many_storages(plan: Schedule) -> bool:
+    return plan.soc_percent.shape[1] > _MOST_LINES
+
+
+def _power_curves(plan: Schedule) -> Iterator[tuple[str, pd.Series]]:
     """Storage comes first, so that each has the colour of its charge."""
-    for et in sorted(plan.p_mw.columns.unique("et"), key=lambda et: et != "storage"):
-        table = plan.p_mw[et]
-        if table.shape[1] == 1 or (et == "storage" and not sum_storage):
+    p_mw = _total_powers(plan)
+    for et in sorted(p_mw.columns.unique("et"), key=lambda et: et != "storage"):
+        table = p_mw[et]
+        if table.shape[1] == 1 or (et == "storage" and not _has_many_storages(plan)):
             yield from ((f"{et} {element}", values) for element, values in table.items())
         else:
             yield f"all controllable {et}", table.sum(axis=1)
+
+
+def _total_powers(plan: Schedule) -> pd.DataFrame:
+    """Each unit's P, summed over its phases."""
+    total = plan.p_mw
+    for phase in "abc":
+        if f"p_{phase}_mw" in plan.phases:
+            total = total.add(plan.phases[f"p_{phase}_mw"], fill_value=0.0)
+    return total

@@ -4,8 +4,11 @@ import copy
 import inspect
 import json
 import pickle
+import re
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -22,14 +25,30 @@ from pp_polyrestrict._studies.schedule import study as scheduling
 from ..support import judge
 from ..support.horizons import add_battery, two_bus
 from ..support.pitfalls import curtailed
-from .test_summary import SUN, plants
+from . import test_summary
+from .test_summary import SUN
 
 STUDIES = {
     pr.runopp: {},
+    pr.lower_bound: {},
+    pr.operating_envelopes: {},
+    pr.hosting_capacity: {},
+    pr.validate: {},
     pr.run_profiles: {"profiles": SUN, "progress": False},
     pr.schedule: {"profiles": SUN, "progress": False, "step_h": 1.0},
 }
+UNCONSTRAINED = (pr.lower_bound, pr.validate)  # on the net of `plants`, their points reach no limit
 NOT_OPTIONS = {"net", "profiles", "buses", "pandapower_keywords"}
+
+
+@cache
+def _built(count):
+    return test_summary.plants(count)
+
+
+def plants(count=1):
+    """Copying a net takes far less time than building it."""
+    return copy.deepcopy(_built(count))
 
 
 def call(study, net, /, **options):
@@ -50,10 +69,11 @@ every_study = pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.
 @every_study
 def test_each_option_refuses_nonsense_by_name(study):
     assert set(options_of(study)) <= set(OPTIONS)
+    net = plants()
     for name in options_of(study):
         for value in ("nonsense", -3.5, np.array([1, 2]), float("nan")):
             with pytest.raises(pr.OptionError, match=name):
-                call(study, plants(), **{name: value})
+                call(study, net, **{name: value})
 
 
 @every_study
@@ -80,9 +100,9 @@ def test_a_result_tells_how_it_was_made(study):
     assert member(result, "notes") == ()
     assert member(result, "options")["trafo_model"] == "pi"
     assert set(member(result, "options")) == {*options_of(study), "trafo_model"} - {"executor"}
-    assert "max_vm_pu" in str(member(result, "binding"))
+    assert ("max_vm_pu" in str(member(result, "binding"))) == (study not in UNCONSTRAINED)
     text = result.attrs["summary"] if isinstance(result, pd.DataFrame) else str(result)
-    assert "these taps and switches, and no controllers." in text
+    assert ("these taps and switches, and no controllers." in text) == (study is not pr.validate)  # it proves nothing
 
 
 @pytest.mark.parametrize("study", [pr.run_profiles, pr.schedule])
@@ -97,6 +117,17 @@ def test_a_power_flow_keyword_changes_the_model_over_time(study):
         [2, "bus", 1, "max_vm_pu"],
     ]
     assert result.binding.value.tolist() == pytest.approx([1.05, 1.05], abs=1e-5)
+
+
+def test_the_reference_lists_the_options_of_each_study():
+    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
+    lines = re.search(r"^\| Study .*?\n\n", page, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    listed = {}
+    for row in rows:
+        common = [name.strip("`") for name, cell in zip(header, row, strict=True) if cell == "yes"]
+        listed[row[0].strip("`")] = {*common, *re.findall(r"`(\w+)`", row[header.index("Its own options")])}
+    assert listed == {study.__name__: set(options_of(study)) for study in (*STUDIES, pr.runopp_3ph)}
 
 
 def test_the_options_of_a_result_give_it_again():

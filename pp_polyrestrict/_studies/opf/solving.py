@@ -7,7 +7,7 @@ import numpy as np
 from ..._adapter import Reading
 from ..._equations.interface import Point
 from ..._errors import InvalidNetError
-from ..._search.fairness import curtailable, proportional
+from ..._search.fairness import flexible_units, share_fairly
 from ..._search.optimise import optimise
 from ..._search.run import DEFAULT_TOLERANCE, Budget, Prices, Run
 from ..._search.ties import with_least_losses
@@ -18,7 +18,7 @@ Fairness = Literal["proportional"] | None
 _NO_FULL_POWER = "it has no max_p_mw, of which fairness could give it a share. Set it."
 _NOTHING_TO_SHARE = (
     "no controllable plant or load has a range of power that the cost wants used in full. "
-    "Give those that should share a max_p_mw and a negative price, or leave it out."
+    "Set max_p_mw and a negative price on those that should share, or leave it out."
 )
 
 
@@ -35,16 +35,16 @@ def solve(
     if not is_shared_out(start, fairness):
         cheapest = optimise(start, budget, tolerance, widely, prices)
         return with_least_losses(cheapest, budget, tolerance)
-    sharing = curtailable(start)
+    sharing = flexible_units(start)
     unlimited = sharing[np.isinf(reading.problem.units.upper[sharing])]
     if len(unlimited):
         raise InvalidNetError(f"{name}: {_NO_FULL_POWER}" for name in reading.source.layout.names(unlimited))
-    return proportional(start, sharing, budget, tolerance, widely)
+    return share_fairly(start, sharing, budget, tolerance, widely)
 
 
 def is_shared_out(point: Point, fairness: Fairness) -> bool:
     """Whether fairness is asked for, and has any unit to share among."""
-    return fairness is not None and len(curtailable(point)) > 0
+    return fairness is not None and len(flexible_units(point)) > 0
 
 
 def note_idle_fairness(study: Study) -> None:

@@ -13,9 +13,9 @@ from ..._errors import InfeasibleError, name_some
 from ..._model.arrays import Reals
 from ..._model.limits import TOLERANCE
 from ..._model.problem import Unbounded
-from ..._proofs import estimated_excess
+from ..._proofs import UnreachableEnergy, estimated_excess
 from ..._search.start import NoFeasiblePoint, feasible_start
-from ..pipeline.failures import explained
+from ..pipeline.failures import certificate_if_proved, explained
 from .steps import Steps
 
 _AT_LIMIT = 1e-4  # a storage within this share of its capacity, or of its range of power, is at that limit
@@ -56,12 +56,13 @@ def dispatch_alone(steps: Steps, t: int) -> Point:
 
 def check_reachable(steps: Steps) -> None:
     """Raise an error if a storage's limits on its power rule out those on its energy, whatever the network does."""
-    storage = steps.horizon.storage
-    lowest, highest = storage.reachable(*steps.horizon.power_range)
-    unreachable = np.argwhere(lowest > highest + storage.slack)
-    if not len(unreachable):
+    horizon = steps.horizon
+    if certificate_if_proved(horizon.stack, UnreachableEnergy(horizon)) is None:
         return
-    t, k = unreachable[0]
+    storage = horizon.storage
+    units = horizon.problem.units
+    lowest, highest = storage.reachable(units.lower[horizon.storage_entries], units.upper[horizon.storage_entries])
+    t, k = np.argwhere(lowest > highest + storage.slack)[0]
     if lowest[t, k] > storage.most[k]:
         column = "max_e_mwh"
         limit = storage.most[k]
@@ -88,7 +89,7 @@ def check_reachable(steps: Steps) -> None:
         "excess": steps.mwh(abs(limit - value)),
     }
     text = f"No schedule exists: after time step {steps.labels[t]}, {steps.storage_name(k)} {sentence}"
-    raise InfeasibleError(text, steps.idle_table(t), steps.dated(pd.DataFrame([violation]), t), True)
+    raise InfeasibleError(text, steps.idle_table(t), steps.dated(pd.DataFrame([violation]), t), proved=True)
 
 
 def no_power_flow(steps: Steps, t: int) -> InfeasibleError:

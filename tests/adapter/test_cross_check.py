@@ -7,10 +7,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._adapter import Purpose, cross_check, read_net
+from pp_polyrestrict._adapter import Purpose, cross_check, describe, limit_table, read_net
 from pp_polyrestrict._adapter.read.columns import Columns
+from pp_polyrestrict._model.stack import stack
 
 from ..support import unbalanced
 from ..support.judge import run_pf
@@ -213,7 +215,80 @@ def test_an_eased_limit_holds_at_its_new_value_and_eases_no_other():
 def test_a_unit_that_no_slack_reaches_is_not_held_to_its_minimum():
     net = feeder()
     plant(net, bus_at(net, 20.0), 5.0, min_p_mw=1.0)
-    assert pr.runopp(net).cost == pytest.approx(-3.0)
+    with pytest.warns(pr.PolyrestrictWarning, match="No slack reaches sgen 1"):
+        assert pr.runopp(net).cost == pytest.approx(-3.0)
+
+
+@pytest.mark.parametrize(
+    ("p_mw", "q_mvar", "beyond"), [(1.0, 0.75, 0.0), (1.0, 0.8, 0.05), (1.0, -0.9, 0.3), (2.2, 0, 0.2)]
+)
+def test_a_capability_curve_is_checked(p_mw, q_mvar, beyond):
+    net = feeder()
+    net.sgen[["p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]] = p_mw, q_mvar, -1.0, 1.0
+    points = {"p_mw": [0.0, 2.0], "q_min_mvar": [-1.0, -0.2], "q_max_mvar": [1.0, 0.5]}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **points})
+    net.sgen["id_q_capability_characteristic"] = pd.array([0], "Int64")
+    net.sgen["curve_style"] = "straightLineYValues"
+    create_q_capability_characteristics_object(net)
+    assert pr.validate(net).violations.excess.sum() == pytest.approx(beyond)
+    reading = read_net(net, Purpose(costs=False))
+    if beyond:
+        with pytest.raises(pr.CrossCheckError, match=f"sgen 0 is {beyond} Mvar off what its reactive_capability_curve"):
+            cross_check(reading, reading.formulation.power_flow(reading.present))
+
+
+def beside_a_dependent_load():
+    """A plant and a charger, with shares of its own, at the bus of a load of which 70 % depends on the voltage."""
+    net, buses = mv_feeder([8.0, 8.0])
+    pp.create_load(net, buses[1], 1.0, 0.4)
+    limits = {"min_p_mw": 0.3, "max_p_mw": 0.3, "min_q_mvar": 0.1, "max_q_mvar": 0.1}
+    pp.create_load(net, buses[1], 0.0, controllable=True, **limits)
+    for kind, percent in (("z", [50.0, 10.0]), ("i", [20.0, 0.0])):
+        for column in net.load.filter(like=f"const_{kind}"):
+            net.load[column] = percent
+    plant(net, buses[1], 9.0, -1.0, min_q_mvar=-0.5, max_q_mvar=0.5)
+    return net
+
+
+def test_a_unit_beside_a_dependent_load_is_replayed_at_constant_power():
+    net = beside_a_dependent_load()
+    with pytest.warns(pr.PolyrestrictWarning, match="load 1, sgen 0 keeps its power"):
+        result = pr.runopp(net)
+    assert len(result.notes) == 1
+    apart = beside_a_dependent_load()
+    result.apply(apart)
+    apart.load.loc[1, apart.load.filter(like="const_").columns] = 0.0
+    apart.load.loc[1, "bus"] = apart.sgen.loc[0, "bus"] = bus_at(apart, 20.0)
+    pp.create_line_from_parameters(apart, 2, 3, 0.001, 0.01, 0.01, 0.0, 9.0)
+    pp.runpp(apart, numba=False, max_iteration=50, tolerance_mva=1e-7)
+    assert apart.res_bus.vm_pu[2] == pytest.approx(1.05, abs=1e-6)
+    for table in ("res_load", "res_sgen", "res_ext_grid", "res_storage"):
+        np.testing.assert_allclose(net[table], apart[table], atol=1e-5)
+    powers = ["p_mw", "q_mvar"]
+    np.testing.assert_allclose(net.res_bus.loc[2, powers], apart.res_bus.loc[2:, powers].sum(), atol=1e-5)
+
+
+def test_that_replay_still_catches_a_wrong_share(misread):
+    net = beside_a_dependent_load()
+    net.load = net.load[:1]
+    misread("load", net.load.filter(like="const_z").columns[0], 0.9)
+    with pytest.raises(pr.CrossCheckError, match="differs by"), pytest.warns(pr.PolyrestrictWarning):
+        pr.runopp(net)
+
+
+def test_a_table_of_limits_keeps_the_cases_apart():
+    net = limited("line", "max_loading_percent", [20.0, 100.0])
+    cases = []
+    loadings = []
+    for net.sgen["p_mw"] in (2.0, 3.0):
+        cases.append(read_net(net, Purpose(costs=False)))
+        loadings.append(run_pf(net).res_line.loading_percent[0])
+    limits = stack([case.problem for case in cases], shared=False).problem.limits
+    excess = np.concatenate([case.problem.limits.excess(case.formulation.power_flow(case.present).y) for case in cases])
+    table = limit_table(limits, np.flatnonzero(excess > 0), excess)
+    assert table.case.tolist() == [1, 0]
+    np.testing.assert_allclose(table.value, loadings[::-1])
+    assert describe(table).startswith("line 0 in case 1 is at")
 
 
 def no_reactance():
@@ -259,6 +334,16 @@ def test_the_warning_names_keywords_that_work(build):
     keywords = {name: word or int(number) for name, word, number in pairs}
     assert not finds(net, result.validation.voltages)
     assert finds(net, result.validation.voltages, **keywords)
+
+
+def test_the_nets_own_solver_options_count_as_the_plain_call():
+    net = no_reactance()
+    pp.set_user_pf_options(net, init="flat")
+    assert not pr.runopp(net).notes
+    net = lv_dyn5_curtailment()
+    pp.set_user_pf_options(net, init="flat")
+    with pytest.warns(pr.PolyrestrictWarning, match='init="dc"'):
+        pr.runopp(net)
 
 
 def test_the_warning_names_the_start_of_three_phases():

@@ -132,11 +132,13 @@ def test_a_region_that_overloads_an_unrated_tie_only_when_its_units_oppose(max_i
     assert ["loads line 1 to" in note for note in notes] == [True] * overloaded
 
 
-def test_a_region_of_rated_gens_that_share_a_bus():
+def test_a_region_of_gens_that_share_a_bus():
     net, (bus,) = mv_feeder([3.0])
     for sn_mva in (1.0, 3.0):
         limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -3.0, "max_q_mvar": 3.0}
         pp.create_gen(net, bus, 0.1, sn_mva=sn_mva, controllable=True, **limits)
     assert not notes_of("restriction", net)
+    assert not pr.restriction(net, enforce_sn_mva=True).notes
+    net.gen["cos_phi_fixed"] = 0.95
     with pytest.warns(pr.PolyrestrictWarning, match="reactive power of gen 0, gen 1"):
-        pr.restriction(net, enforce_sn_mva=True)
+        pr.restriction(net)

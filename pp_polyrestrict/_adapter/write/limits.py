@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import Limits
+from ..check.schema import CURVE_FLAG, limit_of
 
-_UNITS = {"pu": "pu", "percent": "%", "mw": "MW", "mvar": "Mvar", "mva": "MVA"}
 # These columns hold no number to stay within. Their limit is 0, and their value is how far Q lies from what they allow.
-_DISTANCES = ("cos_phi_fixed", "reactive_capability_curve")
+_DISTANCES = ("cos_phi_fixed", CURVE_FLAG)
 _MOST_DESCRIBED = 3
 
 
 def unit_of(column: str) -> str:
     """The unit of a limit's value."""
-    return "Mvar" if column in _DISTANCES else _UNITS[column.rpartition("_")[2]]
+    return "Mvar" if column in _DISTANCES else limit_of(column).unit
 
 
 def limit_name(limits: Limits, row: int) -> str:

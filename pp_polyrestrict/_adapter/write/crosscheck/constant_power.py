@@ -35,7 +35,7 @@ class ConstantPowers:
         drawn = self.plant.copy()
         if self.reading.source.shares.any():
             drawn += self._compensation()
-        if self.reading.source.shares.any() or self._has_dependent_units():
+        if self.reading.source.scaled_units.any():
             self._give_units_the_shares_of_their_bus(replay)
         rows = np.flatnonzero(drawn)
         if len(rows):
@@ -49,7 +49,7 @@ class ConstantPowers:
         surplus = drawn.copy()
         if drawn.any():
             solved["res_storage"] = solved.res_storage.iloc[: len(self.reading.columns.index("storage"))].copy()
-        if self.reading.source.shares.any():
+        if self.reading.source.scaled_units.any():
             rows, power = self._units("load")
             reported = solved.res_load.p_mw.to_numpy()[rows] + 1j * solved.res_load.q_mvar.to_numpy()[rows]
             np.add.at(surplus, self._bus_rows("load", rows), np.nan_to_num(reported - power))
@@ -69,14 +69,6 @@ class ConstantPowers:
         current_share, impedance_share = self.reading.source.shares[:, :, node]
         p_factor, q_factor = 1 + current_share * (vm - 1) + impedance_share * (vm**2 - 1)
         return constant.real * (1 / p_factor - 1) + 1j * constant.imag * (1 / q_factor - 1)
-
-    def _has_dependent_units(self) -> bool:
-        """Whether a controllable load has shares of its own, which the model does not count."""
-        layout = self.reading.source.layout
-        rows = layout.position[layout.et == "load"]
-        if not len(rows):
-            return False
-        return any(self.reading.columns("load", column, 0.0)[rows].any() for column in _share_columns())
 
     def _give_units_the_shares_of_their_bus(self, replay: pp.pandapowerNet) -> None:
         """pandapower takes the mean over all loads of a bus, which these then leave as that of the fixed ones."""

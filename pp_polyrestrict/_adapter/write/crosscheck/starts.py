@@ -95,7 +95,9 @@ def _converges(reading: Reading, net: pp.pandapowerNet, keywords: Keywords) -> b
 
 def start_findings(reading: Reading, replay: pp.pandapowerNet, point: Point, start: Start) -> list[Finding]:
     """The warning for an answer that `start` has found, if the user's plain call would not."""
-    own = _own_keywords(reading)
+    own = reading.source.solver_options  # a plain call follows these
+    if reading.source.scaled_units.any():  # no start gives the answer then, and the study says why
+        return []
     if start.is_default and _covers_plain_call(reading, start.net, own):
         return []
 
@@ -117,18 +119,13 @@ def _is_result_table(name: str, table: Any) -> bool:
     return name.startswith("res_") and hasattr(table, "columns") and len(table) > 0
 
 
-def _own_keywords(reading: Reading) -> Keywords:
-    """The solver options in the net's `user_pf_options`, which a plain call follows."""
-    return dict(getattr(reading.source, "solver_options", {}))
-
-
 def _covers_plain_call(reading: Reading, solved: pp.pandapowerNet, own: Keywords) -> bool:
     """Whether the plain call takes the same steps as the cross-check took from the default start, and stops sooner."""
     return (
         own.keys() <= {"max_iteration", "tolerance_mva"}
         and solver_tolerance(reading) <= own.get("tolerance_mva", _DEFAULT_TOLERANCE)
         and own.get("max_iteration", "auto") == "auto"
-        and solved["_ppc"]["iterations"] <= _DEFAULT_ITERATIONS
+        and private.iterations(solved) <= _DEFAULT_ITERATIONS
     )
 
 

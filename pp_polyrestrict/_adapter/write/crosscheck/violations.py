@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...._model.arrays import Indices, Reals
-from ...check.schema import PHASE_TABLES, UNIT_TABLES
+from ...check.schema import PHASE_TABLES, UNIT_TABLES, VOLTAGE_LIMITS
 from ...read.reading import Reading
 from ..limits import unit_of
 from .comparison import AGREEMENT_PU
@@ -59,7 +59,7 @@ def binding_table(reading: Reading, measurements: Iterable[Measurement]) -> pd.D
     """The limits on voltages, branches and exchanges that are reached and not broken."""
     rows = []
     for measurement in measurements:
-        if measurement.et not in _UNIT_TABLES or unit_of(measurement.column) == "pu":
+        if measurement.et not in _UNIT_TABLES or measurement.column in VOLTAGE_LIMITS:
             is_reached = np.abs(measurement.excess) <= _tolerance(reading, measurement)
             rows += _rows(reading, measurement, np.flatnonzero(is_reached & np.isfinite(measurement.limit)))
     return _table(reading, rows, ("limit", "value"))
@@ -109,13 +109,13 @@ def with_eased_limits(reading: Reading, measurement: Measurement, eased: pd.Data
     A voltage's row holds for all that share its node, and a loading's row for all phases of its branch.
     """
     rows = eased[eased["column"] == measurement.column]
-    unit = unit_of(measurement.column)
-    if "phase" in rows and unit == "pu":
+    is_voltage = measurement.column in VOLTAGE_LIMITS
+    if is_voltage and "phase" in rows:
         rows = rows[rows.phase == measurement.phase]
-    looser = np.minimum if measurement.column.startswith("min") else np.maximum
+    looser = np.minimum if measurement.is_lower else np.maximum
     limit = measurement.limit.copy()
     for row in rows.itertuples():
-        if unit == "pu":
+        if is_voltage:
             node = _nodes(reading, row.et)[reading.columns.index(row.et).get_loc(row.element)]
             meant = _nodes(reading, measurement.et) == node
         else:

@@ -12,6 +12,7 @@ from ...check.schema import PHASE_TABLES
 from ...notes import Finding, calling_modules
 from ...read.columns import Columns
 from ...read.demand import SIGN, phase_powers
+from ...read.findings import reading_findings
 from ...read.limits.voltage import ASSUMED_VM_PU
 from ...read.profiles import Profiles
 from ...read.reading import Reading
@@ -26,10 +27,6 @@ _UNSUPPLIED = (
 _CONTROLLERS = (
     "The answer ignores {names}, and need not hold once a controller has acted. "
     "Run the controllers first and take them out of service, or make what they set controllable."
-)
-_UNLIMITED = (
-    "A limit is missing on the power of {names}, so only the net holds it back, however small the unit is. "
-    "Set min_p_mw, max_p_mw, min_q_mvar and max_q_mvar."
 )
 _UNEQUAL = (
     "The phases of {names} are unequal, but this study sums them, so a single phase can still break a limit. "
@@ -67,25 +64,13 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     # Under run_control and run_timeseries the controllers do act, between the calls.
     if source.controllers and "pandapower.control.run_control" not in calling_modules():
         yield Finding(_CONTROLLERS, source.controllers)
-    yield from _unlimited(reading, chosen)
+    yield from reading_findings(reading, chosen)
     if source.purpose.holding == "always" and not source.sources.held.all():
         yield Finding(_GIVEN_Q, source.sources.names(reading.columns, ~source.sources.held))
     if source.purpose.three_phase:
         yield from phase_findings(reading)
     elif names := _unequal_elements(reading):
         yield Finding(_UNEQUAL, names)
-
-
-def _unlimited(reading: Reading, chosen: str) -> Iterator[Finding]:
-    source, units = reading.source, reading.problem.units
-    endless = np.isinf(units.upper - units.lower)[: 2 * len(units)].reshape(2, -1)
-    holding = source.sources.held & (source.source_unit >= 0)
-    endless[1, source.source_unit[holding]] = np.isinf(source.sources.q_limits(reading.columns)[:, holding]).any(axis=0)
-    endless[1, source.holding_units] &= not source.purpose.enforce_sn_mva or np.isnan(
-        source.sources.column(reading.columns, "sn_mva")[holding]
-    )
-    if (lacking := endless[[part in chosen for part in "pq"]].any(axis=0)).any():
-        yield Finding(_UNLIMITED, source.layout.names(lacking))
 
 
 def series_findings(reading: Reading, series: Profiles, chosen: str = "pq") -> Iterator[Finding]:
@@ -97,12 +82,11 @@ def series_findings(reading: Reading, series: Profiles, chosen: str = "pq") -> I
 
 
 def split_findings(reading: Reading) -> Iterator[Finding]:
-    """In a region, `pp.runpp` splits a bus's Q by the ranges, which keeps those but no rating or power factor."""
+    """In a region, `pp.runpp` splits a bus's Q by the ranges, which keeps those but no power factor."""
     sources = reading.source.sources
     has_power_factor = np.isfinite(sources.column(reading.columns, "cos_phi_fixed"))
-    is_rated = np.isfinite(sources.column(reading.columns, "sn_mva")) & reading.source.purpose.enforce_sn_mva
     shares_its_bus = np.bincount(sources.node)[sources.node] > 1
-    affected = (has_power_factor | is_rated) & shares_its_bus & ~sources.held
+    affected = has_power_factor & shares_its_bus & ~sources.held
     if affected.any():
         yield Finding(OTHER_Q, sources.names(reading.columns, affected))
 
@@ -154,6 +138,6 @@ def _unequal_elements(reading: Reading) -> tuple[str, ...]:
     is_unequal = spread > _UNEQUAL_SHARE * size
     names = []
     for table, node in nodes.items():
-        named = (node >= 0) & (is_unequal[node] | columns(table, "controllable", False))
+        named = (node >= 0) & is_unequal[node]
         names += [f"{table} {label}" for label in columns.index(table)[named]]
     return tuple(names)

@@ -228,7 +228,7 @@ def test_running_out_of_memory_gives_the_way_out(monkeypatch):
         call(pr.schedule, plants())
 
 
-@pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize("meshed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_schedule_holds_for_the_uncertain_load(meshed):
     """The line ends the charging in the cheap hours, and has to carry a fifth more of each step's own load too."""
     case = two_bus([10, 20, 90, 80], max_i_ka=0.05 if meshed else 0.1)

@@ -341,3 +341,9 @@ def test_the_plot_shows_prices_powers_and_charge(index):
     assert charge.lines[0].get_ydata() == pytest.approx([50, 100, 90, 40], abs=1e-3)
     charge.figure.canvas.draw()
     plt.close(charge.figure)
+
+
+def test_days_across_a_change_of_the_clocks_are_warned_of():
+    case = indexed(arbitrage(), pd.date_range("2026-03-28", periods=4, tz="Europe/Berlin"))
+    with pytest.warns(pr.PolyrestrictWarning, match="clocks"):
+        assert case.schedule(step_h=None).step_h == 24

@@ -208,7 +208,7 @@ def test_three_phase_is_an_option_of_runopp():
         pr.runopp(net, three_phase=True, enforce_q_lims=True)
 
 
-@pytest.mark.parametrize("uncertainty", [None, 0.3])
+@pytest.mark.parametrize("uncertainty", [None, pytest.param(0.3, marks=pytest.mark.slow)])
 def test_a_schedule_keeps_the_limits_of_each_phase(uncertainty):
     net = street_with_pv("c")
     add_unit(net, "asymmetric_load", 2, "b", 0.09, price=-3.0)

@@ -187,7 +187,4 @@ def power_flow_keywords(study: str, keywords: Mapping[str, Any], own: Iterable[s
     for name in keywords:
         if name in OPTIONS and name not in _SHARED_WITH_PANDAPOWER:
             raise ForeignOptionError(f"{name} has no effect in {study}, as it belongs to another study. Leave it out.")
-    try:
-        return power_flow_options(keywords, own)
-    except TypeError as error:
-        raise TypeError(str(error).replace("runopp()", f"{study}()")) from None
+    return power_flow_options(keywords, own, caller=study)

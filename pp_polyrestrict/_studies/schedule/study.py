@@ -17,6 +17,7 @@ from ..._adapter import (
     Uncertainty,
     answer_findings,
     schedule_findings,
+    step_findings,
     step_length_h,
 )
 from ..._equations.interface import Point
@@ -104,6 +105,7 @@ def schedule(
     if not len(labels):
         raise ProfileError(["they have no time steps."])
     step_h = step_length_h(labels, step_h)
+    study.note(step_findings(labels))
     check_size(series.reading.problem, len(labels))
 
     what = f"The schedule of {len(labels):,} time steps"

@@ -115,6 +115,13 @@ def test_a_unit_keeps_its_own_limits(cells):
     assert refused(equations.problem, replace(up_to(at(equations, 0.1), 0.1), low=np.array([-0.11])), "its own limits")
 
 
+def test_a_unit_keeps_its_rating_with_reactive_power():
+    equations = line(sn_mva=0.5)
+    certify(stack([equations.problem]), up_to(at(equations, 0.0, -0.3), 0.4))
+    assert refused(equations.problem, up_to(at(equations, 0.0, -0.3), 0.41), "its own limits")
+    assert refused(equations.problem, Dispatch(at(equations, 0.41, -0.3)), "its own limits")
+
+
 def test_a_unit_keeps_its_power_factor():
     equations = line(cos_phi_fixed=0.8)
     origin = at(equations, 0.0)

@@ -45,10 +45,10 @@ class Problem:
         return replace(self, demand=replace(self.demand, power=self.demand.power + extra))
 
     def project(self, u: Reals) -> Reals:
-        """Move u inside the units' own limits, and then into each coupling in turn."""
+        """Move u into each coupling in turn. The units' limits have the last word, so a coupling may still fail."""
         u = self.units.project(u)
         for coupling in self.couplings:
-            u = coupling.project(u)
+            u = self.units.project(coupling.project(u))
         return u
 
     def keeps_couplings(self, u: Reals) -> bool:

@@ -64,10 +64,12 @@ def proved_bound(relaxation: Relaxation, box: Box, objective: Objective, multipl
         right_side = lagrangian(relaxation, box, objective, multipliers)
         residual = without_branches(relaxation, right_side.residual)
         terms = np.append(least_over_box(residual, objective.curvature, box), right_side.constant)
-        size = np.abs(terms).sum()
-    if not np.isfinite(size):
-        return -math.inf
-    return math.fsum(terms) - _FURTHER_OPERATIONS * _EPSILON * float(size)
+        return _sum(terms)
+
+
+def _sum(terms: Reals) -> float:
+    """This is the sum with one rounding, which the terms allow for. It is -inf unless they are all finite."""
+    return math.fsum(terms) if np.isfinite(np.abs(terms).sum()) else -math.inf
 
 
 def dual_feasible(multipliers: Multipliers, objective: Objective) -> Multipliers:
@@ -115,9 +117,7 @@ def lagrangian(relaxation: Relaxation, box: Box, objective: Objective, multiplie
 
     of_currents = -product(multipliers.currents, box.upper[x.l])
     constants = np.concatenate([[objective.constant], weights * rows.offset, -(multipliers.squares**2), of_currents])
-    constant_size = float(np.abs(constants).sum())
-    constant = math.fsum(constants) if math.isfinite(constant_size) else -math.inf
-    constant -= _FURTHER_OPERATIONS * _EPSILON * constant_size
+    constant = _sum(constants - _FURTHER_OPERATIONS * _EPSILON * np.abs(constants))
     return Lagrangian(constant, Box(residual - rounding, residual + rounding))
 
 
@@ -153,6 +153,6 @@ def least_over_box(residual: Box, curvature: Reals, box: Box) -> Reals:
         best = np.clip(vertex, box.lower, box.upper)
         linear = product(slope, best)
         quadratic = product(curvature, best**2)
-        return linear + quadratic - _FURTHER_OPERATIONS * _EPSILON * quadratic
+        return linear + quadratic - _FURTHER_OPERATIONS * _EPSILON * (np.abs(linear) + quadratic)
 
     return np.minimum(least(residual.lower), least(residual.upper))

@@ -14,8 +14,18 @@ import pytest
 
 from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._model.arrays import sparse
+from pp_polyrestrict._model.horizon import Horizon
 from pp_polyrestrict._model.stack import stack
-from pp_polyrestrict._proofs import CostBound, NoDispatch, NotProved, certify, feasible_point, is_feasible
+from pp_polyrestrict._model.storage import Storage
+from pp_polyrestrict._proofs import (
+    CostBound,
+    NoDispatch,
+    NotProved,
+    UnreachableEnergy,
+    certify,
+    feasible_point,
+    is_feasible,
+)
 from pp_polyrestrict._proofs.duality import enclosure
 from pp_polyrestrict._proofs.duality.inequality import (
     Multipliers,
@@ -33,6 +43,7 @@ from pp_polyrestrict._search.bounds.solving import least_cost, least_current
 from ..support.judge import run_pf
 from ..support.random_nets import random_meshed_net, random_net, set_shares
 from ..support.relaxed import add_line, add_plant, chain, sagging
+from ..support.unbalanced import street
 
 
 def everything():
@@ -205,11 +216,10 @@ def test_ohms_bound_is_reached_between_opposite_voltages():
     net = chain(20.0, [], vm_pu=1.05)
     pp.create_ext_grid(net, pp.create_bus(net, 10.0), 0.95, va_degree=180.0)
     pp.create_transformer_from_parameters(net, 0, 1, 10.0, 20.0, 10.8, 2.0, 6.0, 0.0, 0.0)
-    pp.set_user_pf_options(net, calculate_voltage_angles=True)
     relaxation = Relaxation(reading_of(net).problem)
-    current = run_pf(net).res_trafo.i_lv_ka[0] * np.sqrt(3) * 10.0 / net.sn_mva
+    current = (1.05 * 1.08 + 0.95) / (0.06 * 1.08**2 * net.sn_mva / 10.0)
     bound = np.sqrt(enclosure.enclose(relaxation).upper[relaxation.variables.l].item())
-    assert 1 + 1e-10 < bound / current < 1 + 1e-7
+    assert 1 + 1.5e-9 < bound / current < 1 + 1e-7
 
 
 def test_the_bound_on_a_voltage_with_no_limit_is_reached_in_a_resistive_net():
@@ -220,6 +230,12 @@ def test_the_bound_on_a_voltage_with_no_limit_is_reached_in_a_resistive_net():
     box = enclosure.enclose(relaxation)
     assert (box.upper[v] >= x[v]).all()
     np.testing.assert_allclose(box.upper[v], x[v], rtol=1e-6)
+
+
+def test_a_held_voltage_is_rounded_outward():
+    relaxation = Relaxation(reading_of(chain(20.0, [1 + 1j], vm_pu=1.03)).problem)
+    box = enclosure.enclose(relaxation)
+    assert 1.03**2 - 1e-8 < box.lower[0] < 1.03**2 - 1e-10 and 1.03**2 + 1e-10 < box.upper[0] < 1.03**2 + 1e-8
 
 
 def test_the_largest_power_is_that_of_a_corner():
@@ -393,3 +409,30 @@ def test_cases_that_each_have_a_dispatch_may_share_none():
     assert least_current(stack(cases, shared=False).problem).infeasible is None
     shared = stack(cases, shared=True)
     assert certify(shared, least_current(shared.problem).infeasible)
+
+
+def test_the_gate_takes_neither_claim_on_three_phases():
+    bound = least_cost(reading_of(sagging()).problem).bound
+    cases = stack([read_net(street(), Purpose(three_phase=True)).problem])
+    for claim in (bound, NoDispatch(bound.multipliers)):
+        with pytest.raises(NotProved, match="three-phase"):
+            certify(cases, claim)
+
+
+def charging_horizon(wanted):
+    """Two steps at up to 1 pu, with an efficiency of 0.9, store 1.8."""
+    net = chain(20.0, [0.1 + 0.1j])
+    pp.create_storage(net, 1, 0.0, 5.0, controllable=True, min_p_mw=0.0, max_p_mw=net.sn_mva)
+    one = np.ones(1)
+    storage = Storage(np.array([0]), 0 * one, np.array([[0.0], [wanted]]), 5 * one, 0.9 * one, one)
+    return Horizon([reading_of(net).problem] * 2, storage)
+
+
+def test_an_energy_is_unreachable_only_beyond_what_a_schedule_may_miss_it_by():
+    beyond = charging_horizon(1.801)
+    assert certify(beyond.stack, UnreachableEnergy(beyond))
+    just = charging_horizon(1.8 + beyond.storage.slack[0] / 2)
+    assert just.storage.holds(np.ones((2, 1)))
+    for horizon in (just, beyond):
+        with pytest.raises(NotProved):
+            certify(just.stack, UnreachableEnergy(horizon))

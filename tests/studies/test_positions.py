@@ -9,8 +9,14 @@ import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._adapter import Purpose, read_net
+from pp_polyrestrict._model.stack import stack
+from pp_polyrestrict._search.discrete.choice import Candidate, Choice, Search, Trial
+from pp_polyrestrict._search.optimise import optimise
+from pp_polyrestrict._search.start import feasible_start
 
 from ..support.judge import bisect, confirmed, cost, losses, run_pf, violations
+from ..support.relaxed import BAND, chain
 from ..support.tapped import (
     add_street,
     add_unit,
@@ -33,11 +39,11 @@ def applied(net, result):
     return there
 
 
-def most_power(net, sgens, load_factors=(1.0,)):
-    """The largest common share of these plants at each position, by bisection with pp.runpp."""
+def most_power(net, units, load_factors=(1.0,), table="sgen"):
+    """The largest common share of these units at each position, by bisection with pp.runpp."""
 
     def fits(share):
-        there.sgen.loc[sgens, "p_mw"] = share * there.sgen.max_p_mw[sgens]
+        there[table].loc[units, "p_mw"] = share * there[table].max_p_mw[units]
         for factor in load_factors:
             there.load["scaling"] = factor
             if violations(run_pf(there)):
@@ -83,6 +89,39 @@ def test_fairness_takes_the_tap_with_the_largest_common_share():
     assert tuple(result.positions) == max(shares, key=shares.get) != (0,)
     assert (net.res_sgen.p_mw / net.sgen.max_p_mw).min() == pytest.approx(max(shares.values()), abs=1e-3)
     applied(net, result)
+
+
+def test_fairness_among_loads_takes_the_tap_with_the_largest_common_share():
+    net = village(tap_changer(2, 1.0, position=1), load_mw=0.02)
+    add_unit(net, "load", 3, 0.1)
+    add_unit(net, "load", 5, 0.1)
+    chargers = net.load.index[-2:]
+    shares, result = most_power(net, chargers, table="load"), pr.runopp(net, fairness="proportional")
+    assert tuple(result.positions) == max(shares, key=shares.get) != (1,)
+    assert net.res_load.p_mw[chargers].to_numpy() / 0.1 == pytest.approx(max(shares.values()), abs=1e-3)
+    applied(net, result)
+
+
+def test_another_kind_of_choice_needs_only_its_cases_and_its_proposals():
+    """Which of three lines feeds a load. The least resistance has the least losses."""
+
+    class Lines(Choice):
+        present = np.array([0])
+
+        def stack_at(self, setting):
+            net = chain(20.0, [[3 + 1j, 1 + 1j, 2 + 1j][setting.item()]], **BAND)
+            pp.create_load(net, 1, 2.0)
+            return stack([read_net(net, Purpose()).problem])
+
+        def proposals(self, search):
+            yield from (Candidate(np.array([line]), search.u) for line in (1, 2))
+
+    def solve(start, widely):
+        return optimise(start, widely=widely)
+
+    lines, u = Lines(), np.ones(1)
+    first = Trial.solved(lines.present, solve(feasible_start(lines.formulation_at(lines.present), u), True))
+    assert Search(lines, solve, first, u, tolerance=1e-5, deadline=np.inf).best_trial().setting.item() == 1
 
 
 @pytest.mark.parametrize(("max_p_mw", "present"), [(0.01, 0), (0.01, 2), (0.06, 0), (0.06, -4), (0.06, 4)])

@@ -14,6 +14,7 @@ import pytest
 
 from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._model.arrays import sparse
+from pp_polyrestrict._model.cost import Cost
 from pp_polyrestrict._model.horizon import Horizon
 from pp_polyrestrict._model.stack import stack
 from pp_polyrestrict._model.storage import Storage
@@ -150,6 +151,26 @@ def test_every_feasible_point_satisfies_the_relaxation(name):
         assert objective_at(objective, x) == pytest.approx(point.cost, abs=1e-7)
 
 
+def test_the_square_of_one_setpoint_is_multiplied_out():
+    relaxation, _, samples = sampled("radial")
+    at = relaxation.problem.quantities
+    distance = Cost.distance(at.u, np.linspace(1, 2, len(at.u)), np.full(len(at.u), 3.0), at.size)
+    objective = Objective.cost(Relaxation(replace(relaxation.problem, cost=distance)))
+    assert objective.curvature.any()
+    for point, x in samples:
+        assert objective_at(objective, x) == pytest.approx(distance(point.y))
+
+
+def test_branches_in_parallel_and_between_fused_buses_have_their_angle_tied():
+    net = chain(20.0, [1 + 4j])
+    add_line(net, 1, 0, 2 + 1j)
+    pp.create_switch(net, 1, pp.create_bus(net, 20.0), "b")
+    add_line(net, 1, 2, 1 + 1j)
+    relaxation = Relaxation(reading_of(net).problem)
+    # There are two balances, three drops, one held voltage, and the two ties.
+    assert np.linalg.matrix_rank(relaxation.equations.matrix.toarray()) == 8
+
+
 def test_a_point_that_passes_a_limit_within_the_tolerance_is_covered():
     net = sagging(1.0)
     net.bus.loc[2, "min_vm_pu"] = run_pf(net).res_bus.vm_pu[2] + 5e-10
@@ -170,8 +191,10 @@ def resistive(sign=1.0):
     low = pp.create_buses(net, 2, 10.0)
     pp.create_transformer_from_parameters(net, 1, low[0], 10.0, 20.0, 10.8, 2.0, 2.0 + 1e-12, 0.0, 0.0)
     add_line(net, low[1], low[0], 1 + 1e-7j)
+    high = pp.create_bus(net, 40.0)
+    pp.create_transformer_from_parameters(net, high, 1, 10.0, 44.0, 20.0, 2.0, 2.0 + 1e-12, 0.0, 0.0)
     pp.create_shunt(net, 2, 0.0, 0.2)
-    pp.create_loads(net, [2, low[1]], sign * np.array([1.0, 0.5]), controllable=False)
+    pp.create_loads(net, [2, low[1], high], sign * np.array([1.0, 0.5, 0.3]), controllable=False)
     set_shares(net, 0, const_z=30.0, const_i=40.0)
     limits = sorted([0.0, sign * 0.7])
     pp.create_load(net, low[0], sign * 0.7, controllable=True, min_p_mw=limits[0], max_p_mw=limits[1])
@@ -230,6 +253,13 @@ def test_the_bound_on_a_voltage_with_no_limit_is_reached_in_a_resistive_net():
     box = enclosure.enclose(relaxation)
     assert (box.upper[v] >= x[v]).all()
     np.testing.assert_allclose(box.upper[v], x[v], rtol=1e-6)
+
+
+def test_a_source_may_draw_any_current():
+    net = chain(20.0, [1 + 4j], min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_gen(net, 1, 0.0, vm_pu=1.05, controllable=False)
+    relaxation, x = at_present(net)
+    assert 1.0 < x[relaxation.variables.l] < enclosure.enclose(relaxation).upper[relaxation.variables.l]
 
 
 def test_a_held_voltage_is_rounded_outward():
@@ -378,6 +408,8 @@ def test_the_gate_takes_no_bound_above_what_its_multipliers_prove():
     bound = least_cost(cases.problem).bound
     assert certify(cases, bound).claim is bound
     spoilt = replace(bound.multipliers, equations=bound.multipliers.equations * np.nan)
+    relaxation = Relaxation(cases.problem)
+    assert proved_bound(relaxation, enclosure.enclose(relaxation), Objective.cost(relaxation), spoilt) == -np.inf
     other = least_cost(sampled("radial")[0].problem).bound
     for claim in (replace(bound, cost=bound.cost + 1e-5), CostBound(bound.cost, spoilt), other):
         with pytest.raises(NotProved):

@@ -53,7 +53,7 @@ def test_an_uncertain_demand_keeps_the_bound_but_not_its_exactness(optimum):
     assert bound.cost == pytest.approx(optimum, abs=1e-6) and not bound.exact
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
 @pytest.mark.parametrize("kind", RANDOM_NETS)
 def test_the_bound_is_never_above_a_feasible_cost(kind, seed):
     net = RANDOM_NETS[kind](seed + 20)

@@ -81,7 +81,7 @@ class _Solver:
         return Taps(self.positions.present, self.positions.last, self._stack_at)
 
     def _stack_at(self, setting: Indices) -> Stack:
-        return stack([self.positions.formulate(self.reading.problem, setting).problem])
+        return stack([self.positions.problem_at(self.reading.problem, setting)])
 
     def solve(self, start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
         """Each setting gets the whole budget of iterations."""

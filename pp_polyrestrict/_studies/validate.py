@@ -6,7 +6,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from .._adapter import Checked, Purpose, phase_findings, violation_phrases
+from .._adapter import Checked, Purpose, phase_findings, unread_cells, violation_phrases
 from .pipeline import Result, Study, summary
 from .pipeline.failures import infeasible
 
@@ -97,6 +97,7 @@ def validate(net: pp.pandapowerNet, *, three_phase: bool = False, **pandapower_k
     point = reading.formulation.power_flow(reading.present)
     if point is None:
         raise infeasible(reading, None, "At the net's present set-points", u=reading.present)
+    study.note(unread_cells(reading))
     if three_phase:
         study.note(phase_findings(reading))
     checked = study.cross_check(reading, point)

@@ -1,5 +1,7 @@
 """What the pictures share."""
 
+from typing import Literal, TypeAlias
+
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -25,6 +27,8 @@ _TICK_DIGITS = 9  # which drops the noise of a float
 _WIDTH_ABOVE = 1.1
 _WIDTH_BELOW = 1.4
 
+_Corner: TypeAlias = Literal["lower left", "upper left"]
+
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
     """The given axes, or those of a new figure of this size in inches."""
@@ -42,7 +46,7 @@ def legend_below(ax: Axes) -> None:
     _fit_legend(ax, "upper left", 0.0, _WIDTH_BELOW * width, 1.0)
 
 
-def _fit_legend(ax: Axes, corner: str, height: float, most_width: float, marker_scale: float) -> None:
+def _fit_legend(ax: Axes, corner: _Corner, height: float, most_width: float, marker_scale: float) -> None:
     """The legend gets as many columns as fit. A wider one would squeeze its axes, or run into the next ones."""
     _, labels = ax.get_legend_handles_labels()
     for columns in range(len(labels), 0, -1):

@@ -10,7 +10,7 @@ import pytest
 import pp_polyrestrict as pr
 from pp_polyrestrict._adapter.read.positions import read_positions
 from pp_polyrestrict._adapter.read.reading import Purpose, read
-from pp_polyrestrict._adapter.write.crosscheck import bus_voltages
+from pp_polyrestrict._adapter.write.voltages import bus_voltages
 
 from ..support.judge import run_pf, violations
 from ..support.tapped import COLUMN, add_street, set_cells, sunny_village, tap_changer, village

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from pp_polyrestrict._adapter.read.reading import Purpose, read
-from pp_polyrestrict._adapter.write.crosscheck import bus_voltages
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
+from pp_polyrestrict._adapter.write.voltages import bus_voltages
 from pp_polyrestrict._equations.nodal.circuit import Circuit
 from pp_polyrestrict._equations.nodal.formulation import Nodal
 from pp_polyrestrict._equations.radial.formulation import BranchFlow

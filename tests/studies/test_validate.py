@@ -57,6 +57,17 @@ def test_limits_that_no_study_would_take_are_no_error():
     assert pr.validate(net).violations.query("et == 'bus'").element.tolist() == [2, 1, 0]
 
 
+def test_a_limit_that_cannot_be_checked_is_warned_of():
+    net, buses = mv_feeder([1.0])
+    net.line["max_i_ka"] = np.nan
+    plant(net, buses[0], 1.0, reactive_capability_curve=True, id_q_capability_characteristic=0)
+    points = {"p_mw": [0.0, 1.0], "q_min_mvar": 1.0, "q_max_mvar": -1.0}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **points})
+    with pytest.warns(pr.PolyrestrictWarning):
+        line, curve = pr.validate(net).notes
+    assert "line 0: max_loading_percent limits nothing" in line and "curve of sgen 0 cannot be read" in curve
+
+
 def test_an_answer_breaks_nothing_and_reaches_what_binds():
     net = lv_dyn5_curtailment()
     answer = pr.runopp(net)

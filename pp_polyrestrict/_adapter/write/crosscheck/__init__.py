@@ -15,8 +15,7 @@
 | `violations`     | Which of those limits are broken                                           |
 """
 
-from ..voltages import bus_voltages, voltage_names
 from .comparison import AGREEMENT_PU
 from .verdict import Checked, cross_check
 
-__all__ = ["AGREEMENT_PU", "Checked", "bus_voltages", "cross_check", "voltage_names"]
+__all__ = ["AGREEMENT_PU", "Checked", "cross_check"]

@@ -45,9 +45,9 @@ class StandIns:
         given_q = {element for element, held in zip(elements, sources.held, strict=True) if not held}
         replaced = np.flatnonzero([element in given_q for element in elements])
         powers = _unit_powers(reading, point)
-        buses = np.array([_bus(reading, source) for source in replaced], int)
-        p_mw = np.array([_infeed_mw(reading, powers.real, source) for source in replaced])
-        q_mvar = np.array([_infeed_mvar(reading, point, powers.imag, source) for source in replaced])
+        buses = np.array([_bus(reading, source) for source in replaced.tolist()], np.int64)
+        p_mw = np.array([_infeed_mw(reading, powers.real, source) for source in replaced.tolist()])
+        q_mvar = np.array([_infeed_mvar(reading, point, powers.imag, source) for source in replaced.tolist()])
         return cls(reading, replaced, buses, p_mw + 1j * q_mvar)
 
     def demand_by_bus(self) -> Complexes:

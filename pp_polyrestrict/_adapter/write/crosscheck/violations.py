@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...._model.arrays import Indices, Reals
+from ...._model.arrays import Array, Indices, Reals
 from ...check.schema import PHASE_TABLES, UNIT_TABLES, VOLTAGE_LIMITS
 from ...read.reading import Reading
 from ..limits import unit_of
@@ -70,7 +70,9 @@ def _table(reading: Reading, rows: list[_Row], figures: tuple[str, ...]) -> pd.D
     if reading.source.purpose.three_phase:
         types["phase"] = object
     types |= dict.fromkeys(figures, float)
-    columns = {name: np.array([getattr(row, name) for row in rows], dtype) for name, dtype in types.items()}
+    columns: dict[str, Array] = {
+        name: np.array([getattr(row, name) for row in rows], dtype) for name, dtype in types.items()
+    }
     return pd.DataFrame(columns, copy=False)
 
 

@@ -5,7 +5,7 @@ plain `pp.runpp_3ph` will differ.
 """
 
 from .answer import answer_findings, unsearched_findings
-from .net import OTHER_Q, net_findings, series_findings, split_findings, unsupplied, untracked_energy
+from .net import OTHER_Q, net_findings, series_findings, split_findings, unread_cells, unsupplied, untracked_energy
 from .three_phase import exchange_findings, phase_findings
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "phase_findings",
     "series_findings",
     "split_findings",
+    "unread_cells",
     "unsearched_findings",
     "unsupplied",
     "untracked_energy",

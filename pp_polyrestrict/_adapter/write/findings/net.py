@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._errors import InvalidNetError, UnsupportedNetError
 from ...._model.arrays import Reals
+from ...check.curves import read_curves
 from ...check.ignored import ignored_cells
 from ...check.schema import PHASE_TABLES
 from ...notes import Finding, calling_modules
@@ -40,6 +41,7 @@ OTHER_Q = (
     "The answer needs the given reactive power of {names}. After apply, pp.runpp holds the voltage instead, and finds "
     "another reactive power. Replace each by a controllable sgen, or give it a range of Q and a bus of its own."
 )
+_UNREAD_CURVE = "The capability curve of {names} cannot be read, so it is not checked. pr.runopp names the fault."
 _UNTRACKED = "Each time step is solved on its own, so the energy in {names} is not tracked. Use pr.schedule for that."
 
 _UNEQUAL_SHARE = 1e-3  # of the power at a bus. Less is what typing a third of a power leaves
@@ -71,6 +73,16 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
         yield from phase_findings(reading)
     elif names := _unequal_elements(reading):
         yield Finding(_UNEQUAL, names)
+
+
+def unread_cells(reading: Reading) -> Iterator[Finding]:
+    """A list of broken limits leaves these out: cells that only look as if they counted, and unreadable curves."""
+    yield from map(Finding, ignored_cells(reading.columns.net, reading.columns.replaced))
+    faults: list[str] = []
+    read_curves(reading.columns.net, True, faults, [])
+    if faults:
+        elements = tuple(fault.partition(":")[0] for fault in faults)
+        yield Finding(_UNREAD_CURVE, elements)
 
 
 def series_findings(reading: Reading, series: Profiles, chosen: str = "pq") -> Iterator[Finding]:

@@ -75,7 +75,7 @@ def _left_out_elements(reading: Reading) -> list[str]:
 
 
 def _voltage_dependent_loads(reading: Reading) -> list[str]:
-    return _live_names(reading, "load", load_shares(reading.columns, {}).any(axis=(0, 1)))
+    return _live_names(reading, "load", np.count_nonzero(load_shares(reading.columns, {}), axis=(0, 1)) > 0)
 
 
 def _pinned_slacks(reading: Reading) -> list[str]:

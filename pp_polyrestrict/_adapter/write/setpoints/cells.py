@@ -53,7 +53,7 @@ class _Terms(NamedTuple):
 def free_slacks(reading: Reading) -> FreeSlacks:
     sources = reading.source.sources
     free = _free_slack_sources(reading)
-    elements = sources.labels(reading.columns)[free] if len(free) else []
+    elements = sources.labels(reading.columns)[free] if len(free) else free
     return FreeSlacks(free, element_index(sources.et[free], elements))
 
 
@@ -135,7 +135,7 @@ def _source_rows(reading: Reading, free_slacks: Indices) -> Indices:
 
 def _column_order(reading: Reading, names: list[str]) -> pd.Index:
     """The usual columns come first. Only a table of asymmetric units alone does without p_mw and q_mvar."""
-    usual = []
+    usual: list[str] = []
     if not names or set(_POWERS) & set(names):
         usual += _POWERS
     if "gen" in reading.source.layout.et:

@@ -52,7 +52,7 @@ def hosting_capacity(
     """For each bus on its own, the most generation or load that can be connected there.
 
     Everything else stays at its present set-point. Each figure is proved feasible, and lies within 0.01 % of where
-    the first limit is reached. The net is not changed.
+    the first limit is reached, or with `uncertainty` of where its proved bound is. The net is not changed.
 
     Args:
         net: The net.
@@ -108,13 +108,14 @@ def hosting_capacity(
     study.note(_table_findings(reading, sites, table))
 
     binding = _count_buses(table)
+    timed_out = (table.limit == _WORDS[NO_TIME]).any()
     return study.report_table(
         table,
         survey.certificates,
         f"Hosting capacity for {kind} at {summary.counted(len(table), 'bus', 'buses')}",
         summary.span("Capacity", table.p_mw.to_numpy(float), "MW"),
-        summary.often_binding(binding, "bus", "buses"),
-        summary.scope(study.options, "one new unit at a time beside these powers"),
+        "The time was up." if timed_out else summary.often_binding(binding, "bus", "buses"),
+        summary.scope(study.options, "these powers and one new unit"),
         binding=binding,
     )
 

@@ -43,7 +43,9 @@ _TRIM_HELPS = 0.7  # a trim is kept if it leaves at most this share of the row's
 _CLOSE = 0.01  # a failed box is worth approaching by bisection only if some width differs by more than this share
 _CLOSE_IN_SUM = 0.2 * _CLOSE  # ... and their sum by more than this one
 _BISECTIONS_FOR_SOLUTION = 10
-_HASTY_SHARES = (0.9, 0.5, 0.1)  # of a failed box, tried in turn once the time is up
+# Once the time is up, these shares of a box are tried in turn. A box near its limits is by far the dearest to prove.
+_HASTY_SHARES = (0.8, 0.4, 0.1)
+_UNSETTLED_SHARE = 0.5  # is taken first of a box that had no time to settle, as it may lie far beyond the limits
 _TINY = 1e-300  # keeps a division by zero away
 
 _log = logging.getLogger(__name__)
@@ -151,6 +153,8 @@ class _Sizing:
 
     def _size_by(self, rule: Rule, start: Draft) -> Envelope:
         draft, model = self.settling.settle(rule, start)
+        if self.deadline.has_stopped:
+            return self._prove_hastily(replace(draft, widths=_UNSETTLED_SHARE * draft.widths), model.points)
         verdict = self._prove(draft.widths, model.points)
         ceiling = draft.widths  # the box worth approaching again, if the repairs go too far
 
@@ -158,8 +162,7 @@ class _Sizing:
             if verdict.certificate is not None:
                 break
             if self.deadline.has_passed():
-                verdict = self._shrink_hastily(draft.widths, model.points)
-                break
+                return self._prove_hastily(draft, model.points)
 
             if verdict.excess is None:
                 ceiling = self._cut_until_solvable(rule.rates, draft.widths)
@@ -210,13 +213,13 @@ class _Sizing:
             on_step(None)
         return verdict
 
-    def _shrink_hastily(self, widths: Reals, hints: Sequence[Point]) -> _Verdict:
-        """The verdict on the first of a few smaller boxes that passes, or on the last."""
+    def _prove_hastily(self, draft: Draft, hints: Sequence[Point]) -> Envelope:
+        """The first of a few smaller boxes that passes, or else the box of no width."""
         for share in _HASTY_SHARES:
-            verdict = self._prove(share * widths, hints)
+            verdict = self._prove(share * draft.widths, hints)
             if verdict.certificate is not None:
-                break
-        return verdict
+                return Envelope(verdict.certificate, replace(draft, widths=verdict.widths))
+        return Envelope(self._certify_origin(), self._empty_draft())
 
     def _cut_until_solvable(self, rates: Reals, widths: Reals) -> Reals:
         """Cut back the widths that have grown longest, until every point is proved to have a solution."""

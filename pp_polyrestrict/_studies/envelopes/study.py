@@ -87,8 +87,8 @@ def operating_envelopes(
         [envelopes.certificate],
         f"Operating envelopes of {summary.counted(len(table), 'unit')}, by the rule {rule!r}",
         _total_width(envelopes),
-        summary.often_binding(binding, "end"),
-        summary.scope(study.options, "any powers in these ranges"),
+        "The time was up." if envelopes.envelope.timed_out else summary.often_binding(binding, "end"),
+        summary.scope(study.options, "these ranges"),
         binding=binding,
     )
 

@@ -17,7 +17,7 @@ def at_bus(net, bus, per_mw, three_phase=False):
     """The stack, the present point and the demand of a new unit."""
     reading = read_net(net, Purpose(costs=False, dispatch=False, three_phase=three_phase))
     network = reading.problem.network
-    shares = np.full(len(network.phase_names), per_mw / network.base_mva, complex)
+    shares = np.atleast_1d(per_mw).astype(complex) / network.base_mva
     demand = network.connection(reading.source.grid.bus_node[[bus]], shares).toarray()[0]
     return stack([reading.problem]), reading.formulation.power_flow(reading.present), demand
 
@@ -59,8 +59,11 @@ def test_only_a_slack_with_no_limit_in_the_way_takes_any_power(bus, per_mw, colu
 
 
 def test_a_slack_on_three_phases_is_not_ideal():
-    cases, base, demand = at_bus(unbalanced.street(), 0, -1.0, three_phase=True)
-    assert "may be reached" in UnlimitedConnection(base, demand).objection(cases)
+    cases, base, on_phase_a = at_bus(unbalanced.street(), 0, [-1.0, 0.0, 0.0], three_phase=True)
+    at_the_held_port = np.zeros_like(on_phase_a)
+    at_the_held_port[cases.problem.network.held] = -1.0
+    for demand in (on_phase_a, at_the_held_port):
+        assert "may be reached" in UnlimitedConnection(base, demand).objection(cases)
 
 
 def test_an_unlimited_connection_needs_a_feasible_net():

@@ -1,4 +1,4 @@
-"""Envelopes and hosting capacity on a stack of two load cases and an outage, against pp.runpp in each case."""
+"""Envelopes, hosting capacity and fair shares on two load cases and an outage, against pp.runpp in each case."""
 
 import copy
 import itertools
@@ -12,7 +12,9 @@ from pp_polyrestrict._equations.choice import formulate
 from pp_polyrestrict._model.stack import stack
 from pp_polyrestrict._search.envelopes.origin import find_origin
 from pp_polyrestrict._search.envelopes.sizing import find_envelope
+from pp_polyrestrict._search.fairness import flexible_units, share_fairly
 from pp_polyrestrict._search.hosting.capacities import find_capacities
+from pp_polyrestrict._search.run import Budget
 from pp_polyrestrict._studies.envelopes import envelope_purpose
 
 from ..support.judge import run_pf, violations
@@ -77,3 +79,14 @@ def test_hosting_capacity_holds_in_every_case(is_ring, kind, sign):
         p_mw = sign * capacity.power * nets[0].sn_mva
         assert all(holds(net, p_mw, 0.0) for net in nets)
         assert not holds(nets[cases.problem.limits.case[capacity.ended_by]], 1.001 * p_mw, 0.0)
+
+
+def test_fair_shares_hold_in_every_case():
+    """With no cost, both units are flexible. Neither can have 1 % more."""
+    nets, _, cases, present = three_cases(is_ring=False)
+    start = formulate(cases.problem).power_flow(present)
+    run = share_fairly(start, flexible_units(start), Budget(), 1e-5)
+    load_mw, plant_mw = cases.problem.units.power(run.answer.u).real * nets[0].sn_mva
+    assert all(holds(net, load_mw, plant_mw) for net in nets)
+    assert not all(holds(net, 1.01 * load_mw, plant_mw) for net in nets)
+    assert not all(holds(net, load_mw, 1.01 * plant_mw) for net in nets)

@@ -50,6 +50,26 @@ def test_hosting_capacity_holds_for_an_uncertain_load_on_three_phases():
     assert -2e-4 < max(excess) < 1e-7
 
 
+def test_an_uncertain_load_weighs_more_on_a_line_that_is_fuller():
+    """A current's square is what is limited, so its distance to its worst case grows with the connection."""
+    net, _ = mv_feeder([1.0])
+    pp.create_load(net, 1, 2.0)
+    p_mw, limit = pr.hosting_capacity(net, [1], kind="load", uncertainty=0.5).iloc[0]
+    net.load["scaling"] = 1.5
+    assert limit == "line 0 max_loading_percent"
+    assert_is_the_limit(net, "load", 1, p_mw, within=1e-3)
+
+
+def test_no_worse_lets_generation_relieve_an_overload():
+    """The line may then carry as much the other way as it does now."""
+    net, _ = mv_feeder([1.0])
+    pp.create_load(net, 1, 10.0)
+    p_mw, limit = pr.hosting_capacity(net, [1], existing_violations="no_worse").iloc[0]
+    net.line["max_loading_percent"] = run_pf(net).res_line.loading_percent
+    assert limit == "line 0 max_loading_percent" and net.line.max_loading_percent.item() > 110
+    assert_is_the_limit(net, "sgen", 1, p_mw, within=1e-3)
+
+
 def test_no_worse_holds_a_limit_at_its_worst_case():
     """Bus 1 is within its limit at the nominal load, but not at 120 % of it. Bus 2 is on a feeder of its own."""
     net, _ = mv_feeder([14.0])

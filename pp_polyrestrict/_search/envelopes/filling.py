@@ -17,7 +17,7 @@ RESERVE = 0.007  # of a stopped width, given back so that widths which barely to
 
 _NEVER = 1e100  # a time that is too long to matter, and can still be multiplied
 _BEARS = 0.1  # a width bears on a constraint if its weight is this share of the largest among those that grow
-_AT_BOUND = 1e-6  # an interior-point solver ends about this near to a bound, and not on it
+_AT_BOUND = 1e-4  # an interior-point solver can end this far from a bound, where the width would count as stopped
 _AT_CAP = 1 - 1e-9  # a width at this share of its cap differs from it only by rounding
 _NEARLY_ACTIVE = 1e-4  # constraints with less slack than this, as a share of their bounds, count alike
 

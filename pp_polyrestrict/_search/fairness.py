@@ -209,8 +209,3 @@ def _growth_cost(problem: Problem, groups: Sequence[Indices], base: Reals, pace:
     terms = picking(problem.quantities.u[entries], problem.quantities.size, 1 / pace[entries])
     zeros = np.zeros(len(entries))
     return Cost(terms, offset=-base[entries] / pace[entries], c1=zeros, c2=zeros, lines=lines)
-
-
-curtailable = flexible_units
-least_share = least_share_cost
-proportional = share_fairly

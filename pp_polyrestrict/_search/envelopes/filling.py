@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._model.arrays import Indices, Reals
+from ..._model.arrays import Indices, Reals, Rows
 from ..solvers.conic import Program, minimise
 
 FREE = -1  # in place of a constraint, for a width that none has stopped
@@ -132,7 +132,7 @@ def _solve_packing(matrix: Reals, values: Reals) -> Reals:
     """The x from 0 to 1 that maximises values . x under matrix x <= 1. If the solver fails, an even x that fits."""
     count = len(values)
     identity = sp.identity(count, format="csr")
-    at_most = [
+    at_most: list[Rows] = [
         (sp.csr_matrix(matrix), np.ones(len(matrix))),
         (identity, np.ones(count)),
         (-identity, np.zeros(count)),

@@ -76,7 +76,7 @@ class Settling:
     def settle(self, rule: Rule, draft: Draft) -> Linearised:
         """Repeat the rounds until the widths stay, or the time is up."""
         model = None
-        solved = np.zeros(len(draft.widths))  # the last widths whose probes had power flows
+        solved: Reals = np.zeros(len(draft.widths))  # the last widths whose probes had power flows
         change = np.zeros(len(draft.widths))  # from those to what the rule made of them
         for rounds in range(_MAX_ROUNDS):
             if self.deadline.has_passed():

@@ -142,7 +142,7 @@ class Tangents:
         heights = offsets(self.widths, self.probes) @ slopes.T
         lies_uphill = heights > heights[probe, np.arange(len(probe))]
         row_is_higher = self.excess[:, row] > self.excess[probe, row]
-        return (lies_uphill & row_is_higher).any(axis=0)
+        return np.asarray((lies_uphill & row_is_higher).any(axis=0))
 
 
 def sample_rows(rows: Indices, excess: Reals) -> Indices:

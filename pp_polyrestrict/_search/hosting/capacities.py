@@ -107,7 +107,8 @@ class _Search:
 
         def measure(which: Indices, powers: Reals) -> Measured:
             _, y = base.formulation.power_flows(base.u[:, None], demands[which].T * powers, base)
-            return Measured(base.problem.limits.excess(y) + to_worst_case, np.isfinite(y).all(axis=0))
+            solved = np.asarray(np.isfinite(y).all(axis=0))
+            return Measured(base.problem.limits.excess(y) + to_worst_case, solved)
 
         brackets = Brackets(self._excess_at_base, size, ceiling)
         brackets.close(measure, self.deadline)

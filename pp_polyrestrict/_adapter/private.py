@@ -180,3 +180,19 @@ def other_elements(net: pp.pandapowerNet) -> list[tuple[str, pd.DataFrame]]:
 def iterations(net: pp.pandapowerNet) -> int:
     """How many iterations the last `pp.runpp` on the net took."""
     return int(net["_ppc"]["iterations"])
+
+
+_COMPACT_TEMPLATES: dict[tuple[Any, ...], pd.DataFrame] = {}
+
+
+def compact_result_templates(net: pp.pandapowerNet) -> None:
+    """This replaces the empty result tables of a working copy by equal ones that are quick to copy.
+
+    Each power flow copies two dozen of them. With a block for each column, that is a seventh of a small one.
+    """
+    for name, template in net.items():
+        if name.startswith("_empty_res_") and isinstance(template, pd.DataFrame) and not len(template.index):
+            key = (name, *template.columns.tolist())
+            if key not in _COMPACT_TEMPLATES:
+                _COMPACT_TEMPLATES[key] = template.copy()  # the copy joins its columns in one block
+            net[name] = _COMPACT_TEMPLATES[key]

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from ...._model.arrays import Complexes
+from ... import private
 from ...check.cells import scratch_copy
 from ...check.schema import POWER_LIMITS, TABLES
 from ...read.reading import Reading
@@ -27,6 +28,7 @@ class NewPlant(NamedTuple):
 def replay_of(reading: Reading, net: pp.pandapowerNet, setpoints: pd.DataFrame) -> pp.pandapowerNet:
     """A copy of the net as `apply` leaves it, with the columns that a time step or a case replaces."""
     replay = scratch_copy(net)
+    private.compact_result_templates(replay)
     written = {*setpoints.index.get_level_values(0), *(table for table, _ in reading.columns.replaced)}
     for table in TABLES:
         if table in written or (table not in _ONLY_READ and len(replay[table])):

@@ -165,15 +165,29 @@ def street(table, column, limit):
     [
         ("bus", "max_vm_pu", 1.02, 1.001, "on phase a"),
         ("bus", "max_unbalance_percent", 0.8, 1.01, "bus 3"),
-        ("line", "max_loading_percent", 30.0, 1.01, "on phase a"),
-        ("ext_grid", "min_p_mw", -0.002, 1.1, "ext_grid 0"),
-        ("asymmetric_sgen", "max_p_a_mw", 0.005, 1.01, "asymmetric_sgen 0"),
+        pytest.param("line", "max_loading_percent", 30.0, 1.01, "on phase a", marks=pytest.mark.slow),
+        pytest.param("ext_grid", "min_p_mw", -0.002, 1.1, "ext_grid 0", marks=pytest.mark.slow),
+        pytest.param("asymmetric_sgen", "max_p_a_mw", 0.005, 1.01, "asymmetric_sgen 0", marks=pytest.mark.slow),
     ],
 )
 def test_the_limits_of_three_phases_are_checked(table, column, limit, factor, words, misread):
     misread(table, column, factor)
     with pytest.raises(pr.CrossCheckError, match=rf"runpp_3ph, .*{words}.* its {column}"):
         pr.runopp_3ph(street(table, column, limit))
+
+
+@pytest.mark.slow
+def test_an_impedance_on_three_phases_is_checked(misread):
+    net = street("bus", "max_vm_pu", 1.1)
+    net.asymmetric_sgen["bus"] = far = bus_at(net, 0.4, 0.9, 1.1)
+    zero_sequence = dict.fromkeys(("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu"), 0.001)
+    pp.create_impedance(net, 3, far, 0.001, 0.001, 0.03, **zero_sequence)
+    net.impedance["max_loading_percent"] = 80.0
+    p_mw = pr.runopp_3ph(net).setpoints.p_a_mw.item()
+    assert p_mw / net.res_bus_3ph.vm_a_pu[far] == pytest.approx(0.8 * 0.03 / 3, rel=1e-5)
+    misread("impedance", "sn_mva", 1.01)
+    with pytest.raises(pr.CrossCheckError, match=r"impedance 0 on phase a is at 80\.8 %"):
+        pr.runopp_3ph(net)
 
 
 def test_a_limit_from_a_profile_is_checked(misread):
@@ -346,6 +360,7 @@ def test_the_nets_own_solver_options_count_as_the_plain_call():
         pr.runopp(net)
 
 
+@pytest.mark.slow
 def test_the_warning_names_the_start_of_three_phases():
     net = street("bus", "max_vm_pu", 1.1)
     net.trafo["shift_degree"] = 0.0

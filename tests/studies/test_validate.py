@@ -14,6 +14,7 @@ from pp_polyrestrict._studies.pipeline import memory
 from ..support import unbalanced
 from ..support.judge import run_pf
 from ..support.pitfalls import bus_at, lv_dyn5_curtailment, mv_feeder, plant
+from ..support.random_nets import random_net
 
 
 def overloaded():
@@ -33,6 +34,21 @@ def test_violations_are_those_of_the_infeasible_error():
     pd.testing.assert_frame_equal(result.violations, error.value.violations, rtol=1e-6)
     lowest = run_pf(net).res_bus.vm_pu[2]
     assert f"bus 2 is at {lowest:.6g} pu, {0.95 - lowest:.3g} pu below its min_vm_pu of 0.95" in str(result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_limits_are_listed_where_pandapower_breaks_them(seed):
+    rng = np.random.default_rng(seed)
+    net = run_pf(random_net(seed))
+    expected = set()
+    for et, column in (("bus", "min_vm_pu"), ("bus", "max_vm_pu"), ("line", "max_loading_percent")):
+        value = net[f"res_{et}"][column[4:]]
+        is_broken = (rng.random(len(value)) < 0.3) & (value > 0)
+        sign = np.where(is_broken == column.startswith("min"), 1, -1)
+        net[et][column] = value * (1 + 1e-3 * sign)
+        expected |= {(et, element, column) for element in value.index[is_broken]}
+    violations = pr.validate(net).violations.query("et in ('bus', 'line')")
+    assert expected and set(violations[["et", "element", "column"]].itertuples(index=False)) == expected
 
 
 def test_violations_on_three_phases_name_the_phase():

@@ -10,7 +10,7 @@
 | `stand_ins`      | Puts sgens in the place of the gens that were given their reactive power   |
 | `starts`         | The cold starts, and the keywords that the user's own call needs           |
 | `comparison`     | Our voltages beside pandapower's                                           |
-| `tables`         | Reads the user's cells and pandapower's results, apart from the model     |
+| `tables`         | Reads the user's cells and pandapower's results, apart from the model      |
 | `measurements`   | What pandapower's results show for each limit column                       |
 | `violations`     | Which of those limits are broken                                           |
 """

@@ -61,7 +61,7 @@ def test_a_huge_limit_is_none():
 
 @pytest.mark.parametrize("key", [("load", "p_mw"), ("ext_grid", "vm_pu"), ("sgen", "min_p_mw"), ("poly_cost", "cp0_eur")])
 def test_in_a_profile(key):
-    with pytest.raises(pr.ProfileError, match=f"{key[0]} 0 is 1e.200 at time step 1"):
+    with pytest.raises(pr.OptionError, match=f"{key[0]} 0 is 1e.200 at time step 1"):
         pr.run_profiles(curtailed(), {key: pd.DataFrame({0: [1.0, 1e200]})}, progress=False)
 
 

@@ -1,6 +1,7 @@
 """P-Q capability curves are kept by every study. CI also runs this file on the oldest pandapower."""
 
 import copy
+import functools
 import inspect
 
 import numpy as np
@@ -54,6 +55,7 @@ def with_plant(table="sgen", meshed=False, **curve):
     return add_curve(net, table, **curve)
 
 
+@functools.cache
 def most_power(meshed=False):
     """The plant absorbs all that its curve allows, until pp.runpp finds the voltage at its limit."""
     net = feeder(meshed)

@@ -77,3 +77,14 @@ def test_a_huge_base():
     net.sn_mva = 1e200
     with pytest.raises(pr.InvalidNetError, match=r"net\.sn_mva"):
         read_net(net, Purpose())
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "text"),
+    [("trafo", "vn_hv_kv", "ratio"), ("trafo3w", "tap_pos", "ratio"), ("impedance", "rft_pu", "impedance from one end")],
+)
+def test_numbers_that_are_absurd_together(table, column, text):
+    net = every_element()
+    net[table][column] = 2e5
+    with pytest.raises(pr.InvalidNetError, match=f"{table} 0: its {text}"):
+        pr.runopp(net)

@@ -19,6 +19,10 @@ from ...private import Case
 
 _Converted = TypeVar("_Converted")
 
+# Beyond these, the admittance matrix is singular to rounding. Real ratios lie within a few tenths of 1.
+_MOST_RATIO = 100.0  # of a transformer, against that of its buses' vn_kv
+_MOST_ASYMMETRY = 1e6  # of a branch's impedance from one end, against that from the other
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -55,6 +59,7 @@ def grid_of(net: pp.pandapowerNet, case: Case, with_angles: bool, refusals: list
     if refusals:
         raise UnsupportedNetError(refusals)
     check_admittances(net, case)
+    _check_proportions(net, case)
 
     slacks = np.append(rows["ext_grid"], rows["gen"][net.gen.slack.to_numpy()])
     roots = np.unique(slacks[slacks >= 0])
@@ -128,3 +133,18 @@ def check_admittances(net: pp.pandapowerNet, case: Case) -> None:
         raise InvalidNetError(f"{case.branch_name(net, k)}: {text}" for k in np.flatnonzero(broken))
     if not np.isfinite(case.shunt).all():
         raise InvalidNetError(["net.shunt: an admittance is not a number. Check vn_kv and the step table."])
+
+
+def _check_proportions(net: pp.pandapowerNet, case: Case) -> None:
+    """Raise an error for each branch whose numbers are ordinary one by one, but absurd together."""
+    ratio = np.abs(case.tap)
+    impedance = np.abs(case.impedance)
+    faults = []
+    for k in np.flatnonzero(np.maximum(ratio, 1 / ratio) > _MOST_RATIO):
+        text = f"its ratio is {ratio[k]:.3g} times that of its buses' vn_kv. Check its rated voltages and its taps."
+        faults.append(f"{case.branch_name(net, k)}: {text}")
+    for k in np.flatnonzero(impedance.max(axis=0) > _MOST_ASYMMETRY * impedance.min(axis=0)):
+        text = f"its impedance from one end is over {_MOST_ASYMMETRY:g} times that from the other. Check both."
+        faults.append(f"{case.branch_name(net, k)}: {text}")
+    if faults:
+        raise InvalidNetError(faults)

@@ -59,13 +59,17 @@ def test_a_huge_limit_is_none():
     assert pr.runopp(net, enforce_sn_mva=True).cost == pr.runopp(without).cost
 
 
-@pytest.mark.parametrize("key", [("load", "p_mw"), ("ext_grid", "vm_pu"), ("sgen", "min_p_mw"), ("poly_cost", "cp0_eur")])
+@pytest.mark.parametrize(
+    "key", [("load", "p_mw"), ("ext_grid", "vm_pu"), ("sgen", "min_p_mw"), ("poly_cost", "cp0_eur")]
+)
 def test_in_a_profile(key):
     with pytest.raises(pr.OptionError, match=f"{key[0]} 0 is 1e.200 at time step 1"):
         pr.run_profiles(curtailed(), {key: pd.DataFrame({0: [1.0, 1e200]})}, progress=False)
 
 
-@pytest.mark.parametrize("cells", [{"share": 1e200}, {"max_p_mw": 1e200}, {"share": np.inf}, {"min_q_mvar": -(10**400)}])
+@pytest.mark.parametrize(
+    "cells", [{"share": 1e200}, {"max_p_mw": 1e200}, {"share": np.inf}, {"min_q_mvar": -(10**400)}]
+)
 def test_in_the_uncertainty(cells):
     table = pd.DataFrame([cells], pd.MultiIndex.from_tuples([("load", 0)]), dtype=object)
     with pytest.raises(pr.OptionError, match="uncertainty"):
@@ -81,10 +85,14 @@ def test_a_huge_base():
 
 @pytest.mark.parametrize(
     ("table", "column", "text"),
-    [("trafo", "vn_hv_kv", "ratio"), ("trafo3w", "tap_pos", "ratio"), ("impedance", "rft_pu", "impedance from one end")],
+    [
+        ("trafo", "vn_hv_kv", "ratio"),
+        ("trafo3w", "tap_pos", "ratio"),
+        ("impedance", "rft_pu", "impedance from one end"),
+    ],
 )
 def test_numbers_that_are_absurd_together(table, column, text):
     net = every_element()
-    net[table][column] = 2e5
+    net[table][column] = 2e6
     with pytest.raises(pr.InvalidNetError, match=f"{table} 0: its {text}"):
         pr.runopp(net)

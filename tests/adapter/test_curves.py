@@ -85,7 +85,9 @@ def test_the_optimum_lies_on_the_curve_and_names_it(table, meshed):
 def test_the_price_of_a_curve_is_what_one_mvar_more_would_gain():
     result = pr.runopp(with_plant())
     wider = pr.runopp(with_plant(q_min=-Q_MVAR - 0.01))
-    assert result.binding.query("column == @CURVE").price.item() == pytest.approx((result.cost - wider.cost) / 0.01, 0.02)
+    assert result.binding.query("column == @CURVE").price.item() == pytest.approx(
+        (result.cost - wider.cost) / 0.01, 0.02
+    )
 
 
 def test_an_envelope_ends_where_its_q_leaves_the_curve():
@@ -133,7 +135,10 @@ def test_a_plant_whose_q_goes_to_zero_with_its_p_over_a_day():
     net = with_plant(p_mw=[0.0, 2.0, 10.0], q_min=[0.0, -1.0, -1.0], q_max=[0.0, 1.0, 1.0])
     pp.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=0.0, cq1_eur_per_mvar=0.1)
     profiles = {("sgen", "max_p_mw"): pd.DataFrame({0: [0.0, 1.0, 2.5, 0.0]})}
-    for result in (pr.run_profiles(net, profiles, progress=False), pr.schedule(net, profiles, step_h=1, progress=False)):
+    for result in (
+        pr.run_profiles(net, profiles, progress=False),
+        pr.schedule(net, profiles, step_h=1, progress=False),
+    ):
         assert result.q_mvar["sgen", 0].tolist() == pytest.approx([0.0, 0.5, 1.0, 0.0], abs=1e-5)
 
 

@@ -13,7 +13,9 @@ AUTUMN = pd.date_range("2026-10-25", periods=4, tz="Europe/Berlin")
 HOURS = pd.date_range("2026-10-25", periods=6, freq="h", tz="Europe/Berlin")
 
 
-@pytest.mark.parametrize("written", [lambda days: days, lambda days: days.astype(str), lambda days: days.astype(object)])
+@pytest.mark.parametrize(
+    "written", [lambda days: days, lambda days: days.astype(str), lambda days: days.astype(object)]
+)
 @pytest.mark.parametrize(("days", "changing"), [(SPRING, "2026-03-29"), (AUTUMN, "2026-10-25")])
 def test_days_count_as_24_hours_and_the_odd_one_is_named(days, changing, written):
     assert step_length_h(written(days), None) == step_length_h(written(days), 24) == 24

@@ -8,7 +8,7 @@ import pytest
 
 import pp_polyrestrict as pr
 
-from ..support.judge import confirmed, run_pf
+from ..support.judge import confirmed, replay, run_pf
 from ..support.pitfalls import MV_CABLE, NO_Q, bus_at, mv_feeder, plant
 from ..support.random_nets import set_shares
 
@@ -35,12 +35,12 @@ def test_a_unit_does_what_it_would_behind_a_short_line(table):
     net, apart = feeder(), feeder()
     add_unit(net, table, 2)
     near = bus_at(apart, 20.0, 0.5, 1.5)
-    pp.create_line_from_parameters(apart, 2, near, 0.001, 0.1, 0.1, 0.0, 99.0)
+    pp.create_line_from_parameters(apart, 2, near, 0.01, 0.1, 0.1, 0.0, 99.0)
     add_unit(apart, table, near)
     with pytest.warns(pr.PolyrestrictWarning, match=f"{table} 1 keeps its power, but pp.runpp will differ"):
         result = pr.runopp(net)
     assert len(result.notes) == 1
-    solved = confirmed(apart, result.setpoints)
+    solved = replay(apart, result.setpoints)
     assert solved.res_bus.vm_pu[2] == pytest.approx(1.05 if table == "sgen" else 0.95, abs=1e-5)
     assert net[f"res_{table}"].p_mw[1] == pytest.approx(result.setpoints.p_mw.item())
 

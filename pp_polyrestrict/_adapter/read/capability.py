@@ -1,12 +1,10 @@
 """A P-Q capability curve as a convex polygon, over the range of P that its element has."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandapower as pp
 
 from ..._model.arrays import Reals
 from ..check.curves import Curve
@@ -105,23 +103,3 @@ def _boundary(p: Reals, q: Reals, low: float, high: float) -> Boundary:
 def _on_line(slope: Reals, intercept: Reals, p: Reals) -> Reals:
     """A flat line keeps its value at an infinite p too."""
     return intercept + slope * np.where(slope == 0, 0.0, p)
-
-
-def curve_excess(
-    columns: Columns, solved: pp.pandapowerNet, results: str = "res_{}"
-) -> Iterator[tuple[str, int, float]]:
-    """The table, the label, and how many Mvar a solved net has each element beyond its curve.
-
-    It interpolates the user's own points, and so is a check on the charts.
-    """
-    for table, curves in columns.curves.items():
-        result = solved[results.format(table)]
-        is_chosen = columns(table, "controllable") | columns(table, "slack", False)
-        supplied = solved[results.format("bus")].iloc[:, 0].notna().to_numpy()
-        bus_row = columns.index("bus").get_indexer(columns(table, "bus"))
-        for row, curve in curves.items():
-            if supplied[bus_row[row]] and (is_chosen[row] or table == "gen"):
-                p_mw = result.p_mw.iat[row] if is_chosen[row] else columns(table, "p_mw")[row]
-                lowest, highest = curve.q_range(p_mw)
-                q_mvar = result.q_mvar.iat[row]
-                yield table, int(columns.index(table)[row]), max(lowest - q_mvar, q_mvar - highest)

@@ -108,7 +108,7 @@ class Sources:
         group = np.where(self.held, self.node, alone)
 
         def total(values: Reals | Mask) -> Reals:
-            return np.bincount(group, values)[group]
+            return np.bincount(group, values).astype(float)[group]
 
         count = total(np.ones(len(group)))
         p_share = self.slack / np.maximum(total(self.slack), 1)

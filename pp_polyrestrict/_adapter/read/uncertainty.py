@@ -30,7 +30,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     extra = _extra_demand(reading, checked_uncertainty(reading, uncertainty))
     if not extra.any():
         return reading
-    extra *= _voltage_factor(reading, uncertain=extra.any(axis=(0, 1)))
+    extra *= _voltage_factor(reading, uncertain=np.abs(extra).sum(axis=(0, 1)) > 0)
     low, high = extra[:, 0] + 1j * extra[:, 1]
     uncertain = UncertainDemand(centre=(low + high) / 2, radius=(high - low) / 2)
     return replace(reading, problem=replace(reading.problem, uncertain=uncertain))

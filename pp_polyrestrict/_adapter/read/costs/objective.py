@@ -68,7 +68,7 @@ def _non_convex_terms(prices: PriceList, powers: Powers, varies: Mask) -> Iterat
     for term, segments in prices.segments.items():
         _, _, slope = segments.T
         falling[term] = (np.diff(slope) < 0).any()
-    for term in np.flatnonzero(varies & falling):
+    for term in np.flatnonzero(varies & falling).tolist():
         et = prices.et[term]
         yield (
             f"{prices.name[term]}: the cost of {et} {powers.columns.index(et)[prices.position[term]]} is not convex. "

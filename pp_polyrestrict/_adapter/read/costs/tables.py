@@ -15,7 +15,9 @@ from .prices import PriceList
 
 _PRICED = (*UNIT_TABLES, *PHASE_TABLES, "ext_grid", "dcline")
 _PARTS = {"p": ACTIVE, "q": REACTIVE}
-_JOINED = {"rtol": 1e-9, "atol": 1e-12}  # one segment ends where the next starts, but for rounding
+# One segment ends where the next starts, but for this much rounding.
+_ROUNDING_SHARE = 1e-9
+_ROUNDING_MW = 1e-12
 
 _GONE = "The cost leaves out {names}, as the net has no such element. Correct the row, or drop it."
 
@@ -56,15 +58,15 @@ def read_prices(net: pp.pandapowerNet, faults: list[str], findings: list[Finding
     for row, element_row in zip(pwl_rows.rows, pwl_rows.element_row, strict=True):
         name = f"pwl_cost {frame.index[row]}"
         power_type = frame.power_type.iloc[row]
-        part = _PARTS.get(str(power_type).lower())
+        priced_part = _PARTS.get(str(power_type).lower())
         points = _segments(frame.points.iloc[row])
-        if part is None:
+        if priced_part is None:
             faults.append(f"{name}: power_type is {power_type!r}. Use 'p' or 'q'.")
         elif points is None:
             faults.append(f"{name}: points must be rows of [from, to, slope] that rise and join up. Correct them.")
         else:
             segments[len(terms)] = points
-            terms.append(_Term(name, frame.et.iloc[row], element_row, part, poly_row=-1))
+            terms.append(_Term(name, frame.et.iloc[row], element_row, priced_part, poly_row=-1))
             polys.append(np.zeros((3, 1)))
 
     every = PriceList(
@@ -112,7 +114,7 @@ def _segments(points: Any) -> Reals | None:
     if segments.ndim != 2 or segments.shape[1] != 3 or not len(segments):
         return None
     start, end, slope = segments.T
-    joins_up = np.allclose(start[1:], end[:-1], **_JOINED) and (end >= start).all()
+    joins_up = np.allclose(start[1:], end[:-1], rtol=_ROUNDING_SHARE, atol=_ROUNDING_MW) and (end >= start).all()
     # The outer ends may be anything, as the end segments are extended.
     is_ordinary = (np.abs(np.append(slope, start[1:])) <= LARGEST).all()
     return segments if joins_up and is_ordinary else None

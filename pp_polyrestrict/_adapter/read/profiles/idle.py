@@ -71,8 +71,8 @@ class IdleProfiles:
         powers = [power for power in _POWERS if power in TABLES[table].required]
         chosen = np.array([self._is_chosen(table, power) for power in powers])
         zero = np.array([self._is_zero(table, power) for power in powers])
-        yield _CHOSEN, chosen.all(axis=0)
-        yield _ZERO, (zero | chosen).all(axis=0)
+        yield _CHOSEN, np.logical_and.reduce(chosen)
+        yield _ZERO, np.logical_and.reduce(zero | chosen)
 
     def _is_live(self, table: str) -> Mask:
         if table == "bus":

@@ -61,8 +61,8 @@ def read_units(
 
 def _ranges_and_powers(columns: Columns, layout: Layout, enforce_sn_mva: bool) -> tuple[Ranges, Complexes]:
     """Each unit's ranges, and its present P + iQ in MVA."""
-    ranges = [np.zeros((len(Ranges._fields), 0))]
-    powers = [np.zeros(0, complex)]
+    ranges: list[Reals] = [np.zeros((len(Ranges._fields), 0))]
+    powers: list[Complexes] = [np.zeros(0, complex)]
     for group in layout.groups:
         if len(group.rows):
             ranges.append(np.array(group_ranges(columns, group, enforce_sn_mva))[:, group.rows])

@@ -1,7 +1,9 @@
 """Every call to the private functions of pandapower and pandas."""
 
+import functools
 import inspect
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -153,12 +155,18 @@ def runpp_3ph(net: pp.pandapowerNet, **options: Any) -> None:
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the options that this version of `pp.runpp` does not apply to sgens."""
-    clipping = {"enforce_p_lims", "enforce_q_lims"} & options.keys()
-    if not clipping:
-        return options
-    source = inspect.getsource(_calc_pq_elements_and_add_on_ppc)
-    return {name: value for name, value in options.items() if name not in clipping or name in source}
+    """Leave out `enforce_p_lims` where this version of `pp.runpp` does not have it."""
+    return {name: value for name, value in options.items() if name != "enforce_p_lims" or _applies_to_sgens(name)}
+
+
+def clips_sgens(options: Mapping[str, Any], name: str) -> bool:
+    """Whether an option such as `enforce_q_lims` is set and clips sgens. Older versions apply it to gens alone."""
+    return bool(options.get(name)) and _applies_to_sgens(name)
+
+
+@functools.cache
+def _applies_to_sgens(option: str) -> bool:
+    return option in inspect.getsource(_calc_pq_elements_and_add_on_ppc)
 
 
 def uses_angles(net: pp.pandapowerNet) -> bool:

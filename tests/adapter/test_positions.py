@@ -11,6 +11,7 @@ import pp_polyrestrict as pr
 from pp_polyrestrict._adapter.read.positions import read_positions
 from pp_polyrestrict._adapter.read.reading import Purpose, read
 from pp_polyrestrict._adapter.write.voltages import bus_voltages
+from pp_polyrestrict._equations.choice import formulate
 
 from ..support.judge import run_pf, violations
 from ..support.tapped import COLUMN, add_street, set_cells, sunny_village, tap_changer, village
@@ -84,7 +85,7 @@ def test_every_position_has_the_voltages_of_runpp(name):
         for (et, label), position in positions.series(k).items():
             there[et].at[label, COLUMN[et]] = position
         theirs = run_pf(there).res_bus
-        ours = bus_voltages(reading, positions.formulate(reading.problem, k).power_flow(reading.present).V)
+        ours = bus_voltages(reading, formulate(positions.problem_at(reading.problem, k)).power_flow(reading.present).V)
         assert np.abs(ours - (theirs.vm_pu * np.exp(1j * np.deg2rad(theirs.va_degree))).to_numpy()).max() < 1e-8
     pr.runopp(net).apply(there)
     assert np.allclose(run_pf(there).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-8)

@@ -7,6 +7,7 @@ import numpy as np
 from ...._model.arrays import Complexes, Reals, sum_at
 from ...._model.demand import Demand
 from ...check.schema import PHASE_TABLES, UNIT_TABLES
+from ...private import clips_sgens
 from ..columns import Columns
 from ..dclines import end_powers
 from ..network import Grid
@@ -24,7 +25,7 @@ def fixed_power(columns: Columns, table: str, options: dict[str, Any], phase: st
     q_mvar = np.zeros(len(p_mw)) if table == "gen" else columns(table, "q_mvar")
     if options.get("enforce_p_lims") and table in ("sgen", "gen"):
         p_mw = np.clip(p_mw, *_clipping_limits(columns, table, "p_mw"))
-    if options.get("enforce_q_lims") and table == "sgen":
+    if table == "sgen" and clips_sgens(options, "enforce_q_lims"):
         q_mvar = np.clip(q_mvar, *_sgen_q_limits(columns))
     scaling = columns(table, "scaling")
     return p_mw * scaling + 1j * (q_mvar * scaling)

@@ -8,8 +8,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...._equations.choice import formulate
-from ...._equations.interface import Formulation
 from ...._model.arrays import Indices, Reals
 from ...._model.network import Network
 from ...._model.problem import Problem
@@ -75,9 +73,6 @@ class Positions:
     def problem_at(self, problem: Problem, k: Indices) -> Problem:
         """`problem` is at the present positions. Ratings, and so the limit rows, do not depend on a tap."""
         return replace(problem, network=self._network(problem.network, k))
-
-    def formulate(self, problem: Problem, k: Indices) -> Formulation:
-        return formulate(self.problem_at(problem, k))
 
     def reading_at(self, reading: Reading, k: Indices) -> Reading:
         """The reading of a net whose tables hold these positions."""

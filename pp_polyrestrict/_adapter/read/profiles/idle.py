@@ -9,6 +9,7 @@ import numpy as np
 from ...._errors import name_some, readable
 from ...._model.arrays import Indices, Mask
 from ...check.schema import PHASE_LIMITS, PHASE_POWERS, POWER_LIMITS, TABLES
+from ...private import clips_sgens
 from ..columns import Columns, Key
 
 _POWERS = ("p_mw", "q_mvar", *PHASE_POWERS)
@@ -115,7 +116,7 @@ class IdleProfiles:
     def _keeps_limit(self, table: str, column: str) -> Mask:
         """The rows in which this limit on a power counts."""
         part = column.split("_")[1]
-        clipped = table == "sgen" and bool(self.options.get(f"enforce_{part}_lims"))
+        clipped = table == "sgen" and clips_sgens(self.options, f"enforce_{part}_lims")
         follows = table == "ext_grid" or (table == "gen" and part == "q")  # the power follows from the rest of the net
         slack = self.columns(table, "slack") if table == "gen" else False
         return self.columns(table, "controllable") | slack | clipped | follows

@@ -94,9 +94,8 @@ class _ConicForm:
         cones = [*self._curved_limits(jacobian), *equations.cones, *self._ratings()]
         equal = list(equations.equal)
         for block in self._all_blocks:
-            at_most.append(block.bounds)
-            at_most += [own.rows for own in block.at_most]
-            equal += [own.rows for own in block.equal]
+            at_most += [block.bounds, block.at_most.rows]
+            equal.append(block.equal.rows)
 
         # With no cones, the solver's own scaling of such equations only doubles its iterations.
         is_scaled = equations.well_conditioned and not cones and not self.blocks
@@ -162,7 +161,7 @@ class _ConicForm:
 
         line_weights = None
         if self._curves is not None:
-            line_weights = found.duals[-1] / self._curves.at_most[0].size * self.objective.scale
+            line_weights = found.duals[-1] / self._curves.at_most.size * self.objective.scale
 
         blocks = tuple(
             BlockSolution(

@@ -39,11 +39,9 @@ class Program:
         if self.quadratic is not None:
             size = self.quadratic.shape[0]
             gradient[:size] += self.quadratic @ found.x[:size]
-        for (A, _), dual in zip(self.equal + self.at_most, found.equal_duals + found.duals, strict=True):
-            gradient[: A.shape[1]] += dual @ A
-        for (A, _, _), dual in zip(self.cones, found.cone_duals, strict=True):
-            gradient[: A.shape[1]] -= dual.ravel() @ A
-        return gradient
+        A = stacked([block[0] for block in (*self.equal, *self.at_most, *self.cones)], len(gradient))
+        duals = np.concatenate([*found.equal_duals, *found.duals, *(-dual.ravel() for dual in found.cone_duals)])
+        return gradient + duals @ A
 
 
 def minimise(program: Program, careful: bool = False) -> Solution | None:

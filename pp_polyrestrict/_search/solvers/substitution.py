@@ -1,14 +1,14 @@
 """Take variables out of a conic program: those that its equations determine, and those that are fixed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..._model.arrays import Indices, Reals, Rows, Sparse, csr, sparse, stacked, widened
+from ..._model.arrays import Indices, Reals, Rows, Sparse, csr, sparse, stacked
 from ..._model.problem import Unbounded
 from .conic import Program, Solution, minimise
 
@@ -46,9 +46,9 @@ class Substitution:
         transposed = self.basis.T.tocsr()
         reduced = Program(
             linear=transposed @ (program.linear + quadratic @ self.offset),
-            equal=[self._rows(A, b) for A, b in program.equal],
-            at_most=[_ease_empty_rows(*self._rows(A, b)) for A, b in program.at_most],
-            cones=[(*self._rows(A, b, side=1.0), size) for A, b, size in program.cones],
+            equal=[self._rows(program.equal)],
+            at_most=[_ease_empty_rows(*self._rows(program.at_most))],
+            cones=[(*self._rows([(A, b)], side=1.0), size) for A, b, size in program.cones],
             quadratic=transposed @ (quadratic @ self.basis),
         )
         try:
@@ -58,12 +58,25 @@ class Substitution:
         if found is None or not np.isfinite(found.objective):
             return None
         x = self.basis @ found.x + self.offset
-        return replace(found, x=x, objective=float((program.linear + quadratic @ x / 2) @ x))
+        return Solution(
+            x=x,
+            objective=float((program.linear + quadratic @ x / 2) @ x),
+            duals=_split(found.duals[0], program.at_most),
+            cone_duals=found.cone_duals,
+            equal_duals=_split(found.equal_duals[0], program.equal),
+        )
 
-    def _rows(self, A: Sparse, b: Reals, side: float = -1.0) -> Rows:
-        """Substitute in rows whose constant b stands opposite A x, or beside it for a `side` of 1."""
-        A = widened(A, len(self.offset))
+    def _rows(self, blocks: Sequence[Rows], side: float = -1.0) -> Rows:
+        """Substitute in all these rows at once. Their constant b stands opposite A x, or beside it for a side of 1."""
+        if not blocks:
+            return sparse([], (0, self.basis.shape[1])), np.zeros(0)
+        A = stacked([A for A, _ in blocks], len(self.offset))
+        b = np.concatenate([b for _, b in blocks])
         return A @ self.basis, b + side * (A @ self.offset)
+
+
+def _split(duals: Reals, blocks: Sequence[Rows]) -> list[Reals]:
+    return np.split(duals, np.cumsum([len(b) for _, b in blocks], dtype=int))[:-1]
 
 
 def _ease_empty_rows(A: Sparse, b: Reals) -> Rows:

@@ -18,7 +18,8 @@ def step(phase: str, verdict: str, trial: Point | None, **figures: float) -> Non
     """Say what came of a step. `trial` is the last power flow that it led to."""
     if not _logger.isEnabledFor(logging.DEBUG):
         return
-    parts = [verdict, ", ".join(f"{name} {value:.3g}" for name, value in figures.items())]
+    known = [f"{name} {value:.3g}" for name, value in figures.items() if not np.isnan(value)]
+    parts = [verdict, ", ".join(known)]
     if trial is not None:
         parts += [f"cost {trial.cost:.8g}", _worst_limit(trial)]
     _logger.debug("%s: %s", phase, "; ".join(filter(None, parts)))

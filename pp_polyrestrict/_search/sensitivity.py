@@ -36,7 +36,8 @@ def bus_prices(point: Point, weights: Reals) -> Complexes:
     """Return the change in weights . y per unit of demand at each bus, as dP + i dQ: the mean over its ports."""
     network = point.problem.network
     by_port, _ = point.sensitivities(weights)
-    return sum_at(network.port_bus, by_port, len(network)) / np.bincount(network.port_bus)
+    ports_at_bus = np.bincount(network.port_bus)
+    return (sum_at(network.port_bus, by_port, len(network)) / ports_at_bus).astype(complex, copy=False)
 
 
 def loss_prices(problem: Problem, nodal_prices: Complexes) -> Reals:

@@ -53,6 +53,7 @@ def test_each_step_has_its_reductions_its_damping_and_its_worst_limit(lines):
 
 def test_a_search_that_stalls_for_want_of_a_proof_says_so(lines, monkeypatch):
     monkeypatch.setattr(acceptance, "has_solution", lambda point: False)
+    monkeypatch.setattr(acceptance, "is_feasible", lambda point: False)
     assert pr.runopp(ring()).stop_reason == "stalled"
     rejected = [line for line in lines() if "rejected, as its power flow could not be proved" in line]
     assert figure(rejected[-1], "damping") > figure(rejected[0], "damping")

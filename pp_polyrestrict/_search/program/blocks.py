@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._model.arrays import Indices, Mask, Reals, Rows, Sparse, csr, picking, row_of_entries, scaled, stacked, widened
 from ..._model.coupling import Block, Constraints
@@ -99,7 +100,7 @@ def _join(matrices: Sequence[Sparse | Reals | None], counts: Sequence[int], widt
             matrix = _zeros(count, width)
         if matrix.shape != (count, width):
             raise ValueError(f"A block's matrix has the shape {matrix.shape}, where {(count, width)} is needed.")
-        blocks.append(matrix if isinstance(matrix, Sparse) else Sparse(matrix))
+        blocks.append(matrix if isinstance(matrix, sp.csr_matrix) else sp.csr_matrix(matrix))
     return stacked(blocks, width)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Reals, Sparse, picking, scaled, stacked, take
+from ..._model.arrays import Complexes, Reals, Sparse, picking, scaled, stacked, take
 from ..._model.cost import Cost
 from ..._model.coupling import Block, Constraints, Variables
 from ..sensitivity import bus_prices, held_at_limit, loss_prices
@@ -60,7 +60,7 @@ class Objective:
         losses = scaled(series, np.sqrt(2 * branch_prices / self.scale))
         return replace(self, roots=(*self.roots, losses.real, losses.imag, *self._voltage_damping(damping_price)))
 
-    def _mean_price(self, nodal_prices: Reals) -> float:
+    def _mean_price(self, nodal_prices: Complexes) -> float:
         whole_range = self.model.setpoint_scale.sum()
         if not whole_range:  # no set-point is free, so there is nothing to damp
             return 0.0

@@ -80,7 +80,7 @@ class Coupling(ABC):
 
     @abstractmethod
     def project(self, u: Reals) -> Reals:
-        """Return new set-points near u that keep the condition, and the units' own limits if u does."""
+        """Return new set-points near u that keep the condition. The caller moves them into the units' limits."""
 
     @abstractmethod
     def linearised(self, u: Reals) -> Block:

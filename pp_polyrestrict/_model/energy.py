@@ -54,7 +54,7 @@ class StoredEnergy(Coupling):
         unit = layout.unit_of(self.entries)
         most_q = np.sqrt(np.maximum(self.units.rating[unit] ** 2 - p**2, 0.0))
         u[layout.q[unit]] = np.clip(u[layout.q[unit]], -most_q, most_q)
-        return self.units.project(u)
+        return u
 
     @cached_property
     def _viable_energy(self) -> Interval:

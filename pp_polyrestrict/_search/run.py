@@ -4,7 +4,7 @@ import enum
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 from .._equations.interface import Point
 from .._model.arrays import Reals
@@ -83,6 +83,12 @@ class Iterate:
     @property
     def cost(self) -> float:
         return self.point.cost
+
+    def release(self) -> None:
+        """Drop what the point has cached, as its factorised equations take far more memory than it does itself."""
+        cached = vars(self.point).keys() - {own.name for own in fields(self.point)}
+        for name in cached - {"cost"}:
+            del vars(self.point)[name]
 
 
 @dataclass(frozen=True, eq=False)

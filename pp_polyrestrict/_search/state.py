@@ -83,6 +83,8 @@ class State:
         problem = point.problem
         free = problem.units.free
         distance = np.abs(point.u - self.point.u)[free] / problem.unit_scale[free]
+        if len(self.iterates) > 1:  # the first is the caller's, who may begin there again
+            self.iterates[-1].release()
         return replace(
             self,
             point=point,
@@ -123,7 +125,7 @@ def trial_point(point: Point, u: Reals, share: float = 1.0) -> Point | None:
     """Run the power flow at a share of the way to u, which must keep the units' own limits."""
     problem = point.problem
     if share != 1 or problem.couplings:
-        u = problem.units.project(problem.project(point.u + share * (u - point.u)))
+        u = problem.project(point.u + share * (u - point.u))
     return point.formulation.power_flow(u, point)
 
 

@@ -110,3 +110,11 @@ def test_the_budget_hears_of_each_step_that_it_pays_for(build):
     run = optimise(feasible_start(reading.formulation, reading.present), budget)
     assert len(costs) == 50 - budget.iterations > 0
     assert costs == sorted(costs, reverse=True) and costs[-1] == run.answer.cost
+
+
+def test_the_iterates_on_the_way_keep_no_factorisation():
+    reading = read_net(ring(), Purpose())
+    run = optimise(feasible_start(reading.formulation, reading.present))
+    assert "jacobian" in vars(run.iterates[0].point)
+    assert len(run.iterates) > 2
+    assert not any("jacobian" in vars(iterate.point) for iterate in run.iterates[1:-1])

@@ -103,11 +103,14 @@ class LocalModel:
         ones = np.ones(self.width)
         return abs(self.jacobian) @ ones + (abs(self.curvature) @ ones) ** 2
 
-    @cached_property
+    @property
     def in_sparse_matrices(self) -> "LocalModel":
         """The same model, as the interior-point method takes it."""
-        if self.form is not Form.DENSE:
-            return self
+        # Caching the model on itself would keep it alive until the next garbage collection.
+        return self._sparse_copy if self.form is Form.DENSE else self
+
+    @cached_property
+    def _sparse_copy(self) -> "LocalModel":
         squares = self.equations.squares
 
         def sparse_squares(entries: Indices) -> Sparse:

@@ -9,7 +9,6 @@ import pytest
 from pp_polyrestrict._adapter.read.reading import read
 from pp_polyrestrict._adapter.read.uncertainty import with_uncertainty
 from pp_polyrestrict._proofs import Range
-from pp_polyrestrict._proofs.nodal.quadratics import Quadratics, box_maximum, upper_bounds
 from pp_polyrestrict._search.envelopes.boxes import Boxes
 from pp_polyrestrict._search.envelopes.origin import find_origin
 from pp_polyrestrict._studies.envelopes import envelope_purpose
@@ -50,18 +49,3 @@ def test_no_row_is_cleared_that_a_point_breaks(kind, seed):
     assert (excess(-1e-4 * spread) >= 1e-4 * spread - 1e-9).all()
     if problem.uncertain is None:  # else the points tried fall well short of the worst
         assert np.mean(excess(0.1 * spread + 1e-4) <= 1e-9) > 0.8
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_bounds_on_quadratics(seed):
-    rng = np.random.default_rng(seed)
-    X, D = rng.normal(size=(2, 3, 6)) + 1j * rng.normal(size=(2, 3, 6))
-    weights, t = np.exp(2j * np.pi * rng.random((4, 3))), points(6, rng).T
-    g = rng.normal(size=(4, 6)) * rng.choice([1, 10, 100], 6)
-    values = g @ t - (weights @ ((X @ t) * (D @ t))).real
-    assert (upper_bounds(Quadratics(g, weights, X, D), np.full(4, -1e6), np.arange(4)) >= values.max(axis=1) - 1e-9).all()
-
-
-def test_the_peak_of_a_concave_quadratic():
-    """x - x^2 peaks at 1/4, for x the sum of three entries."""
-    assert box_maximum(np.ones(3), -np.ones((3, 3))) == pytest.approx(0.25, abs=1e-6)

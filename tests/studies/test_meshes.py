@@ -11,9 +11,10 @@ import pytest
 import pp_polyrestrict as pr
 
 from ..support import feeders
+from ..support.circuits import lattice
 from ..support.judge import bisect, confirmed, cost, hosting_by_bisection, losses, replay, run_pf, violations
 from ..support.pitfalls import MV_CABLE, bus_at, mv_feeder, plant
-from ..support.random_nets import random_meshed_net
+from ..support.random_nets import empty_net, random_meshed_net
 
 
 def ring():
@@ -169,3 +170,20 @@ def test_uncertainty_with_a_gen_on_a_short_line(length_km):
     for net.load["scaling"] in (0.9, 1.1):
         most.append(most_infeed(net))
     assert 0.995 * min(most) < result.setpoints.p_mw.item() < min(most) + 1e-4
+
+
+def test_hosting_capacity_on_a_long_mesh_with_many_gens():
+    """On this strip of 600 buses the Jacobian's factors give no usable bound on its inverse."""
+    toy = lattice(4, 150, (0.1, 1.5), gen_every=3)
+    net = copy.deepcopy(empty_net())
+    pp.create_buses(net, toy.buses, 1.0, min_vm_pu=0.99, max_vm_pu=1.0005)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, *toy.ends, 1.0, toy.impedance.real, toy.impedance.imag, 0.0, 99.0)
+    net.line["max_loading_percent"] = 100.0
+    pp.create_loads(net, list(toy.power), 1e-3)
+    pp.create_gens(net, list(toy.gens), 0.0, controllable=False, min_q_mvar=-99.0, max_q_mvar=99.0)
+    p_mw = pr.hosting_capacity(net, [300]).p_mw.item()
+    pp.create_sgen(net, 300, p_mw)
+    assert not violations(run_pf(net))
+    net.sgen["p_mw"] = 1.001 * p_mw
+    assert violations(run_pf(net))

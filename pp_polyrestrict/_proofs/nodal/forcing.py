@@ -65,8 +65,8 @@ class Ports:
         return radius
 
     def current_remainder(self, d: Reals) -> Reals:
-        """(F2) |s_I| (|1 + d| - 1 - Re d) <= |s_I| |d|^2 / (2 (1 - |d|))."""
-        return self._abs_current * d**2 / (2 * (1 - d))
+        """(F2) |s_I| (|1 + d| - 1 - Re d) <= |s_I| |d|^2 / 2, since any modulus m is at most (1 + m^2) / 2."""
+        return self._abs_current * d**2 / 2
 
     def moduli(self, linear: Moduli, d_radius: Reals, exchange_radius: Reals) -> Moduli | None:
         """The bounds within these radii of a linear solution, by (F1) and (F2). None unless |d| < 1 at every port."""
@@ -86,7 +86,7 @@ class Ports:
     def slope_bound(self, most: Moduli, d_slope: Reals, xi_slope: Reals) -> Reals:
         """(F4) A bound on the derivatives of f, from those on the derivatives of d and `linear_xi`, in columns.
 
-        It is the derivative of the right side of (F3).
+        It follows from the product rule. The gradient of |1 + d| - 1 - Re d is at most |d| / (1 - |d|).
         """
         d = most.d[:, None]
         ratio = d / (1 - d)

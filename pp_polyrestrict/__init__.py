@@ -24,8 +24,9 @@ from ._studies.opf.result import OPFResult
 from ._studies.opf.study import runopp
 from ._studies.opf.three_phase import runopp_3ph
 from ._studies.profiles.study import ProfileResult, run_profiles
-from ._studies.regions.paper import WangRegion, wang_region
-from ._studies.regions.region import Region, restriction
+from ._studies.regions.region import Region
+from ._studies.regions.study import restriction
+from ._studies.regions.wang import WangRegion, wang_region
 from ._studies.schedule.study import Schedule, schedule
 from ._studies.validate import Validation, validate
 

@@ -1,34 +1,52 @@
 """The paper's polytope on the set-points."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
-from .._equations.interface import Point
-from .._model.arrays import Array, Sparse, scaled
+from .._model.arrays import Reals, scaled
 from .._model.limits import TOLERANCE
-from .._proofs import feasible_point
-from .._proofs.polytope import Polytope, assemble, own_limit_rows, scaled_basis, variables, within_units
-from .restriction import PaperModel, split
+from .._proofs import Polytope, feasible_point
+from .._proofs.polytopes.polytope import Auxiliary, Equations, Inequalities, LinearSystem, variable_blocks
+from .restriction import SPLIT_NAMES, PaperModel, Theorem, split
 
 
-def published(anchor: Point, model: PaperModel, A_ub: Array, b_ub: Array) -> Polytope:
-    """The paper's A_ub s~ <= b_ub, tied to the set-points. It knows no limits, so the box test applies too."""
-    problem, scale = anchor.problem, anchor.problem.flow_scale[model.nodes]
-    y, pc, qc, pg, qg = variables([np.ones(len(problem.units.free)), *[scale] * 4])
-    du, s_tilde = scaled_basis(anchor) @ y, sp.vstack([pc, qc, pg, qg], format="csr")
-    change, load, unit_rows = model.of_setpoints @ du, model.load(anchor.u), own_limit_rows(anchor)
-    equal: list[tuple[Sparse, Array | float]] = [
-        (scaled(pc - pg - change.real, 1 / scale), load.real / scale),
-        (scaled(qc - qg - change.imag, 1 / scale), load.imag / scale),
-    ]
-    at_most: list[tuple[Sparse, Array | float, bool]] = [
-        (sp.csr_matrix(A_ub) @ s_tilde, b_ub, True),
-        (unit_rows[0] @ du, unit_rows[1], True),
-        (scaled(-s_tilde, np.tile(1 / scale, 4)), 0.0, False),
-    ]
+@dataclass(frozen=True, eq=False)
+class PaperPolytope(Polytope):
+    """The theorem's A_ub s~ <= b_ub, tied to the set-points. It knows no limits, so each point is proved on its own."""
 
-    def holds(u: Array) -> bool:
-        inside = within_units(anchor, unit_rows, u) and (A_ub @ split(model.load(u)) <= b_ub + TOLERANCE).all()
-        return bool(inside) and feasible_point(anchor.formulation, u, anchor) is not None
+    model: PaperModel
+    delta: float
 
-    return assemble(anchor, at_most, equal, [(name, model.nodes) for name in ("pc", "qc", "pg", "qg")], holds)
+    @cached_property
+    def theorem(self) -> Theorem:
+        return self.model.theorem_around(self.anchor, self.delta)
+
+    def _keeps_net_limits(self, u: Reals) -> bool:
+        theorem = self.theorem
+        if (theorem.A_ub @ split(self.model.load(u)) > theorem.b_ub + TOLERANCE).any():
+            return False
+        return feasible_point(self.anchor.formulation, u, self.anchor) is not None
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        model = self.model
+        problem = self.anchor.problem
+        scale = problem.unit_scale[problem.units.free]
+        flow = problem.flow_scale[model.nodes]
+        change, pc, qc, pg, qg = variable_blocks([scale, flow, flow, flow, flow])
+        s_tilde = sp.vstack([pc, qc, pg, qg], format="csr")
+        load = model.load(self.anchor.u)
+        load_change = model.of_setpoints @ problem.units.basis @ change
+        equations = [
+            Equations(scaled(pc - pg - load_change.real, 1 / flow), load.real / flow),
+            Equations(scaled(qc - qg - load_change.imag, 1 / flow), load.imag / flow),
+        ]
+        inequalities = [
+            Inequalities(sp.csr_matrix(self.theorem.A_ub) @ s_tilde, self.theorem.b_ub, per_margin=1.0),
+            *self._own_limit_rows(scale),
+            Inequalities(scaled(-s_tilde, np.tile(1 / flow, 4)), 0.0),
+        ]
+        return LinearSystem.of(scale, inequalities, equations, [Auxiliary(name, model.nodes) for name in SPLIT_NAMES])

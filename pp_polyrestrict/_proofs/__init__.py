@@ -16,8 +16,9 @@ from .point import (
     proved_point,
     within_limits,
 )
+from .polytopes.polytope import Polytope
 from .ranges import prove_range
-from .regions import polytope_around
+from .regions import Member, SafePolytope, bytes_to_build, polytope_around
 from .setpoint_box import SetpointBox
 
 __all__ = [
@@ -26,12 +27,16 @@ __all__ = [
     "Connection",
     "CostBound",
     "Dispatch",
+    "Member",
     "NoDispatch",
     "NotProved",
+    "Polytope",
     "Range",
+    "SafePolytope",
     "SetpointBox",
     "UnlimitedConnection",
     "UnreachableEnergy",
+    "bytes_to_build",
     "certify",
     "estimated_excess",
     "feasible_point",

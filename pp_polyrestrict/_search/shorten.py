@@ -40,9 +40,3 @@ def shorten(attempt: Callable[[float], T | None]) -> Shortened[T] | None:
             best = Shortened(_SHARES[middle], value)
             high = middle
     return best
-
-
-def longest(attempt: Callable[[float], T | None]) -> tuple[float, T | None]:
-    """`shorten`, as a pair that is (0, None) if no share passes."""
-    found = shorten(attempt)
-    return (0.0, None) if found is None else (found.share, found.value)

@@ -1,6 +1,7 @@
 """Every point of a region is feasible."""
 
 import copy
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +11,11 @@ import pytest
 from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._equations.radial.equations import Equations
+from pp_polyrestrict._proofs.polytopes import compact
+from pp_polyrestrict._proofs.polytopes.squares import bound_on_squares
 
 from ..support import feeders, pitfalls
-from ..support.judge import bisect, confirmed, replay, violations
+from ..support.judge import bisect, confirmed, replay, run_pf, violations
 from ..support.random_nets import RANDOM_NETS, random_net
 
 
@@ -44,10 +46,13 @@ def test_corners_are_feasible(seed):
     assert not broken_corners(seed)
 
 
-def test_corners_are_not_feasible_without_the_radius(monkeypatch):
+def test_corners_are_not_feasible_without_the_remainders(monkeypatch):
     """Shows that the test above can fail."""
-    monkeypatch.setattr(Equations, "abs_C", property(lambda equations: 0 * equations.C))
-    assert all(broken_corners(seed) for seed in (0, 2))
+    monkeypatch.setattr(compact, "bound_on_squares", lambda *arguments: 0 * bound_on_squares(*arguments))
+    net = random_net(0)
+    region = pr.restriction(net)
+    rng = np.random.default_rng(0)
+    assert any(violations(replay(net, region.maximize(random_weights(region, rng)))) for _ in range(4))
 
 
 @pytest.mark.parametrize("seed", [2, 3])
@@ -156,3 +161,164 @@ def test_an_answer_outside_the_region_is_not_handed_out():
     cp.Problem(cp.Maximize(cp.sum(own.p_mw)), [own.p_mw <= 6.0]).solve(solver=cp.CLARABEL)
     with pytest.raises(pr.OptionError, match="not proved feasible"):
         own.setpoints()
+
+
+def gen_on_a_line():
+    net, (bus,) = pitfalls.mv_feeder([12.0])
+    limits = {"min_p_mw": 0.0, "max_p_mw": 3.0, "min_q_mvar": -30.0, "max_q_mvar": 30.0}
+    pp.create_gen(net, bus, 0.5, controllable=True, **limits)
+    net.line["max_loading_percent"] = 1e4
+    return net
+
+
+@pytest.mark.parametrize("study", [pr.restriction, pr.wang_region])
+def test_a_gen_on_the_other_branch_of_the_power_flow_is_outside(study):
+    """The reactive power at the collapsed voltage is one that the region holds."""
+    net = gen_on_a_line()
+    anchor = pr.restriction(net).anchor
+    collapsed = anchor.drop(columns="q_mvar").assign(vm_pu=0.02, p_mw=0.0)
+    q_mvar = replay(net, collapsed.assign(q_mvar=0.0)).res_gen.q_mvar[0]
+    region = study(net)
+    assert region.contains(anchor.drop(columns="q_mvar"))
+    assert region.contains(collapsed.drop(columns="vm_pu").assign(q_mvar=q_mvar))
+    assert not region.contains(collapsed)
+    assert not region.contains(collapsed.assign(vm_pu=-1.0))
+    with pytest.raises(pr.InfeasibleError, match="gen 0 vm_pu"):
+        study(net, around=collapsed)
+
+
+def test_rated_gens_on_one_bus_share_q_as_pandapower_has_them():
+    net, (bus,) = pitfalls.mv_feeder([3.0])
+    for sn_mva in (1.0, 3.0):
+        limits = {"min_p_mw": 0.0, "max_p_mw": sn_mva, "min_q_mvar": -2.0, "max_q_mvar": 2.0}
+        pp.create_gen(net, bus, 0.1, sn_mva=sn_mva, controllable=True, **limits)
+    region = pr.restriction(net, enforce_sn_mva=True)
+    own = region.to_cvxpy()
+    assert list(own.slack_index) == [("gen", 0)]
+    cp.Problem(cp.Maximize(own.vm_pu_squared[0]), own.constraints).solve(solver=cp.CLARABEL)
+    loadings = []
+    for table in (own.setpoints(), region.maximize(pd.DataFrame(1.0, region.anchor.index, ["p_mw", "vm_pu"]))):
+        solved = confirmed(net, table).res_gen
+        assert region.contains(table)
+        np.testing.assert_allclose(table.q_mvar, solved.q_mvar, atol=1e-6)
+        loadings.append((np.hypot(solved.p_mw, solved.q_mvar) / net.gen.sn_mva).max())
+    assert min(loadings) > 0.95 and max(loadings) <= 1
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pr.restriction(random_net(2)),
+        lambda: pr.restriction(RANDOM_NETS["meshed"](4)),
+        lambda: pr.restriction(pr.networks.three_node(), method="paper"),
+    ],
+    ids=["radial", "meshed", "paper"],
+)
+def test_a_region_pickles_after_use(build):
+    region = build()
+    (point,) = region.sample(1, seed=1)
+    rows = region.A_ub.shape
+    again = pickle.loads(pickle.dumps(region))
+    assert again.contains(point) and again.A_ub.shape == rows and str(again) == str(region)
+    pd.testing.assert_frame_equal(again.sample(1, seed=1)[0], point)
+
+
+def test_no_point_leaves_a_region_without_passing_the_gate(monkeypatch):
+    region = pr.restriction(pitfalls.curtailed())
+    units = region._polytope.anchor.problem.units
+    monkeypatch.setattr(region._explorer, "maximise", lambda weights: units.upper)
+    monkeypatch.setattr(region._explorer, "sample", lambda count, rng: [units.upper])
+    for hand_out in (lambda: region.maximize(region.anchor), lambda: region.sample(1)):
+        with pytest.raises(pr.PolyrestrictError, match="could not be proved"):
+            hand_out()
+
+
+@pytest.mark.parametrize("kind", RANDOM_NETS)
+def test_a_region_holds_for_all_uncertain_loads(kind):
+    net = RANDOM_NETS[kind](4)
+    fixed = net.load.index[~net.load.controllable.astype(bool)]
+    shares = pd.Series(0.2, pd.MultiIndex.from_product([["load"], fixed]))
+    rng = np.random.default_rng(0)
+
+    def broken(region):
+        corners = [region.maximize(region.anchor.assign(p_mw=sign)[["p_mw"]]) for sign in (1.0, -1.0)]
+        corners += [region.maximize(random_weights(region, rng)) for _ in range(2)]
+        for factor in (0.8, 1.2):
+            varied = copy.deepcopy(net)
+            varied.load.loc[fixed, ["p_mw", "q_mvar"]] *= factor
+            yield from (violations(replay(varied, corner, in_place=True)) for corner in corners)
+
+    assert not any(broken(pr.restriction(net, uncertainty=shares)))
+    assert any(broken(pr.restriction(net)))
+
+
+def test_an_uncertain_region_holds_its_anchor_at_a_limit():
+    net = pitfalls.curtailed()
+    net.sgen["p_mw"] = net.sgen.max_p_mw
+    best = pr.runopp(copy.deepcopy(net), uncertainty=0.5).setpoints.p_mw.iloc[0]
+    region = pr.restriction(net, uncertainty=0.5)
+    assert region.contains(region.anchor) and 0.95 * best < region.anchor.p_mw.iloc[0] <= 1.0001 * best
+
+
+def chargers(max_p_mw):
+    net, buses = pitfalls.mv_feeder([6.0, 6.0])
+    for bus in buses:
+        pp.create_load(net, bus, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=max_p_mw, min_q_mvar=0, max_q_mvar=0)
+    return net
+
+
+@pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCIPY])
+@pytest.mark.parametrize("p_mw", [0.0, 1.0])
+def test_a_unit_may_stand_at_its_own_limit(solver, p_mw):
+    net = chargers(1.0)
+    net.load.loc[1, "max_p_mw"] = 50.0
+    region = pr.restriction(net)
+    own = region.to_cvxpy(margin=1e-3)
+    problem = cp.Problem(cp.Maximize(cp.sum(own.p_mw)), [*own.constraints, own.p_mw[0] == p_mw])
+    problem.solve(solver=solver)
+    assert problem.status == "optimal" and own.setpoints().p_mw.iloc[0] == pytest.approx(p_mw, abs=1e-7)
+    confirmed(net, own.setpoints())
+
+
+def test_a_margin_also_holds_for_a_limit_that_cannot_bind():
+    net = chargers(1.0)
+    net.load["p_mw"] = 1.0
+    lowest = run_pf(net).res_bus.vm_pu.min()
+    net.load["p_mw"] = 0.0
+    net.bus["min_vm_pu"] = lowest - 0.002
+    region = pr.restriction(net)
+    for margin, vm_pu in ((0.0, lowest), (0.005, lowest + 0.003)):
+        own = region.to_cvxpy(margin=margin)
+        cp.Problem(cp.Maximize(cp.sum(own.p_mw)), own.constraints).solve(solver=cp.CLARABEL)
+        assert vm_pu - 2e-5 <= confirmed(net, own.setpoints()).res_bus.vm_pu.min() <= vm_pu + 3e-4
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize("units", [0, 2])
+def test_a_region_with_nothing_free(meshed, units):
+    net = chargers(0.0)
+    net.load["controllable"] = [units > 0] * 2
+    if meshed:
+        pp.create_line(net, 0, 2, 5.0, pitfalls.MV_CABLE, max_loading_percent=100.0)
+    region = pr.restriction(net)
+    own = region.to_cvxpy()
+    cp.Problem(cp.Minimize(0), own.constraints).solve(solver=cp.CLARABEL)
+    for table in (own.setpoints(), region.maximize(region.anchor), *region.sample(1)):
+        assert table.p_mw.tolist() == [0.0] * units and region.contains(table)
+    assert region.A_ub.shape == (len(region.b_ub), len(region.columns))
+
+
+@pytest.mark.parametrize("name", ["kerber_dorfnetz", pytest.param("simbench_lv_rural3", marks=pytest.mark.slow)])
+def test_the_export_is_small_and_well_scaled(name):
+    """The linearised power flow alone has three equations and two voltage limits for each bus."""
+    net = feeders.study(feeders.FEEDERS[name], "charging")
+    own = pr.restriction(net).to_cvxpy()
+    problem = cp.Problem(cp.Maximize(cp.sum(own.p_mw)), own.constraints)
+    A = abs(problem.get_problem_data(cp.CLARABEL)[0]["A"])
+    assert A.shape[0] < 2.5 * len(net.bus) and A.nnz < 25 * len(net.bus)
+    assert 0.01 < A.max(axis=1).toarray().min() <= A.max() <= 2
+    problem.solve(solver=cp.CLARABEL)
+    assert (
+        confirmed(net, own.setpoints()).res_load.p_mw[net.load.controllable].sum()
+        > -0.97 * (feeders.REFERENCE["cost"][f"{name}/charging"])
+    )

@@ -1,65 +1,118 @@
-"""The moving box as a polytope."""
+"""The moving box as a polytope. It has many rows, but takes O(N) time and memory, so it serves the largest nets.
 
+Three things make the conditions of `box` linear. A constant floor stands for the least v. Each |xi| stays below a
+constant tau. And each square gives way to its chords, between knots that halve down from tau.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from ..._equations.interface import Point
-from ..._equations.radial.linearisation import Linearisation
-from ..._model.arrays import Array, Sparse, scaled
-from ..polytope import KNOTS, Polytope, assemble, own_limit_rows, scaled_basis, variables, within_units
-from .box import enclose, keeps_limits
+from ..._equations.radial.formulation import TreePoint
+from ..._model.arrays import Indices, Reals, scaled
+from ..._model.scales import VOLTAGE_SCALE
+from ..polytopes.expansion import Role, limit_roles
+from ..polytopes.polytope import Auxiliary, Equations, Inequalities, LinearSystem, Polytope, variable_blocks
+from .box import enclose, keeps_limits, right_hand_side
+from .remainders import lowest_floor
+
+_KNOTS = np.concatenate([[0.0], 2.0 ** np.arange(-8, 1)])  # as shares of tau
+_FURTHEST_MOVE = 4.0  # tau counts on no set-point moving by more than this many times its typical size
+_TAU_OVER_LINEAR = 1.5  # leaves the remainders' own effect a half of the linear one
+_TAU_RANGE = (0.05, 8.0)  # in typical sizes of xi: what tau has to spare, and its largest value
 
 
-def moving_box(point: Point, anchor: Linearisation) -> Polytope:
-    """The moving box with each square bounded by chords, which span the units' whole ranges."""
-    problem, equations, x, node = point.problem, anchor.equations, anchor.x, anchor.remainder_node
-    units, limits, v = problem.units, problem.limits, equations.feeder.blocks[2][node]
-    abs_M, abs_E, abs_X = anchor.abs_M, anchor.abs_E, anchor.abs_X
-    moves = np.minimum(np.maximum(units.upper - anchor.u, anchor.u - units.lower), 4 * problem.unit_scale)
-    natural = np.where(np.arange(len(node)) < len(point.V), problem.flow_scale[node], 0.1)
-    tau = np.minimum(1.5 * _reach(anchor, moves[units.free]) + 0.05 * natural, 8 * natural)
-    lowest = (problem.vm_range[0] / np.abs(problem.network.ratio))[node] ** 2
-    v_floor = np.where(lowest > 0.25 * x[v], 0.98 * lowest, np.minimum(0.64 * x[v], 0.64))
-    tau2, state = np.tile(tau, 2), equations.state_scale
-    y, c, rho, a, square = variables([np.ones(len(units.free)), state, state, tau2, tau2**2])
-    du = scaled_basis(point) @ y
-    h = scaled(square[: len(node)] + square[len(node) :], 1 / v_floor)
-    unit_rows, on_u = own_limit_rows(point), problem.limits_on_setpoints
+@dataclass(frozen=True, eq=False)
+class MovingBoxPolytope(Polytope):
+    """Its further variables are the box's centre and radius, a bound on each |xi|, and the square of that."""
 
-    equal: list[tuple[Sparse, Array | float]] = [
-        (scaled(c - anchor.M @ c - equations.B @ du - anchor.E @ h / 2, 1 / state), anchor.residual / state),
-        (scaled(rho - abs_M @ rho - abs_E @ h / 2, 1 / state), 0.0),
-    ]
-    at_most: list[tuple[Sparse, Array | float, bool]] = [
-        (equations.C @ c + equations.abs_C @ rho + on_u @ du, limits.bound - equations.C @ x - on_u @ anchor.u, True),
-        (unit_rows[0] @ du, unit_rows[1], True),
-        (rho[v] - c[v], x[v] - v_floor, True),
-        (scaled(a, 1 / tau2), 1.0, True),
-        # Near voltage collapse the equation for the radius has solutions below zero, which prove nothing.
-        (scaled(-rho, 1 / state), 0.0, False),
-        (scaled(-square, tau2**-2), 0.0, False),
-        *((scaled(side * anchor.X @ c + abs_X @ rho - a, 1 / tau2), 0.0, False) for side in (1, -1)),
-        *(
-            (scaled(a, (low + high) / tau2) - scaled(square, tau2**-2), low * high, False)
-            for low, high in pairwise(KNOTS)
-        ),
-    ]
+    anchor: TreePoint
 
-    def chords(bound_on_xi: Array, v_low: Array) -> Array:
-        inside = (bound_on_xi <= tau).all(axis=0) & (v_low >= v_floor)
-        return np.where(inside, tau**2 * np.interp(bound_on_xi / tau, KNOTS, KNOTS**2).sum(axis=0) / v_floor, np.inf)
+    @cached_property
+    def _v(self) -> Indices:
+        """The entry of the state that is v at each remainder's node."""
+        return self.anchor.formulation.feeder.blocks[2][self.anchor.linearisation.remainder_node]
 
-    def holds(u: Array) -> bool:
-        return within_units(point, unit_rows, u) and keeps_limits(anchor, enclose(anchor, u, 0.0, chords, give_up=True))
+    @cached_property
+    def _floor(self) -> Reals:
+        v = self.anchor.x[self.anchor.formulation.feeder.blocks[2]]
+        return lowest_floor(self.anchor.problem, v)[self.anchor.linearisation.remainder_node]
 
-    nodes = np.arange(len(point.V))
-    auxiliary = [(f"{name}_{part}", nodes) for name in ("centre", "radius") for part in "PQvl"]
-    auxiliary += [(f"{name}_{part}", np.arange(len(node))) for name in ("xi", "square") for part in "PQ"]
-    return assemble(point, at_most, equal, auxiliary, holds)
+    @cached_property
+    def _tau(self) -> Reals:
+        """This is roughly how far xi can go within the units' ranges. Any positive value is valid."""
+        anchor = self.anchor
+        problem = anchor.problem
+        units = problem.units
+        linearisation = anchor.linearisation
+        moves = np.maximum(units.upper - anchor.u, anchor.u - units.lower)
+        moves = np.minimum(moves, _FURTHEST_MOVE * problem.unit_scale)[units.free]
+        _, spread = right_hand_side(linearisation, anchor.u)
+        change = linearisation.abs_lu.solve(abs(anchor.formulation.B @ units.basis) @ moves + spread)
+        linear = np.hypot(*(linearisation.abs_X @ change).reshape(2, -1))
 
+        node = linearisation.remainder_node
+        is_branch = np.arange(len(node)) < len(anchor.V)
+        typical = np.where(is_branch, problem.flow_scale[node], VOLTAGE_SCALE)
+        spare, most = _TAU_RANGE
+        return np.minimum(_TAU_OVER_LINEAR * linear + spare * typical, most * typical)
 
-def _reach(anchor: Linearisation, moves: Array) -> Array:
-    """Roughly how far xi can go, if each free set-point moves by up to `moves`. Not a bound."""
-    first_order = anchor.abs_lu.solve(abs(anchor.equations.B @ anchor.equations.problem.units.basis) @ moves)
-    return np.hypot(*(anchor.abs_X @ first_order).reshape(2, -1))
+    def _bound_by_chords(self, largest_xi: Reals, least_v: Reals) -> Reals:
+        """eta <= (chord(xi_P) + chord(xi_Q)) / floor, while |xi| <= tau and v >= floor."""
+        tau = self._tau
+        is_valid = (largest_xi <= tau).all(axis=0) & (least_v >= self._floor)
+        squares = tau**2 * np.interp(largest_xi / tau, _KNOTS, _KNOTS**2)
+        return np.where(is_valid, squares.sum(axis=0) / self._floor, np.inf)
+
+    def _keeps_net_limits(self, u: Reals) -> bool:
+        linearisation = self.anchor.linearisation
+        box = enclose(linearisation, u, remainder_bound=self._bound_by_chords, give_up=True)
+        return keeps_limits(linearisation, box)
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        anchor = self.anchor
+        problem = anchor.problem
+        equations = anchor.formulation
+        linear = anchor.linearisation
+        scale = problem.unit_scale[problem.units.free]
+        state = equations.state_scale
+        tau = np.tile(self._tau, 2)
+        v = self._v
+
+        change, centre, radius, xi, square = variable_blocks([scale, state, state, tau, tau**2])
+        du = problem.units.basis @ change
+        h = scaled(square[: len(v)] + square[len(v) :], 1 / self._floor)
+        b, spread = right_hand_side(linear, anchor.u)
+        of_centre = centre - linear.M @ centre - equations.B @ du - linear.E @ h / 2
+        of_radius = radius - linear.abs_M @ radius - linear.abs_E @ h / 2
+        self_mapping = [
+            Equations(scaled(of_centre, 1 / state), b / state),
+            Equations(scaled(of_radius, 1 / state), spread / state),
+        ]
+
+        on_u = problem.limits_on_setpoints
+        limits = equations.C @ centre + equations.abs_C @ radius + on_u @ du
+        slack = problem.limits.bound - equations.C @ anchor.x - on_u @ anchor.u
+        inequalities = [
+            Inequalities(limits, slack, per_margin=1.0 * (limit_roles(problem) == Role.NET_LIMIT)),
+            *self._own_limit_rows(scale),
+            Inequalities(radius[v] - centre[v], anchor.x[v] - self._floor, per_margin=1.0),
+            Inequalities(scaled(xi, 1 / tau), 1.0, per_margin=1.0),
+            # Near voltage collapse the equation for the radius has solutions below zero, which prove nothing.
+            Inequalities(scaled(-radius, 1 / state), 0.0),
+            Inequalities(scaled(-square, tau**-2), 0.0),
+        ]
+        for sign in (1, -1):
+            inequalities.append(
+                Inequalities(scaled(sign * linear.X @ centre + linear.abs_X @ radius - xi, 1 / tau), 0.0)
+            )
+        for start, end in pairwise(_KNOTS):
+            inequalities.append(Inequalities(scaled(xi, (start + end) / tau) - scaled(square, tau**-2), start * end))
+
+        nodes = np.arange(len(anchor.V))
+        auxiliary = [Auxiliary(f"{name}_{part}", nodes) for name in ("centre", "radius") for part in "PQvl"]
+        auxiliary += [Auxiliary(f"{name}_{part}", np.arange(len(v))) for name in ("xi", "square") for part in "PQ"]
+        return LinearSystem.of(scale, inequalities, self_mapping, auxiliary)

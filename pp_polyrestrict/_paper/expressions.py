@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
-from ..._model.arrays import Indices, scaled
-from ..._model.problem import Problem
+from .._model.arrays import Indices, scaled
+from .._model.problem import Problem
 
 
 def setpoint_variable(problem: Problem) -> tuple[cp.Expression, list[cp.Constraint]]:

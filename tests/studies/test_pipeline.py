@@ -34,10 +34,18 @@ STUDIES = {
     pr.operating_envelopes: {},
     pr.hosting_capacity: {},
     pr.validate: {},
+    pr.restriction: {},
+    pr.wang_region: {},
+    pr.flexibility_area: {"directions": 4},
     pr.run_profiles: {"profiles": SUN, "progress": False},
     pr.schedule: {"profiles": SUN, "progress": False, "step_h": 1.0},
 }
-UNCONSTRAINED = (pr.lower_bound, pr.validate)  # on the net of `plants`, their points reach no limit
+UNCONSTRAINED = (
+    pr.lower_bound,
+    pr.validate,
+    pr.restriction,
+    pr.wang_region,
+)  # on the net of `plants`, their points reach no limit
 NOT_OPTIONS = {"net", "profiles", "buses", "pandapower_keywords"}
 
 

@@ -4,16 +4,13 @@ It is plain text, which a terminal, a notebook and a git host all show alike.
 """
 
 import textwrap
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._adapter import limit_name
 from ..._model.arrays import Reals
-from ..._model.limits import Limits
 
 BINDING = 1e-5  # a limit row with less slack than this binds. Searches stop a little inside their limits
 MOST_ROWS = 6  # of any one list, so that a summary fits on a screen
@@ -142,16 +139,6 @@ def binding_counts(table: pd.DataFrame) -> dict[str, int]:
     sizes = table.groupby(labels, sort=False).size().sort_values(ascending=False, kind="stable")
     rows = sizes.reset_index(name="points").itertuples()
     return {f"{row.et} {row.element} {row.column}{_on_phase(row)}": int(row.points) for row in rows}
-
-
-def count_binding(points: Iterable[tuple[Limits, Reals]]) -> dict[str, int]:
-    """At how many of these points, given by their limits and quantities, each limit binds. The most frequent first."""
-    counts = Counter[str]()
-    for limits, y in points:
-        rows = np.flatnonzero(limits.excess(y) > -BINDING).tolist()
-        names = (limit_name(limits, row) for row in rows)
-        counts.update(dict.fromkeys(names, 1))  # a branch has a row for each end, and counts once
-    return dict(counts.most_common())
 
 
 def often_binding(counts: Mapping[str, int], noun: str, plural: str = "") -> str:

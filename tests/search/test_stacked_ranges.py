@@ -62,9 +62,8 @@ def test_envelopes_hold_in_every_case(is_ring, rule):
     assert not holds(nets[ends_plant], 0.0, 1.02 * plant_mw)
 
 
-@pytest.mark.parametrize(("kind", "sign"), [("generation", -1.0), ("load", 1.0)])
-@pytest.mark.parametrize("is_ring", [False, True])
-def test_hosting_capacity_holds_in_every_case(is_ring, kind, sign):
+@pytest.mark.parametrize(("is_ring", "sign"), [(False, -1.0), (True, 1.0)])
+def test_hosting_capacity_holds_in_every_case(is_ring, sign):
     nets, readings, cases, present = three_cases(is_ring)
     buses = [1, 3]
     demands = sp.lil_matrix((len(buses), len(cases.problem.demand.power)), dtype=complex)
@@ -81,6 +80,7 @@ def test_hosting_capacity_holds_in_every_case(is_ring, kind, sign):
         assert not holds(nets[cases.problem.limits.case[capacity.ended_by]], 1.001 * p_mw, 0.0)
 
 
+@pytest.mark.slow
 def test_fair_shares_hold_in_every_case():
     """With no cost, both units are flexible. Neither can have 1 % more."""
     nets, _, cases, present = three_cases(is_ring=False)

@@ -200,3 +200,21 @@ def test_a_plant_at_the_busbar_is_named_after_the_line_that_it_loads(every):
     envelopes = pr.operating_envelopes(net)
     assert envelopes.max_limit.iloc[0].startswith("line ")
     assert confirmed(net, use(envelopes, [True] * len(envelopes))).res_line.loading_percent.max() > 99
+
+
+def test_a_capability_curve_ends_a_range():
+    """The plant keeps 0.5 Mvar, which its curve allows up to 1.5 MW."""
+    net = curtailed()
+    net.sgen[["max_p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]] = 3.0, -0.5, -1.0, 1.0
+    net["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": 0, "p_mw": [0.0, 3.0], "q_min_mvar": [-1.0, 0.0], "q_max_mvar": [1.0, 0.0]}
+    )
+    net.sgen["id_q_capability_characteristic"] = pd.Series([0], dtype="Int64")
+    net.sgen["curve_style"] = "straightLineYValues"
+    curves = pytest.importorskip("pandapower.control.util.auxiliary")
+    if not hasattr(curves, "create_q_capability_characteristics_object"):
+        pytest.skip("this pandapower has no capability curves")
+    curves.create_q_capability_characteristics_object(net)
+    envelopes = pr.operating_envelopes(net)
+    assert 0.998 * 1.5 < envelopes.max_p_mw.item() <= 1.5
+    assert envelopes.max_limit.item() == "sgen 0 reactive_capability_curve"

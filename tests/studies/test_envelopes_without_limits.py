@@ -69,7 +69,7 @@ def test_a_hosting_capacity_ends_before_the_nose(build, kind, table):
     assert limit == "voltage stability"
 
 
-@pytest.mark.parametrize("build", [radial, meshed])
+@pytest.mark.parametrize("build", [radial, pytest.param(meshed, marks=pytest.mark.slow)])
 def test_the_nose_moves_with_an_uncertain_load(build):
     net = add_unit(build(), "load")
     pp.create_load(net, 2, 0.4 * nose_mw("load"))
@@ -78,6 +78,7 @@ def test_the_nose_moves_with_an_uncertain_load(build):
     assert 0 < pr.hosting_capacity(net, [2], kind="load", uncertainty=0.5).p_mw.item() < left_mw
 
 
+@pytest.mark.slow
 def test_where_every_voltage_is_held():
     """Between two voltages of equal size V, a line takes at most V^2 (R / |z|^2 + 1 / |z|), which is 132.4 MW."""
     z = 10 + 100j

@@ -57,6 +57,7 @@ def test_loads_share_a_bottleneck(own_price, slack_price, right_for_chargers):
     np.testing.assert_allclose(fair_shares(net), right_for_chargers, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_over_profiles(right_for_chargers):
     net = chargers()
     wanted = pd.DataFrame([share * net.load.max_p_mw for share in (0.1, 1.0)], [0, 1])
@@ -92,7 +93,7 @@ def station(tap=None):
     return village(tap or tap_changer(2, 2.0) | {"controllable": False}, load_mw=0.01)
 
 
-@pytest.mark.parametrize(("plant_mw", "load_mw"), [(0.2, 0.12), (0.04, 0.4)])
+@pytest.mark.parametrize(("plant_mw", "load_mw"), [(0.2, 0.12), pytest.param(0.04, 0.4, marks=pytest.mark.slow)])
 def test_plants_and_loads_behind_one_transformer(plant_mw, load_mw):
     """Each kind makes room for the other, and could make more of it by giving its own far unit less."""
     net = station()
@@ -113,6 +114,7 @@ def test_plants_and_loads_behind_one_transformer(plant_mw, load_mw):
     np.testing.assert_allclose(shares["load"], of_loads, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_plant_and_a_large_load_behind_one_weak_line():
     """The load gets all that it wants, and the plant that much more than it could feed in alone."""
     net, buses = mv_feeder([12.0])
@@ -124,6 +126,7 @@ def test_a_large_plant_and_a_large_load_behind_one_weak_line():
     assert 400.0 * shares["sgen", 0] == pytest.approx(200.0 + alone_mw, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_on_three_phases():
     net = unbalanced.street()
     units = [unbalanced.add_unit(net, "asymmetric_load", bus, "a", 0.06) for bus in (2, 3)]
@@ -136,6 +139,7 @@ def test_on_three_phases():
     np.testing.assert_allclose(result.setpoints.p_a_mw, bisect(holds, 0.0, 0.03, 11), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_with_a_tap():
     net = station(tap_changer(1, 2.0))
     for bus in (6, 9):

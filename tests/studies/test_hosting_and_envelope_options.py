@@ -40,6 +40,7 @@ def test_hosting_capacity_holds_for_an_uncertain_load(is_ring, kind, table, wors
     assert_is_the_limit(net, table, 2, p_mw, within=5e-3)
 
 
+@pytest.mark.slow
 def test_hosting_capacity_holds_for_an_uncertain_load_on_three_phases():
     net = unbalanced.street()
     p_mw = pr.hosting_capacity(net, [3], three_phase=True, phase="a", uncertainty=0.5).p_mw.item()
@@ -101,6 +102,7 @@ def test_a_new_plant_beside_a_voltage_dependent_load_keeps_its_power():
         lambda net, **keywords: pr.operating_envelopes(net, **keywords).max_p_mw.item(),
     ],
 )
+@pytest.mark.slow
 def test_power_flow_keywords_are_honoured(largest_mw):
     net = curtailed()
     constant_mw = largest_mw(net)

@@ -243,6 +243,17 @@ def test_a_net_with_nothing_to_control_is_proved_infeasible(p_mw):
     assert caught.value.proved
 
 
+@pytest.mark.parametrize("kind", RANDOM_NETS)
+def test_infeasibility_is_proved_with_no_upper_voltage_limit(kind):
+    net = RANDOM_NETS[kind](0)
+    net.bus["max_vm_pu"] = np.nan
+    net.gen["max_vm_pu"] = np.nan
+    net.load["scaling"] *= 15
+    with pytest.raises(pr.InfeasibleError, match="No dispatch exists") as caught:
+        pr.runopp(net)
+    assert caught.value.proved
+
+
 def test_another_power_flow_solution_may_keep_the_limits():
     """The load has the solutions v^2 - (1 - 2 r p) v + |z|^2 p^2 = 0, and only the lower one is below the limit."""
     low, high = np.sqrt(np.sort(np.roots([1, -(1 - 2 * 0.02 * 10), 0.0008 * 10**2])))

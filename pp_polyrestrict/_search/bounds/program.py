@@ -195,7 +195,9 @@ class RelaxedProgram:
         lower[x.vm] = self.box.lower[x.vm]
         lower[x.u] = units.lower[units.free]
         upper[x.u] = units.upper[units.free]
-        from_below = np.concatenate([x.u, x.vm, x.v[self.box.lower[x.v] == 0]])
+        # The proof drops these rows' multipliers, which leaves a voltage with no upper bound a harmless residual.
+        is_open = (self.box.lower[x.v] == 0) | np.isinf(self.box.upper[x.v])
+        from_below = np.concatenate([x.u, x.vm, x.v[is_open]])
         return Affine.stack(self._at_most(x.u, upper), _negative(self._at_most(from_below, lower)))
 
     def _branch_cones(self) -> Affine:

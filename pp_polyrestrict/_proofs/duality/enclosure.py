@@ -54,7 +54,7 @@ def product(a: Reals, b: Reals) -> Reals:
 
 def _row_sums(matrix: Sparse, values: Reals) -> Reals:
     """This is matrix @ values, where some values may be infinite."""
-    return np.bincount(row_of_entries(matrix), product(matrix.data, values[matrix.indices]), matrix.shape[0])
+    return sum_at(row_of_entries(matrix), product(matrix.data, values[matrix.indices]), matrix.shape[0])
 
 
 def largest_power(relaxation: Relaxation) -> Reals:

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Reals, Sparse, picking, scaled, sparse, stacked, take
+from ..._model.arrays import Array, Complexes, Indices, Reals, Sparse, picking, scaled, sparse, stacked, take
 from ..._model.problem import Problem
 from .limits import Box, outer_bound, quantity_ranges
 
@@ -25,7 +25,7 @@ class Affine:
     """The values matrix @ x + offset, real or complex."""
 
     matrix: Sparse
-    offset: Reals | Complexes
+    offset: Array
 
     @classmethod
     def linear(cls, matrix: Sparse) -> "Affine":

@@ -58,7 +58,8 @@ class Effects:
             known[direction, entry] = True
             changes[direction, entry] = there.y - point.y
             currents[entry] += SIGN[direction] * point.series_change(there)
-        return cls(setting, point, known, changes.swapaxes(1, 2), currents.T / _moves_known(known))
+        currents /= _moves_known(known)[:, None]
+        return cls(setting, point, known, changes.swapaxes(1, 2), currents.T)
 
     @cached_property
     def slopes(self) -> Reals:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._adapter import Reading, describe, entry_labels, has_positions, limit_table, setpoint_table
+from ..._adapter import Reading, describe, entry_labels, has_positions, limit_of, limit_table, setpoint_table
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, InvalidNetError
 from ..._model.arrays import Reals, sum_at
@@ -20,13 +20,6 @@ from ..._model.stack import Stack, stack
 from ..._proofs import Certificate, Claim, NotProved, certify, has_solution, proved_excess
 from ..._search.start import NoFeasiblePoint
 
-_CURES = {
-    "min_vm_pu": "Shed load or add generation near it, raise the supply voltage, or lower the limit.",
-    "max_vm_pu": "Curtail generation or absorb reactive power near it, lower the supply voltage, or raise the limit.",
-    "max_unbalance_percent": "Move customers to other phases, make more of them controllable, or raise the limit.",
-    "max_loading_percent": "Make more of the power behind it controllable, reinforce it, or raise the limit.",
-}
-_GENERAL_CURE = "Widen that limit, or the units' ranges."
 _NO_PROOF = (
     "the power flow was solved, but that solution could not be proved. Look for a branch with almost no impedance, "
     "and for loads near the most that the net can carry."
@@ -120,7 +113,7 @@ def _what_is_wrong(reading: Reading, point: Point, broken: pd.DataFrame) -> str:
 
 
 def _broken_limits(reading: Reading, broken: pd.DataFrame) -> str:
-    cure = _CURES.get(broken.column.iloc[0], _GENERAL_CURE)
+    cure = limit_of(broken.column.iloc[0]).cure
     assumed = " The voltage limits are assumed ones, as the net has none." if reading.voltage.assumed else ""
     return f"{describe(broken)} {cure}{assumed}"
 

@@ -128,6 +128,7 @@ def test_unbounded_across_a_closed_switch(method):
         (lambda net: net.update(load=pd.concat([net.load, net.load])), "load 0: this index"),
         (lambda net: net.update(line=net.line.assign(r_ohm_per_km=0.0, x_ohm_per_km=0.0)), "line 0.*both 0"),
         (lambda net: net.update(sgen=net.sgen.assign(cos_phi_fixed=1.2)), "sgen 0: cos_phi_fixed"),
+        (lambda net: net.update(user_pf_options="pi"), "user_pf_options is 'pi'"),
         (lambda net: net.update(sn_mva=0), "sn_mva"),
         (lambda net: net.update(bus=None), "net.bus is not a table"),
         (lambda net: net.update(line=net.line.assign(length_km=[1e-10, 6.0])), "line 0: its impedance .* so small"),

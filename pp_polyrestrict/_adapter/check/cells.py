@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ def working_copy(net: pp.pandapowerNet, faults: list[str]) -> pp.pandapowerNet:
         work[name] = number(net.get(name))
         if work[name] is None or not SMALLEST <= work[name] <= LARGEST:
             faults.append(f"net.{name} is {net.get(name)!r}. Set it to a positive number of an ordinary size.")
+    options = net.get("user_pf_options") or {}
+    if not isinstance(options, Mapping):
+        faults.append(f"net.user_pf_options is {options!r}. Set it with pp.set_user_pf_options.")
+        options = {}
+    work["user_pf_options"] = dict(options)
     if missing:
         raise InvalidNetError([*missing, *faults])
     return work

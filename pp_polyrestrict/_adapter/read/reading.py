@@ -196,7 +196,7 @@ def _read_tables(
         raise OptionError(f"Expected a pandapower net, not {type(net).__name__}. Load a file with pp.from_json first.")
     faults: list[str] = []
     work = working_copy(net, faults)
-    work["user_pf_options"] = {**(work.get("user_pf_options") or {}), **options}
+    work["user_pf_options"].update(options)
     if not purpose.dispatch:
         leave_undispatched(work)
     if purpose.three_phase:

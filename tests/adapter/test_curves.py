@@ -205,12 +205,12 @@ def test_enforce_q_lims_clips_a_fixed_plant_to_its_curve():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_rows_allow_what_a_rounded_curve_allows(seed):
+def test_the_rows_allow_what_a_slightly_dented_curve_allows(seed):
     rng = np.random.default_rng(seed)
-    p_mw = np.sort([0.0, *rng.uniform(0.0, 10.0, 40), 10.0])
-    q_max = np.round(np.sqrt(121.0 - p_mw**2), 2)
-    q_max, p_mw = (values[np.append(True, np.diff(p_mw) > 0.2)] for values in (q_max, p_mw))
-    q_max += rng.uniform(-1e-4, 1e-4, len(q_max)) - 0.002 * (np.arange(len(q_max)) == 1)
+    p_mw = np.append(0.0, np.cumsum(rng.uniform(0.4, 0.8, 12)))
+    q_max = np.sqrt(121.0 - p_mw**2)
+    dent = rng.integers(1, 12)
+    q_max[dent] = np.interp(p_mw[dent], np.delete(p_mw, dent), np.delete(q_max, dent)) - 0.001
     net = with_plant(p_mw=p_mw, q_min=-q_max / 2, q_max=q_max)
     net.sgen["max_p_mw"] = p_mw[-1]
     problem = read_net(net, Purpose()).problem

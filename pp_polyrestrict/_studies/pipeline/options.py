@@ -40,11 +40,6 @@ def check_flag(name: str, value: object) -> None:
         raise OptionError(f"{name} is {value!r}. Use True or False.")
 
 
-def check_flags(**flags: object) -> None:
-    for name, value in flags.items():
-        check_flag(name, value)
-
-
 def check_number(name: str, value: object, above: float = 0.0, below: float = math.inf) -> None:
     if not above < _as_float(value) < below:
         upper = "" if below == math.inf else f" and below {below:g}"

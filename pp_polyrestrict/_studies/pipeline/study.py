@@ -113,8 +113,11 @@ class Study:
         return TimeSeries(reading, series)
 
     def _read_tables(self, net: pp.pandapowerNet, purpose: Purpose) -> Reading:
-        flags = {name: bool(self.options[name]) for name in ("enforce_sn_mva", "three_phase") if name in self.options}
-        purpose = replace(purpose, **flags)
+        purpose = replace(
+            purpose,
+            enforce_sn_mva=bool(self.options.get("enforce_sn_mva", purpose.enforce_sn_mva)),
+            three_phase=bool(self.options.get("three_phase", purpose.three_phase)),
+        )
         if self.options.get("uncertainty") is not None and purpose.holding == "where_useful":
             purpose = replace(purpose, holding="always")  # while the demand varies, a gen holds its voltage
         return read_net(net, purpose, self.power_flow_options)

@@ -22,7 +22,7 @@ from ..._adapter import (
     with_uncertainty,
 )
 from ..._errors import CrossCheckError, InfeasibleError, InvalidNetError, OptionError, UnsupportedNetError
-from ..._model.arrays import Reals, Texts
+from ..._model.arrays import Indices, Reals, Texts
 from ..._proofs import proved_excess
 from ..._search.run import Budget
 from ..envelopes import Envelopes, Rule
@@ -45,7 +45,7 @@ class StepResult:
     message: str = ""
     cost: float = np.nan
     cross_checked: bool = False
-    rows: dict[str, Reals | Texts] = field(default_factory=dict)  # by the name of the result's table
+    rows: dict[str, Reals | Indices | Texts] = field(default_factory=dict)  # by the name of the result's table
     binding: BindingRows = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     shared_out: bool = False  # whether `fairness` had any unit to share among

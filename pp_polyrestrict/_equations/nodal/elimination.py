@@ -15,7 +15,7 @@ def in_terms_of_kept(system: Sparse, kept: Mask, first_column: int) -> Sparse:
     """
     own = np.flatnonzero(kept)
     gone = np.flatnonzero(~kept)
-    entries = [(own, first_column + np.arange(len(own)), np.ones(len(own)))]
+    entries: list[tuple[Indices, Indices, Reals]] = [(own, first_column + np.arange(len(own)), np.ones(len(own)))]
     if len(gone):
         rows = system[gone]
         row, column, values = _solve_by_parts(rows[:, gone], rows[:, own].tocoo())

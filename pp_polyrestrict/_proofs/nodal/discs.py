@@ -49,7 +49,7 @@ def enclose(anchor: NodalPoint, directions: Directions | None, inverse_bound: In
     xi = ports.linear_xi(power, d, circuit.exchange(centre))
     linear = Moduli(np.abs(d), np.abs(xi) + spread)
 
-    h = np.zeros(ports.forcings)
+    h: Reals = np.zeros(ports.forcings)
     for _ in range(_MAX_ROUNDS):
         port_forcing = h[:port_count]
         held_forcing = h[port_count:]

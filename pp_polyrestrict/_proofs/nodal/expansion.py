@@ -87,7 +87,7 @@ def expand(response: Response) -> Expansion | None:
     X = ports.linear_xi(response.power_per_t.toarray(), D, response.first_order.exchange)
     linear = Moduli(np.abs(D).sum(axis=1), np.abs(X).sum(axis=1))
 
-    h = np.zeros(ports.forcings)
+    h: Reals = np.zeros(ports.forcings)
     for _ in range(_MAX_ROUNDS):
         d_radius = gain.d @ h + residual.d
         exchange_radius = gain.exchange @ h + residual.exchange

@@ -113,6 +113,6 @@ def quadratic_models(phasors: Phasors, functions: LinearFunctions, constant: Rea
     used_forcings = np.flatnonzero(weights.any(axis=0))
     X = expansion.X[used_forcings]
     D = expansion.D[used_forcings]
-    used_t = X.any(axis=0) | D.any(axis=0) | g.any(axis=0)
+    used_t = np.asarray(X.any(axis=0) | D.any(axis=0) | g.any(axis=0))
     quadratics = Quadratics(g[:, used_t], weights[:, used_forcings], X[:, used_t], D[:, used_t])
     return QuadraticModels(functions, constant, quadratics, error, used_forcings, used_t)

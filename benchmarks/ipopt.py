@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._equations.radial.formulation import BranchFlow
 
@@ -85,7 +85,7 @@ def _nodal(point, u) -> Equations:
 
 
 def solve(net) -> Solved:
-    reading = read(net, Purpose())
+    reading = read_net(net, Purpose())
     problem, units, cost = reading.problem, reading.problem.units, reading.problem.cost
     point = reading.formulation.power_flow(units.idle(reading.present)) or reading.formulation.power_flow(
         reading.present

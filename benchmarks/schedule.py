@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_polyrestrict._adapter.read.profiles import read_profiles
-from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.read.storage import read_storage
 from pp_polyrestrict._equations.choice import formulation_for
 from pp_polyrestrict._model.horizon import Horizon
@@ -37,7 +37,7 @@ def _matrix(matrix) -> ca.DM:
 
 
 def _horizon(case: Case) -> Horizon:
-    reading = read(case.net, Purpose())
+    reading = read_net(case.net, Purpose())
     series = read_profiles(reading.columns, case.profiles)
     steps = [reading.source.at(replaced).problem for replaced in series.replacements(reading.columns)]
     return Horizon(steps, read_storage(reading.source, len(steps), case.step_h, free_end=False))

@@ -14,8 +14,7 @@ from .read.layout import element_index
 from .read.limits.voltage import held_voltage_limits
 from .read.positions import Positions, no_positions, read_positions
 from .read.profiles import Profiles, read_profiles, step_findings, step_length_h
-from .read.reading import Purpose, Reading, Source
-from .read.reading import read as read_net
+from .read.reading import Purpose, Reading, Source, read_net
 from .read.storage import read_storage, schedule_findings
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .write.crosscheck import AGREEMENT_PU, Checked, cross_check

@@ -40,12 +40,12 @@ class Algorithm1:
 
     def run(self, start: Point, budget: Budget) -> Run:
         """Iterate from a feasible start. The polytope's multipliers are no prices of limits, so the run has none."""
-        iterates = [Iterate.at(start)]
+        iterates = [Iterate(start)]
         stop_reason = budget.spent() if len(start.problem.units.free) else StopReason.NOTHING_TO_CONTROL
         while stop_reason is None:
             iteration = self._iterate(iterates[-1].point)
             if iteration.point is not None:
-                iterates.append(Iterate.at(iteration.point))
+                iterates.append(Iterate(iteration.point))
                 budget.count_step(iteration.point.cost)
             stop_reason = iteration.stop_reason or budget.spent()
         return Run(tuple(iterates), iterates[-1].point, stop_reason)

@@ -16,7 +16,7 @@ from .descent import descend
 from .program.working_set import propose
 from .restoration import restore
 from .run import Budget, Prices, Run
-from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian, loss_prices, squared_currents
+from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian_gradient, loss_prices, squared_currents
 from .state import State, has_finite_excess, slack_at, trial_point
 
 _PHASE = "exploration"
@@ -53,7 +53,7 @@ def losses_dominate(point: Point) -> bool:
 
 def _loss_profit(point: Point, prices: Prices | None) -> Reals:
     """Return what a typical current in each branch would save by its losses."""
-    nodal_prices = bus_prices(point, lagrangian(point, prices))
+    nodal_prices = bus_prices(point, lagrangian_gradient(point, prices))
     return -loss_prices(point.problem, nodal_prices) * branch_flow_scale(point.problem) ** 2
 
 

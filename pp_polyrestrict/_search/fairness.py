@@ -92,7 +92,7 @@ def least_share_cost(problem: Problem, entries: Indices) -> Cost:
 def share_fairly(start: Point, entries: Indices, budget: Budget, tolerance: float, widely: bool = True) -> Run:
     """Share out among these entries of u. The problem's own cost then decides on the set-points that are left."""
     problem = start.problem
-    first = Iterate.at(start)
+    first = Iterate(start)
     is_plant = problem.units.sign[problem.units.layout.unit_of(entries)] < 0
     if is_plant.all() or not is_plant.any():
         shared = _fill(start, entries, budget, tolerance, widely)
@@ -103,7 +103,7 @@ def share_fairly(start: Point, entries: Indices, budget: Budget, tolerance: floa
     answer = rest.answer.under(problem)
     stop_reason = rest.stop_reason if rest.stop_reason in _OUT_OF_BUDGET else shared.stop_reason
     # The cost is not what was minimised, so the limits have no price in its terms.
-    return Run((Iterate.at(answer),), answer, stop_reason).after((first,))
+    return Run((Iterate(answer),), answer, stop_reason).after((first,))
 
 
 def _fill(start: Point, growing: Indices, budget: Budget, tolerance: float, widely: bool = False) -> _Shared:

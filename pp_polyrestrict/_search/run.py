@@ -72,10 +72,6 @@ class Iterate:
     point: Point
     time: float = field(default_factory=time.perf_counter)
 
-    @classmethod
-    def at(cls, point: Point) -> "Iterate":
-        return cls(point)
-
     @property
     def y(self) -> Reals:
         return self.point.y

@@ -24,7 +24,7 @@ class CostSizes(NamedTuple):
     present: float  # at the point's set-points
 
 
-def lagrangian(point: Point, prices: Prices | None) -> Reals:
+def lagrangian_gradient(point: Point, prices: Prices | None) -> Reals:
     """Return the gradient by y of the Lagrangian: the cost plus the limit rows times their multipliers."""
     problem = point.problem
     if prices is None:

@@ -15,7 +15,7 @@ from .program.objective import Objective, cost_objective
 from .program.step import Proposal, StepProgram, step_program
 from .program.working_set import MARGIN
 from .run import Iterate, Prices, Run, StopReason
-from .sensitivity import CostSizes, cost_sizes, lagrangian
+from .sensitivity import CostSizes, cost_sizes, lagrangian_gradient
 
 # How far inside the limits a step aims that may begin outside them. The model's error then adds to the solver's.
 WIDE_MARGIN = 10 * MARGIN
@@ -72,7 +72,7 @@ class State:
     def objective(self, program: StepProgram) -> Objective:
         """Return the objective of sequential quadratic programming: the cost, with the Lagrangian's damped Hessian."""
         cost = cost_objective(program.model, self.cost_sizes.whole)
-        return cost.with_curvature(lagrangian(self.point, self.prices), self.damping)
+        return cost.with_curvature(lagrangian_gradient(self.point, self.prices), self.damping)
 
     def learn(self, proposal: Proposal) -> "State":
         """Return the state with the multipliers and the working set of this proposal."""

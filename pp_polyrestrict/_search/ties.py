@@ -11,7 +11,7 @@ from . import trace
 from .descent import newton_steps
 from .optimise import optimise_by
 from .run import Budget, Iterate, Prices, Run, StopReason
-from .sensitivity import cost_sizes, lagrangian
+from .sensitivity import cost_sizes, lagrangian_gradient
 from .state import State
 
 _LOSS_TOLERANCE = 0.01  # the losses are only a second aim
@@ -53,7 +53,7 @@ def _is_seen_by_prices(point: Point, prices: Prices | None, negligible: float) -
     """Find the free set-points whose ranges change the Lagrangian, through the network, by more than is negligible."""
     problem = point.problem
     units = problem.units
-    by_demand, by_held_voltage = point.sensitivities(lagrangian(point, prices))
+    by_demand, by_held_voltage = point.sensitivities(lagrangian_gradient(point, prices))
     by_port = np.abs(units.demand.data * by_demand[row_of_entries(units.demand)])
     slopes = sum_at(units.demand.indices, by_port, len(point.u))
     slopes += sum_at(units.layout.held, np.abs(by_held_voltage), len(point.u))

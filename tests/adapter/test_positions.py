@@ -9,7 +9,7 @@ import pytest
 
 import pp_polyrestrict as pr
 from pp_polyrestrict._adapter.read.positions import read_positions
-from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.write.voltages import bus_voltages
 from pp_polyrestrict._equations.choice import formulate
 
@@ -78,7 +78,7 @@ NETS = {
 @pytest.mark.parametrize("name", NETS)
 def test_every_position_has_the_voltages_of_runpp(name):
     net = NETS[name]()
-    reading, there = read(net, Purpose()), copy.deepcopy(net)
+    reading, there = read_net(net, Purpose()), copy.deepcopy(net)
     positions = read_positions(reading.source)
     assert positions.combinations >= 3
     for k in positions.every():

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._adapter.write.voltages import bus_voltages
 from pp_polyrestrict._equations.nodal.circuit import Circuit
@@ -29,7 +29,7 @@ class Case:
     def __init__(self, kind, seed):
         builder, formulation = KINDS[kind]
         self.net, self.rng = builder(seed), np.random.default_rng(seed)
-        self.reading = read(self.net, Purpose(holding="always"))
+        self.reading = read_net(self.net, Purpose(holding="always"))
         self.problem, self.units = self.reading.problem, self.reading.problem.units
         self.formulation = self.reading.formulation
         if not isinstance(self.formulation, formulation):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pp_polyrestrict._adapter.read.reading import read
+from pp_polyrestrict._adapter.read.reading import read_net
 from pp_polyrestrict._adapter.read.uncertainty import with_uncertainty
 from pp_polyrestrict._proofs import Range
 from pp_polyrestrict._search.envelopes.boxes import Boxes
@@ -28,7 +28,7 @@ def points(count, rng):
 def test_no_row_is_cleared_that_a_point_breaks(kind, seed):
     """Each limit is moved to just inside its highest value, so that every row takes the finest bound there is."""
     rng = np.random.default_rng(seed)
-    reading = read(NETS[kind](seed), envelope_purpose(False, kind == "phases"))
+    reading = read_net(NETS[kind](seed), envelope_purpose(False, kind == "phases"))
     found = find_origin(with_uncertainty(reading, 0.05 if seed % 4 == 3 else None).formulation, reading.present)
     origin = found.point
     boxes, problem, widths = Boxes(origin), origin.problem, found.own_widths * rng.uniform(0.2, 0.5)

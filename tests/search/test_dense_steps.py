@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from pp_polyrestrict._adapter.read.reading import Purpose, read
+from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._proofs import proved_point
 from pp_polyrestrict._search.program import conic_form
 from pp_polyrestrict._search.program.model import Form
@@ -51,7 +51,7 @@ def test_a_dense_step_is_the_sparse_one(seed, monkeypatch):
     net = random_net(seed)
     for table in ("load", "sgen", "storage"):
         net[table]["sn_mva"] = 0.9 * net[table].get("max_p_mw", np.nan)
-    reading = read(net, Purpose(enforce_sn_mva=bool(seed % 2)))
+    reading = read_net(net, Purpose(enforce_sn_mva=bool(seed % 2)))
     point = proved_point(reading.formulation, reading.problem.units.project(reading.present))
 
     def proposal(form):

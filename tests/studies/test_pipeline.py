@@ -298,7 +298,7 @@ def test_the_gate_stops_a_search_that_lies(monkeypatch):
 
 def test_the_gate_stops_an_iterate_that_is_not_feasible(monkeypatch):
     def lie(run):
-        return replace(run, iterates=(Iterate.at(past_the_limit(run.answer)), *run.iterates))
+        return replace(run, iterates=(Iterate(past_the_limit(run.answer)), *run.iterates))
 
     lying(solving, "with_least_losses", monkeypatch, lie)
     result = pr.runopp(plants())

@@ -143,7 +143,7 @@ class Reading:
         return self.limits.unrated
 
 
-def read(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | None = None) -> Reading:
+def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any] | None = None) -> Reading:
     """Read a net without changing it, or raise an error that lists every fault.
 
     `options` are those of the power flow, and come before the net's own `user_pf_options`.

@@ -16,7 +16,7 @@ from ..program.objective import cost_objective
 from ..program.step import step_program
 from ..program.working_set import MARGIN, limit_groups, propose
 from ..run import Prices
-from ..sensitivity import cost_sizes, lagrangian
+from ..sensitivity import cost_sizes, lagrangian_gradient
 from ..state import slack_at
 from .effects import DOWN, UP, Effects
 
@@ -60,7 +60,7 @@ class TapModel:
         self.move_price = move_price
         self.cost_scale = cost_sizes(point).whole or 1.0
 
-        weights = lagrangian(point, prices)
+        weights = lagrangian_gradient(point, prices)
         self._block = _tap_block(effects, present, weights, move_price)
         self._program = step_program(point, size=1.0, blocks=[self._block])
         objective = cost_objective(self._program.model, self.cost_scale).with_curvature(weights, _DAMPING)

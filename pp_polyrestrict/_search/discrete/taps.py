@@ -14,7 +14,7 @@ from ..._equations.interface import Point
 from ..._model.arrays import Indices, Mask, Reals
 from ..._model.stack import Stack
 from ..exploration import losses_are_profitable
-from ..sensitivity import lagrangian
+from ..sensitivity import lagrangian_gradient
 from .branching import best_move
 from .choice import Candidate, Choice, Search, Trial
 from .effects import SIGN, Effects, neighbour
@@ -148,7 +148,7 @@ class _Proposer:
             return _in_order(violation, effects.known)
 
         sign = SIGN[:, None]
-        weights = lagrangian(point, base.run.prices)
+        weights = lagrangian_gradient(point, base.run.prices)
         slopes = weights @ effects.slopes + effects.correction(weights).slope
         distance = base.setting - self._taps.present
         more_moves = np.abs(distance + sign) - np.abs(distance)

@@ -8,7 +8,7 @@ from ..._equations.interface import Point
 from ..._model.arrays import Complexes
 from ..._proofs import proved_excess
 from ..._search.run import Prices
-from ..._search.sensitivity import lagrangian
+from ..._search.sensitivity import lagrangian_gradient
 from ..pipeline.summary import BINDING
 
 
@@ -35,7 +35,7 @@ def _binding_held_voltages(reading: Reading, answer: Point, prices: Prices | Non
     if prices is not None:
         # The multiplier of a bound is what is left of the Lagrangian's gradient. Each row has one entry.
         on_setpoints = limits.C[:, quantities.u]
-        gradient = answer.gradient(lagrangian(answer, prices))[on_setpoints.indices]
+        gradient = answer.gradient(lagrangian_gradient(answer, prices))[on_setpoints.indices]
         row_prices = np.maximum(-gradient / on_setpoints.data, 0.0)
     return limit_table(limits, np.flatnonzero(excess > -BINDING), excess, row_prices)
 
@@ -45,5 +45,5 @@ def marginal_costs(answer: Point, prices: Prices | None) -> Complexes:
     network = answer.problem.network
     if prices is None:
         return np.full(len(network), complex(np.nan, np.nan))
-    by_port, _ = answer.sensitivities(lagrangian(answer, prices))
+    by_port, _ = answer.sensitivities(lagrangian_gradient(answer, prices))
     return network.by_phase(by_port).mean(axis=0)

@@ -21,7 +21,7 @@ from .groups import Group, group_devices
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """A vector k picks one setting of each group. The devices that have no choice are in no group."""
+    """A setting has a number for each group, which picks its positions. A device with no choice is in no group."""
 
     devices: tuple[Device, ...] = ()
     groups: tuple[Group, ...] = ()
@@ -39,30 +39,30 @@ class Positions:
         return math.prod(len(group.settings) for group in self.groups)
 
     def every(self) -> Iterator[Indices]:
-        return (np.array(k, int) for k in np.ndindex(*self.last + 1))
+        return (np.array(setting, int) for setting in np.ndindex(*self.last + 1))
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         return element_index([device.et for device in self.devices], [device.label for device in self.devices])
 
-    def _moves(self, k: Indices) -> Iterator[tuple[Device, int]]:
-        """Each device of a group that k moves, with its index into its positions."""
-        for number in np.flatnonzero(k != self.present):
+    def _moves(self, setting: Indices) -> Iterator[tuple[Device, int]]:
+        """Each device of a group that the setting moves, with its index into its positions."""
+        for number in np.flatnonzero(setting != self.present):
             group = self.groups[number]
-            yield from zip(group.members, group.settings[k[number]].tolist(), strict=True)
+            yield from zip(group.members, group.settings[setting[number]].tolist(), strict=True)
 
-    def values(self, k: Indices) -> Indices:
+    def values(self, setting: Indices) -> Indices:
         """Each device's `tap_pos` or `step`."""
-        moved = dict(self._moves(k))
+        moved = dict(self._moves(setting))
         return np.array([device.positions[moved.get(device, device.present)] for device in self.devices], np.int64)
 
-    def series(self, k: Indices) -> pd.Series:
-        return pd.Series(self.values(k), self.index, name="position")
+    def series(self, setting: Indices) -> pd.Series:
+        return pd.Series(self.values(setting), self.index, name="position")
 
-    def _network(self, network: Network, k: Indices) -> Network:
+    def _network(self, network: Network, setting: Indices) -> Network:
         shunt = network.shunt.copy()
         values = branch_values(network.branches)
-        for device, index in self._moves(k):
+        for device, index in self._moves(setting):
             if device.et == "shunt":
                 shunt[device.nodes] += device.values[index] - device.values[device.present]
             else:
@@ -70,21 +70,21 @@ class Positions:
         branches = replace(network.branches, impedance=values[IMPEDANCE], end_shunt=values[END_SHUNT], tap=values[TAP])
         return replace(network, branches=branches, shunt=shunt)
 
-    def problem_at(self, problem: Problem, k: Indices) -> Problem:
+    def problem_at(self, problem: Problem, setting: Indices) -> Problem:
         """`problem` is at the present positions. Ratings, and so the limit rows, do not depend on a tap."""
-        return replace(problem, network=self._network(problem.network, k))
+        return replace(problem, network=self._network(problem.network, setting))
 
-    def reading_at(self, reading: Reading, k: Indices) -> Reading:
+    def reading_at(self, reading: Reading, setting: Indices) -> Reading:
         """The reading of a net whose tables hold these positions."""
-        if (k == self.present).all():
+        if (setting == self.present).all():
             return reading
         cells: dict[Key, Reals] = {}
-        for device, index in self._moves(k):
+        for device, index in self._moves(setting):
             key = (device.et, POSITION_COLUMNS[device.et])
             if key not in cells:
                 cells[key] = reading.columns(*key).astype(float)
             cells[key][device.row] = device.positions[index]
-        grid = replace(reading.source.grid, network=self._network(reading.problem.network, k))
+        grid = replace(reading.source.grid, network=self._network(reading.problem.network, setting))
         columns = reading.columns.replacing({**reading.columns.replaced, **cells})
         return replace(
             reading,

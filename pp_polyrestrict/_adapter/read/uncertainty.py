@@ -62,10 +62,7 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty
     columns = reading.columns
     known = ["share", *dict.fromkeys(name for phase in ("", *columns.phases) for name in limit_names(phase))]
-    has_rows = isinstance(table, pd.DataFrame) and table.index.nlevels == 2 and table.index.is_unique
-    if not (
-        isinstance(table, pd.DataFrame) and has_rows and table.columns.is_unique and table.columns.isin(known).all()
-    ):
+    if not (isinstance(table, pd.DataFrame) and _has_usable_labels(table, known)):
         raise OptionError(
             "uncertainty must be a share from 0 to 1, such as 0.1, or a table with one row for each (et, element) "
             f"and some of the columns {', '.join(known)}."
@@ -75,6 +72,12 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
         return table.reindex(columns=known).astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise OptionError(f"uncertainty must hold numbers: {error}") from error
+
+
+def _has_usable_labels(table: pd.DataFrame, known: list[str]) -> bool:
+    has_rows = table.index.nlevels == 2 and table.index.is_unique
+    has_columns = table.columns.is_unique and table.columns.isin(known).all()
+    return bool(has_rows and has_columns)
 
 
 def _check_elements(columns: Columns, table: pd.DataFrame) -> None:

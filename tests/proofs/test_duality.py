@@ -31,7 +31,7 @@ from pp_polyrestrict._proofs.duality import enclosure
 from pp_polyrestrict._proofs.duality.inequality import (
     Multipliers,
     dual_feasible,
-    lagrangian_gradient,
+    lagrangian,
     least_over_box,
     proved_bound,
     without_branches,
@@ -305,7 +305,7 @@ def test_no_multipliers_lift_the_lagrangian_above_the_cost(block):
             change = size * rng.uniform(0, 1, len(getattr(tight, block))) ** 8
             multipliers = replace(tight, **{block: getattr(tight, block) + change})
             with np.errstate(invalid="ignore"):
-                right = lagrangian_gradient(relaxation, box, objective, dual_feasible(multipliers, objective))
+                right = lagrangian(relaxation, box, objective, dual_feasible(multipliers, objective))
             value = right.constant + right.residual.lower @ x + objective.curvature @ x**2
             assert not value > point.cost + 1e-6
             assert size or value == pytest.approx(point.cost, abs=1e-6)
@@ -337,7 +337,7 @@ def test_the_lagrangian_allows_for_its_rounding():
     for _ in range(8):
         drawn = random_multipliers(relaxation, objective, rng)
         multipliers = replace(Multipliers(**{k: 0 * v for k, v in vars(drawn).items()}), equations=drawn.equations)
-        right = lagrangian_gradient(relaxation, box, objective, multipliers)
+        right = lagrangian(relaxation, box, objective, multipliers)
         residual = exact(np.zeros(matrix.shape[1]))
         np.add.at(residual, matrix.col, exact(matrix.data) * exact(drawn.equations[matrix.row]))
         assert ((exact(right.residual.lower) <= residual) & (residual <= exact(right.residual.upper))).all()

@@ -61,7 +61,7 @@ def proved_bound(relaxation: Relaxation, box: Box, objective: Objective, multipl
     """No feasible point has a lower objective than this. It is -inf where the multipliers prove nothing."""
     with np.errstate(all="ignore"):
         multipliers = dual_feasible(multipliers, objective)
-        right_side = lagrangian_gradient(relaxation, box, objective, multipliers)
+        right_side = lagrangian(relaxation, box, objective, multipliers)
         residual = without_branches(relaxation, right_side.residual)
         terms = np.append(least_over_box(residual, objective.curvature, box), right_side.constant)
         return _sum(terms)
@@ -90,7 +90,7 @@ def dual_feasible(multipliers: Multipliers, objective: Objective) -> Multipliers
     )
 
 
-def lagrangian_gradient(relaxation: Relaxation, box: Box, objective: Objective, multipliers: Multipliers) -> Lagrangian:
+def lagrangian(relaxation: Relaxation, box: Box, objective: Objective, multipliers: Multipliers) -> Lagrangian:
     """This is (D), for multipliers that satisfy (P), with the rounding of each sum allowed for.
 
     A square lies above its tangent: t^2 >= 2 s t - s^2. A curve lies above each mean of its lines.

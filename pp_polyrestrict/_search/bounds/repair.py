@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._model.arrays import Mask
-from ..._proofs.duality.inequality import Multipliers, dual_feasible, lagrangian_gradient, proved_bound
+from ..._proofs.duality.inequality import Multipliers, dual_feasible, lagrangian, proved_bound
 from ..._proofs.duality.limits import Box
 from .program import RelaxedProgram
 
@@ -45,7 +45,7 @@ def _without_the_network(multipliers: Multipliers) -> Multipliers:
 
 
 def _residual(program: RelaxedProgram, multipliers: Multipliers) -> Box:
-    return lagrangian_gradient(program.relaxation, program.box, program.objective, multipliers).residual
+    return lagrangian(program.relaxation, program.box, program.objective, multipliers).residual
 
 
 def _with_priced_currents(program: RelaxedProgram, multipliers: Multipliers) -> Multipliers:

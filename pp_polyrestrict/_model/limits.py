@@ -26,6 +26,7 @@ class LimitKind(enum.IntEnum):
     RATING = enum.auto()  # a side of a polygon in P and Q that stands for a circle
     CAPABILITY = enum.auto()  # a side of a capability curve
     OTHER = enum.auto()
+    VOLTAGE_CHANGE = enum.auto()  # the row is on a squared voltage, and `rules.py` sets its bound in each case
 
 
 class LeadingTerms(NamedTuple):
@@ -110,7 +111,7 @@ class Limits:
 
     def divisor(self, y: Reals) -> Reals:
         """What a row's excess is divided by to give that of the limited quantity: 1, unless that is a ratio."""
-        divisor = np.ones(len(self))
+        divisor = np.ones((len(self), *y.shape[1:]))
         divisor[self._ratio_rows] = y[self.C.indices[self._denominators]]
         return divisor
 

@@ -35,7 +35,7 @@ SPLIT_LOAD_SHARES = hasattr(bs, "CID_P")
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Converted:
     """The live part of the net as `pp.runpp` sees it, in per unit. Rows are pandapower's solver buses."""
 
     bus_row: Indices  # for each row of net.bus, or -1 if no slack reaches it
@@ -47,23 +47,23 @@ class Case:
     end_shunt: Complexes  # (2, branches), on the inner side of the tap
     tap: Complexes
     branch_et: Texts
-    branch_position: Indices  # its row in that table
+    branch_row: Indices  # its row in that table
     winding: Indices  # 0, 1 and 2 for a trafo3w's hv, mv and lv branch
 
     def branch_label(self, net: pp.pandapowerNet, branch: int | np.integer) -> int:
-        return int(net[self.branch_et[branch]].index[self.branch_position[branch]])
+        return int(net[self.branch_et[branch]].index[self.branch_row[branch]])
 
     def branch_name(self, net: pp.pandapowerNet, branch: int | np.integer) -> str:
         return f"{self.branch_et[branch]} {self.branch_label(net, branch)}"
 
 
-def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
+def convert(net: pp.pandapowerNet, options: dict[str, Any]) -> Converted:
     """Run pandapower's power flow conversion. It writes to `net`, so pass a working copy."""
     _prepare(net, options)
     return _case(net, _pd2ppc(net)[1])
 
 
-def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Case]:
+def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Converted]:
     """The positive, negative and zero sequence as `pp.runpp_3ph` sees them, but with `sn_mva` as the base of all three
     phases together. It writes to `net`, so pass a working copy.
     """
@@ -75,8 +75,15 @@ def convert_sequences(net: pp.pandapowerNet, options: dict[str, Any]) -> list[Ca
             live = _pd2ppc(net, sequence=sequence)[1]
             if sequence == _NEGATIVE:
                 _add_ext_grid_sc_impedance(net, live)
-        case = _case(net, live)
-        cases.append(replace(case, impedance=case.impedance / 3, end_shunt=3 * case.end_shunt, shunt=3 * case.shunt))
+        converted = _case(net, live)
+        cases.append(
+            replace(
+                converted,
+                impedance=converted.impedance / 3,
+                end_shunt=3 * converted.end_shunt,
+                shunt=3 * converted.shunt,
+            )
+        )
     return cases
 
 
@@ -87,7 +94,7 @@ def _prepare(net: pp.pandapowerNet, options: dict[str, Any]) -> None:
     net["_pd2ppc_lookups"] = {name: np.array([], dtype=np.int64) for name in lookups}
 
 
-def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Case:
+def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Converted:
     bus = live["bus"]
     bus_row = net["_pd2ppc_lookups"]["bus"][net.bus.index.to_numpy()]
     is_live = (bus_row < len(bus)) & net.bus.in_service.to_numpy()
@@ -101,7 +108,7 @@ def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Case:
 
     in_use = live["internal"]["branch_is"]
     et, row, winding = _branch_origins(net, len(in_use))
-    return Case(
+    return Converted(
         bus_row=np.where(is_live, bus_row, -1),
         base_kv=bus[:, bs.BASE_KV],
         demand=(bus[:, bs.PD] + 1j * bus[:, bs.QD]) / net.sn_mva,
@@ -111,7 +118,7 @@ def _case(net: pp.pandapowerNet, live: dict[str, Any]) -> Case:
         end_shunt=np.array([charging, charging + charging_asymmetry]) / 2,
         tap=ratio * np.exp(1j * np.deg2rad(branch[:, br.SHIFT])),
         branch_et=et[in_use],
-        branch_position=row[in_use],
+        branch_row=row[in_use],
         winding=winding[in_use],
     )
 

@@ -194,5 +194,6 @@ class Network:
         nodes = self.tree.children
         roots = self.tree.roots
         Y = (self.admittance + sp.diags(extra_shunt + 0 * self.shunt)).tocsr()[nodes]
-        Z = splu(Y[:, nodes].tocsc()).solve(np.eye(len(nodes), dtype=complex)) if len(nodes) else np.zeros((0, 0))
+        identity = np.eye(len(nodes), dtype=complex)
+        Z = splu(Y[:, nodes].tocsc()).solve(identity) if len(nodes) else identity
         return Z, -Z @ scaled(Y[:, roots], columns=self.ratio[roots]).toarray()

@@ -17,7 +17,8 @@ class Claim(ABC):
         """Why the evidence does not prove the claim for this stack, or None if it does. It asks no solver."""
 
 
-ClaimT = TypeVar("ClaimT", bound=Claim, covariant=True)
+ClaimT = TypeVar("ClaimT", bound=Claim)
+ProvedT = TypeVar("ProvedT", bound=Claim, covariant=True)
 
 
 class NotProved(Exception):
@@ -25,11 +26,11 @@ class NotProved(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate(Generic[ClaimT]):
+class Certificate(Generic[ProvedT]):
     """A claim that is proved for a stack. Only `certify` can make one."""
 
     stack: Stack
-    claim: ClaimT
+    claim: ProvedT
     seal: InitVar[object]
 
     def __post_init__(self, seal: object) -> None:

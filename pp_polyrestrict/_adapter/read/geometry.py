@@ -10,10 +10,10 @@ from .reading import Reading
 
 def distance_km(reading: Reading) -> Reals:
     """The length of line between each node and its slack."""
-    case = reading.source.grid.case
+    converted = reading.source.grid.converted
     network = reading.problem.network
-    lines = np.flatnonzero((case.branch_et == "line") & network.in_tree[: len(case.tap)])
-    length = reading.columns("line", "length_km")[case.branch_position[lines]]
+    lines = np.flatnonzero((converted.branch_et == "line") & network.in_tree[: len(converted.tap)])
+    length = reading.columns("line", "length_km")[converted.branch_row[lines]]
     fed_node = network.branch_bus[lines]
     in_parallel = np.maximum(np.bincount(fed_node, minlength=len(network)), 1)
     return network.tree.above(sum_at(fed_node, length, len(network)) / in_parallel)

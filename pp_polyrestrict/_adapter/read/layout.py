@@ -79,7 +79,7 @@ class Layout:
         return self._for_each_unit("phase")
 
     @cached_property
-    def position(self) -> Indices:
+    def table_row(self) -> Indices:
         """Each unit's row in its own table."""
         return np.concatenate([group.rows for group in self.groups])
 
@@ -113,8 +113,8 @@ class Layout:
         for group in self.groups:
             if len(group.rows) and group.et in ("gen", "dcline"):
                 end = group.q_name.removeprefix("q").removesuffix("_mvar")
-                own = (sources.et == group.et) & (sources.end == end) & np.isin(sources.position, group.rows)
-                unit[own] = first + np.searchsorted(group.rows, sources.position[own])
+                own = (sources.et == group.et) & (sources.end == end) & np.isin(sources.table_row, group.rows)
+                unit[own] = first + np.searchsorted(group.rows, sources.table_row[own])
             first += len(group.rows)
         return unit
 

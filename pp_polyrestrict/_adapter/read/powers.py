@@ -83,7 +83,7 @@ class Powers:
     def of(self, et: str, part: int) -> Affine:
         """The power of every row of a table. A dcline's powers are those at its from end."""
         units = np.flatnonzero((self.layout.et == et) & (self.layout.p_name != ""))
-        rows = self.layout.position[units]
+        rows = self.layout.table_row[units]
         chosen = self.chosen(units, part)
         if et == "dcline" and part == ACTIVE:
             ends = end_powers(self.columns)
@@ -116,7 +116,7 @@ class Powers:
         sources = self.sources
         follows = sources.held if part == REACTIVE else sources.slack
         which = np.flatnonzero((sources.et == et) & (sources.end != "_to") & follows)
-        rows = sources.position[which]
+        rows = sources.table_row[which]
         fed_in = self.fed_in(which, part)
         sign = -1.0 if et == "dcline" else 1.0  # res_dcline has what it draws
         entries = [(rows, fed_in.entry, sign * fed_in.coefficient)]

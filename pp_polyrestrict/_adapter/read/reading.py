@@ -97,7 +97,7 @@ class Source:
         scaled = np.zeros(len(self.layout), bool)
         for table, rows in scaled_rows(self.grid, self.columns, self.options).items():
             own = self.layout.et == table
-            scaled[own] = rows[self.layout.position[own]]
+            scaled[own] = rows[self.layout.table_row[own]]
         return scaled
 
     @cached_property

@@ -41,7 +41,7 @@ class Sources:
     """The arrays have one entry for each that is in service and supplied."""
 
     kind: Indices  # in _KINDS
-    position: Indices  # its row in its table
+    table_row: Indices  # its row in its table
     node: Indices
     slack: Mask
     controllable: Mask
@@ -66,7 +66,7 @@ class Sources:
         for kind in np.unique(self.kind):
             et, end = _KINDS[kind]
             own = self.kind == kind
-            values[own] = columns(et, name.format(end), default)[self.position[own]]
+            values[own] = columns(et, name.format(end), default)[self.table_row[own]]
         return values
 
     def limits(self, columns: Columns, power: str) -> Reals:
@@ -85,18 +85,18 @@ class Sources:
     def has_curve(self, columns: Columns) -> Mask:
         if "gen" not in columns.curves:
             return np.zeros(len(self.kind), bool)
-        return (self.et == "gen") & np.isin(self.position, list(columns.curves["gen"]))
+        return (self.et == "gen") & np.isin(self.table_row, list(columns.curves["gen"]))
 
     @cached_property
     def shares_node(self) -> Mask:
         return np.bincount(self.node)[self.node] > 1
 
     def labels(self, columns: Columns) -> Indices:
-        return np.array([columns.index(et)[row] for et, row in zip(self.et, self.position, strict=True)], np.int64)
+        return np.array([columns.index(et)[row] for et, row in zip(self.et, self.table_row, strict=True)], np.int64)
 
     def names(self, columns: Columns, rows: Mask) -> tuple[str, ...]:
         """The elements of these sources, each once."""
-        names = (f"{self.et[k]} {columns.index(self.et[k])[self.position[k]]}" for k in np.flatnonzero(rows))
+        names = (f"{self.et[k]} {columns.index(self.et[k])[self.table_row[k]]}" for k in np.flatnonzero(rows))
         return tuple(dict.fromkeys(names))
 
     def shares(self, columns: Columns) -> Shares:

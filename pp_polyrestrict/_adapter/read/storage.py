@@ -46,7 +46,7 @@ def read_storage(source: Source, steps: int, step_h: float, free_end: bool) -> S
     if faults:
         raise InvalidNetError(faults)
     unit = np.flatnonzero(layout.et == "storage")
-    energy = _Energy(*(values[layout.position[unit]] for values in _energy(source.columns)))
+    energy = _Energy(*(values[layout.table_row[unit]] for values in _energy(source.columns)))
 
     start = np.clip(energy.soc_percent / 100 * energy.max_e_mwh, energy.min_e_mwh, energy.max_e_mwh)
     floor = np.tile(energy.min_e_mwh, (steps, 1))
@@ -98,7 +98,7 @@ def schedule_findings(source: Source, horizon: Horizon) -> Iterator[Finding]:
     columns = source.columns
     layout = source.layout
     unit = horizon.storage.unit
-    is_fraction = columns("storage", "efficiency_percent")[layout.position[unit]] <= 1
+    is_fraction = columns("storage", "efficiency_percent")[layout.table_row[unit]] <= 1
     if is_fraction.any():
         yield Finding(_FRACTION, layout.names(unit[is_fraction]))
     _, most_power = horizon.power_range

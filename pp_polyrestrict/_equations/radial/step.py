@@ -13,6 +13,7 @@ from ..._model.arrays import (
     Indices,
     Matrix,
     Reals,
+    Rows,
     Sparse,
     csr,
     picking,
@@ -63,7 +64,7 @@ def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
     balance = take(dx, states) - take(at.M, states) @ dx - take(equations.B, states) @ du
     if relaxed:
         balance -= take(at.E, states) @ sparse([(remainders, h_columns, xi_scale**2)], (at.E.shape[1], width))
-    equal = [(scaled(balance, 1 / state_scale), np.zeros(len(states)))]
+    equal: list[Rows] = [(scaled(balance, 1 / state_scale), np.zeros(len(states)))]
     if relaxed:
         cones = _remainder_cones(at, dx, remainders, xi_scale, picking(h_columns, width))
         return StepModel(change, equal, [cones], well_conditioned=True)

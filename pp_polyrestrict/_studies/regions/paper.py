@@ -30,7 +30,7 @@ def _mesh_refusals(reading: Reading) -> Iterator[str]:
     network = reading.problem.network
     if is_radial(network):
         return
-    case = reading.source.grid.case
+    case = reading.source.grid.converted
     sources = reading.source.sources
     loops = [case.branch_name(reading.columns.net, k) for k in np.flatnonzero(network.closes_loop)]
     holders = sources.names(reading.columns, sources.held & ~sources.slack)

@@ -78,7 +78,7 @@ class Steps:
     def must_refill(self, t: int, k: int) -> bool:
         """Whether the least energy at this step comes from `final_soc`, and not from `min_e_mwh`."""
         source = self.readings[0].source
-        row = source.layout.position[self.horizon.storage.unit[k]]
+        row = source.layout.table_row[self.horizon.storage.unit[k]]
         min_e_mwh = np.nan_to_num(source.columns("storage", "min_e_mwh")[row])
         return bool(self.mwh(self.horizon.storage.least[t, k]) > min_e_mwh * (1 + _ROUNDING))
 

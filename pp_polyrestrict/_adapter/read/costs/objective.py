@@ -43,7 +43,7 @@ def _priced_powers(prices: PriceList, powers: Powers) -> tuple[Sparse, Reals]:
     offset = np.zeros(len(prices.et))
     for et, part in sorted(set(zip(prices.et.tolist(), prices.part.tolist(), strict=True))):
         terms = np.flatnonzero((prices.et == et) & (prices.part == part))
-        rows = prices.position[terms]
+        rows = prices.table_row[terms]
         table = powers.of(et, part)
         blocks.append(take(sparse(table.entries, (len(table.offset), width)), rows))
         order.append(terms)
@@ -57,7 +57,7 @@ def _constant_current_loads(prices: PriceList, powers: Powers, offset: Reals) ->
     if not len(terms):
         return
     current_share, _ = load_shares(powers.columns, powers.options)
-    has_share = current_share[prices.part[terms], prices.position[terms]] != 0
+    has_share = current_share[prices.part[terms], prices.table_row[terms]] != 0
     for name in prices.name[terms[has_share]]:
         yield f"{name}: a cost on a constant-current load is not modelled. Drop the row, or set const_i to 0."
 
@@ -71,7 +71,7 @@ def _non_convex_terms(prices: PriceList, powers: Powers, varies: Mask) -> Iterat
     for term in np.flatnonzero(varies & falling).tolist():
         et = prices.et[term]
         yield (
-            f"{prices.name[term]}: the cost of {et} {powers.columns.index(et)[prices.position[term]]} is not convex. "
+            f"{prices.name[term]}: the cost of {et} {powers.columns.index(et)[prices.table_row[term]]} is not convex. "
             "Make its marginal price rise with the power, in the element's own sign."
         )
 

@@ -16,7 +16,7 @@ class PriceList:
 
     name: Texts  # of the row, for messages
     et: Texts
-    position: Indices  # the element's row in its table
+    table_row: Indices  # the element's row in its table
     part: Indices  # ACTIVE or REACTIVE
     poly: Reals  # (3, terms): c0, c1, c2
     segments: dict[int, Reals]  # by term: rows of (from, to, slope)
@@ -42,7 +42,7 @@ class PriceList:
         return PriceList(
             name=self.name[kept],
             et=self.et[kept],
-            position=self.position[kept],
+            table_row=self.table_row[kept],
             part=self.part[kept],
             poly=self.poly[:, kept],
             segments={int(np.searchsorted(kept, term)): rows for term, rows in self.segments.items()},
@@ -68,7 +68,7 @@ class PriceList:
             terms = self.et == et
             names = ("p_from_mw", "q_from_mvar") if et == "dcline" else ("p_mw", "q_mvar")
             results = np.array([net[f"res_{et}"][column].to_numpy() for column in names])
-            power[terms] = results[self.part[terms], self.position[terms]]
+            power[terms] = results[self.part[terms], self.table_row[terms]]
         return float(self.value(np.nan_to_num(power)).sum())
 
 

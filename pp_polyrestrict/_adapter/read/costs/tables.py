@@ -72,7 +72,7 @@ def read_prices(net: pp.pandapowerNet, faults: list[str], findings: list[Finding
     every = PriceList(
         name=np.array([term.name for term in terms], str),
         et=np.array([term.et for term in terms], str),
-        position=np.array([term.element_row for term in terms], int),
+        table_row=np.array([term.element_row for term in terms], int),
         part=np.array([term.part for term in terms], int),
         poly=np.hstack(polys),
         segments=segments,

@@ -46,7 +46,7 @@ def _offers(prices: PriceList, columns: Columns, part: int, enforce_sn_mva: bool
             column = f"{end}_{_POWERS[part]}"
             takes = (direction > 0) == (table in ("load", "storage"))
             for row in np.flatnonzero(movable & np.isinf(columns.limit(table, column))):
-                terms = (prices.et == table) & (prices.position == row) & (prices.part == part)
+                terms = (prices.et == table) & (prices.table_row == row) & (prices.part == part)
                 offer = _Offer(_final_price(prices, terms, direction), f"{table} {columns.index(table)[row]}", column)
                 yield columns(table, "bus")[row], takes, offer
 

@@ -51,8 +51,8 @@ def supplied_charts(powers: Powers) -> Iterator[tuple[str, int, Chart | None]]:
 
 def _element_rows(powers: Powers, table: str, row: int, chart: Chart) -> Iterator[Block]:
     sources = powers.sources
-    unit = np.flatnonzero((powers.layout.et == table) & (powers.layout.position == row))
-    source = np.flatnonzero((sources.et == table) & (sources.position == row) & sources.held)
+    unit = np.flatnonzero((powers.layout.et == table) & (powers.layout.table_row == row))
+    source = np.flatnonzero((sources.et == table) & (sources.table_row == row) & sources.held)
     is_slack = sources.slack[source].any()
     if not len(source) and powers.columns.dispatch and chart.q_high - chart.q_low < 2 * EQUALITY_BAND_MW:
         return  # the bounds on its set-point already leave it no other Q

@@ -39,30 +39,30 @@ def unrated_rows(limits: "NetLimits") -> Iterator[Block]:
 
 
 def _branch_limits(powers: Powers) -> Reals:
-    case = powers.grid.case
-    percent = np.full(len(case.tap), np.inf)
+    converted = powers.grid.converted
+    percent = np.full(len(converted.tap), np.inf)
     for table in BRANCH_TABLES:
-        own = case.branch_et == table
+        own = converted.branch_et == table
         if own.any():
-            percent[own] = powers.columns.limit(table, _COLUMN)[case.branch_position[own]]
+            percent[own] = powers.columns.limit(table, _COLUMN)[converted.branch_row[own]]
     return percent
 
 
 def _rows(powers: Powers, percent: Reals) -> Iterator[Block]:
     """The rows are on the squared loading in percent, for the branches with these limits."""
-    case = powers.grid.case
+    converted = powers.grid.converted
     network = powers.grid.network
     at = powers.at
-    count = len(case.tap)
+    count = len(converted.tap)
     mva_per_kv = np.full((2, count), np.inf)
     element = np.zeros(count, np.int64)
     for table in BRANCH_TABLES:
-        branches = np.flatnonzero(case.branch_et == table)
+        branches = np.flatnonzero(converted.branch_et == table)
         if len(branches):
-            rows = case.branch_position[branches]
+            rows = converted.branch_row[branches]
             element[branches] = powers.columns.index(table).to_numpy()[rows]
-            mva_per_kv[:, branches] = _rated_mva_per_kv(powers.columns, table, rows, case.winding[branches])
-    rated_current = mva_per_kv * case.base_kv[case.ends] / network.base_mva
+            mva_per_kv[:, branches] = _rated_mva_per_kv(powers.columns, table, rows, converted.winding[branches])
+    rated_current = mva_per_kv * converted.base_kv[converted.ends] / network.base_mva
 
     used = np.isfinite(rated_current) & (rated_current > 0) & np.isfinite(percent)
     end, branch = np.nonzero(used)
@@ -74,7 +74,7 @@ def _rows(powers: Powers, percent: Reals) -> Iterator[Block]:
             limit**2,
             gain=2 * limit**2,
             limit=limit,
-            et=case.branch_et[branch],
+            et=converted.branch_et[branch],
             element=element[branch],
             column=_COLUMN,
             node=network.current_bus[current],

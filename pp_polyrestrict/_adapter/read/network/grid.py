@@ -15,7 +15,7 @@ from ...._model.tree import Tree
 from ... import private
 from ...check.naming import name_rows
 from ...check.schema import PHASE_TABLES, UNIT_TABLES
-from ...private import Case
+from ...private import Converted
 
 _Converted = TypeVar("_Converted")
 
@@ -29,11 +29,11 @@ class Grid:
     """The network, and the maps from the tables' rows into it."""
 
     network: Network
-    case: Case
+    converted: Converted
     bus_node: Indices  # for each row of net.bus, or -1 if no slack reaches it
     element_node: dict[str, Indices]  # likewise for elements, and -1 also if out of service. A dcline has two rows
     other_demand: Complexes  # by port: of the elements whose power is never chosen and never has a profile
-    case_row: Indices  # for each node
+    converted_row: Indices  # for each node
     element_port: dict[str, Indices]  # (phases, rows), and -1 as in `element_node`
 
     def ports(self, table: str, phase: str = "") -> Indices:
@@ -47,55 +47,57 @@ def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[st
 
     So far only the slacks hold their voltage.
     """
-    case, with_angles = convert_passive(private.convert, net, options, refusals)
-    return grid_of(net, case, with_angles, refusals)
+    converted, with_angles = convert_passive(private.convert, net, options, refusals)
+    return grid_of(net, converted, with_angles, refusals)
 
 
-def grid_of(net: pp.pandapowerNet, case: Case, with_angles: bool, refusals: list[str]) -> Grid:
-    rows = _rows_of_elements(net, case)
+def grid_of(net: pp.pandapowerNet, converted: Converted, with_angles: bool, refusals: list[str]) -> Grid:
+    rows = _rows_of_elements(net, converted)
     half_supplied = (rows["dcline"] >= 0).sum(axis=0) == 1
     text = "only one of its ends is supplied, yet pp.runpp would let it carry power. Take it out of service."
     refusals += name_rows("dcline", net.dcline, half_supplied, text)
     if refusals:
         raise UnsupportedNetError(refusals)
-    check_admittances(net, case)
-    _check_proportions(net, case)
+    check_admittances(net, converted)
+    _check_proportions(net, converted)
 
     slacks = np.append(rows["ext_grid"], rows["gen"][net.gen.slack.to_numpy()])
     roots = np.unique(slacks[slacks >= 0])
-    tree, case_row = Tree.spanning(case.ends, np.abs(case.impedance[0]), roots, len(case.base_kv))
-    node = np.append(np.argsort(case_row), -1)  # the extra entry maps -1 to -1
+    tree, converted_row = Tree.spanning(converted.ends, np.abs(converted.impedance[0]), roots, len(converted.base_kv))
+    node = np.append(np.argsort(converted_row), -1)  # the extra entry maps -1 to -1
     angle = np.zeros(len(node))
     if with_angles:
         angle[node[rows["ext_grid"]]] = np.deg2rad(net.ext_grid.va_degree.to_numpy())
-    branches = Branches(node[case.ends], case.impedance, case.end_shunt, case.tap)
+    branches = Branches(node[converted.ends], converted.impedance, converted.end_shunt, converted.tap)
     element_node = {name: node[row] for name, row in rows.items()}
     return Grid(
-        network=Network(float(net.sn_mva), tree, branches, case.shunt[case_row], angle[tree.roots], held=tree.roots),
-        case=case,
-        bus_node=node[case.bus_row],
+        network=Network(
+            float(net.sn_mva), tree, branches, converted.shunt[converted_row], angle[tree.roots], held=tree.roots
+        ),
+        converted=converted,
+        bus_node=node[converted.bus_row],
         element_node=element_node,
-        other_demand=case.demand[case_row],
-        case_row=case_row,
+        other_demand=converted.demand[converted_row],
+        converted_row=converted_row,
         element_port={name: element_node[name][None] for name in (*UNIT_TABLES, *PHASE_TABLES)},
     )
 
 
-def _rows_of_elements(net: pp.pandapowerNet, case: Case) -> dict[str, Indices]:
-    rows = {name: element_rows(net, case, name, "bus") for name in (*UNIT_TABLES, *PHASE_TABLES, "ext_grid")}
-    rows["dcline"] = np.array([element_rows(net, case, "dcline", end) for end in ("from_bus", "to_bus")])
+def _rows_of_elements(net: pp.pandapowerNet, converted: Converted) -> dict[str, Indices]:
+    rows = {name: element_rows(net, converted, name, "bus") for name in (*UNIT_TABLES, *PHASE_TABLES, "ext_grid")}
+    rows["dcline"] = np.array([element_rows(net, converted, "dcline", end) for end in ("from_bus", "to_bus")])
     # An xward holds the voltage at the far end of its own impedance.
-    is_xward = case.branch_et == "xward"
+    is_xward = converted.branch_et == "xward"
     rows["xward"] = np.full(len(net.xward), -1)
-    rows["xward"][case.branch_position[is_xward]] = case.ends[1, is_xward]
+    rows["xward"][converted.branch_row[is_xward]] = converted.ends[1, is_xward]
     return rows
 
 
-def element_rows(net: pp.pandapowerNet, case: Case, name: str, column: str) -> Indices:
-    """The case's row for the bus in this column of each element, or -1 if the element is not live."""
+def element_rows(net: pp.pandapowerNet, converted: Converted, name: str, column: str) -> Indices:
+    """pandapower's row for the bus in this column of each element, or -1 if the element is not live."""
     if not len(net[name]):
         return np.zeros(0, int)
-    rows = case.bus_row[net.bus.index.get_indexer(net[name][column].to_numpy())]
+    rows = converted.bus_row[net.bus.index.get_indexer(net[name][column].to_numpy())]
     return np.where(net[name].in_service.to_numpy(), rows, -1)
 
 
@@ -124,27 +126,27 @@ def convert_passive(
         raise InvalidNetError([text]) from error
 
 
-def check_admittances(net: pp.pandapowerNet, case: Case) -> None:
+def check_admittances(net: pp.pandapowerNet, converted: Converted) -> None:
     """Raise an error for each branch or shunt that has no finite admittance."""
-    divisors = np.vstack([case.impedance, case.tap])
-    broken = ~np.isfinite(np.vstack([divisors, case.end_shunt])).all(axis=0) | (divisors == 0).any(axis=0)
+    divisors = np.vstack([converted.impedance, converted.tap])
+    broken = ~np.isfinite(np.vstack([divisors, converted.end_shunt])).all(axis=0) | (divisors == 0).any(axis=0)
     if broken.any():
         text = "its impedance or ratio is zero or not a number. Check its parameters and its tap columns."
-        raise InvalidNetError(f"{case.branch_name(net, k)}: {text}" for k in np.flatnonzero(broken))
-    if not np.isfinite(case.shunt).all():
+        raise InvalidNetError(f"{converted.branch_name(net, k)}: {text}" for k in np.flatnonzero(broken))
+    if not np.isfinite(converted.shunt).all():
         raise InvalidNetError(["net.shunt: an admittance is not a number. Check vn_kv and the step table."])
 
 
-def _check_proportions(net: pp.pandapowerNet, case: Case) -> None:
+def _check_proportions(net: pp.pandapowerNet, converted: Converted) -> None:
     """Raise an error for each branch whose numbers are ordinary one by one, but absurd together."""
-    ratio = np.abs(case.tap)
-    impedance = np.abs(case.impedance)
+    ratio = np.abs(converted.tap)
+    impedance = np.abs(converted.impedance)
     faults = []
     for k in np.flatnonzero(np.maximum(ratio, 1 / ratio) > _MOST_RATIO):
         text = f"its ratio is {ratio[k]:.3g} times that of its buses' vn_kv. Check its rated voltages and its taps."
-        faults.append(f"{case.branch_name(net, k)}: {text}")
+        faults.append(f"{converted.branch_name(net, k)}: {text}")
     for k in np.flatnonzero(impedance.max(axis=0) > _MOST_ASYMMETRY * impedance.min(axis=0)):
         text = f"its impedance from one end is over {_MOST_ASYMMETRY:g} times that from the other. Check both."
-        faults.append(f"{case.branch_name(net, k)}: {text}")
+        faults.append(f"{converted.branch_name(net, k)}: {text}")
     if faults:
         raise InvalidNetError(faults)

@@ -15,7 +15,7 @@ from ...._model.network import Branches, Network, Phases
 from ... import private
 from ...check.naming import name_rows
 from ...check.phases import TYPED_TABLES, has_type, without_idle_obstacles
-from ...private import Case
+from ...private import Converted
 from ..columns import Columns
 from .grid import Grid, check_admittances, convert_passive, element_rows, grid_of
 
@@ -46,11 +46,11 @@ def build_phase_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: l
     roots = balanced.tree.roots
     branches = Branches(
         ends=np.hstack([balanced.branches.ends + k * size for k in range(3)]),
-        impedance=np.hstack([case.impedance for case in cases]),
-        end_shunt=np.hstack([case.end_shunt for case in cases]),
-        tap=np.hstack([case.tap for case in cases]),
+        impedance=np.hstack([converted.impedance for converted in cases]),
+        end_shunt=np.hstack([converted.end_shunt for converted in cases]),
+        tap=np.hstack([converted.tap for converted in cases]),
     )
-    shunt = np.array([case.shunt[grid.case_row] for case in cases])
+    shunt = np.array([converted.shunt[grid.converted_row] for converted in cases])
     element_port, delta_buses = _element_ports(net, grid)
     phases = _phases(balanced, delta_buses, _unbalance_buses(net, grid), source_shunt=shunt[1:, roots])
     slack_ports = 3 * size + np.arange(len(roots))
@@ -116,7 +116,7 @@ def _phases(balanced: Network, delta_buses: Indices, unbalance_buses: Indices, s
     )
 
 
-def _refusals(net: pp.pandapowerNet, positive: Case, zero: Case) -> Iterator[str]:
+def _refusals(net: pp.pandapowerNet, positive: Converted, zero: Converted) -> Iterator[str]:
     yield from _shunts_at_slacks(net, positive)
     yield from _dead_ends(net, positive)
     yield from _unearthed_buses(net, zero)
@@ -124,23 +124,23 @@ def _refusals(net: pp.pandapowerNet, positive: Case, zero: Case) -> Iterator[str
         yield "net.line: no line or trafo is supplied, and pp.runpp_3ph needs one. Connect the ext_grid."
 
 
-def _shunts_at_slacks(net: pp.pandapowerNet, case: Case) -> Iterator[str]:
-    slacks = element_rows(net, case, "ext_grid", "bus")
+def _shunts_at_slacks(net: pp.pandapowerNet, converted: Converted) -> Iterator[str]:
+    slacks = element_rows(net, converted, "ext_grid", "bus")
     text = "on an ext_grid's bus, pp.runpp_3ph lets it overwrite the grid's impedance. Put a short line between them."
     for table in ("shunt", "ward"):
-        at_slack = np.isin(element_rows(net, case, table, "bus"), slacks[slacks >= 0])
+        at_slack = np.isin(element_rows(net, converted, table, "bus"), slacks[slacks >= 0])
         yield from name_rows(table, net[table], at_slack, text)
 
 
-def _dead_ends(net: pp.pandapowerNet, case: Case) -> list[str]:
-    live = net.line.iloc[case.branch_position[case.branch_et == "line"]]
+def _dead_ends(net: pp.pandapowerNet, converted: Converted) -> list[str]:
+    live = net.line.iloc[converted.branch_row[converted.branch_et == "line"]]
     dead_buses = net.bus.index[~net.bus.in_service]
     ends_there = live.from_bus.isin(dead_buses) | live.to_bus.isin(dead_buses)
     text = "it ends at a bus out of service, for which pp.runpp_3ph gives only NaN. Take the line out of service too."
     return name_rows("line", live, ends_there.to_numpy(), text)
 
 
-def _unearthed_buses(net: pp.pandapowerNet, zero: Case) -> Iterator[str]:
+def _unearthed_buses(net: pp.pandapowerNet, zero: Converted) -> Iterator[str]:
     """The buses whose zero sequence has no way to earth, so that nothing sets their phase voltages."""
     size = len(zero.shunt)
     is_open = np.abs(zero.impedance[0]) > _OPEN_PU

@@ -21,7 +21,7 @@ from ...check.positions import (
     table_name,
 )
 from ...check.schema import WINDINGS
-from ...private import Case
+from ...private import Converted
 from ..network.grid import without_units
 from ..reading import Source
 
@@ -54,7 +54,7 @@ class Device:
         return f"{self.et} {self.label}"
 
 
-def branch_values(branches: Branches | Case) -> Complexes:
+def branch_values(branches: Branches | Converted) -> Complexes:
     """Each branch's column has the impedance from both ends, both end shunts, and the tap."""
     return np.vstack([branches.impedance, branches.end_shunt, branches.tap])
 
@@ -116,7 +116,7 @@ def _shunt(source: Source, row: int, cells: pd.Series) -> Device:
     else:
         power = steps * complex(cells.p_mw, cells.q_mvar)
     rated_kv = np.nan_to_num(cells.get("vn_kv", np.nan), nan=net.bus.vn_kv.iat[bus])
-    base_kv = grid.case.base_kv[grid.case.bus_row[bus]]
+    base_kv = grid.converted.base_kv[grid.converted.bus_row[bus]]
     admittance = power.conj() * (base_kv / rated_kv) ** 2 / net.sn_mva
     return _device("shunt", row, cells, admittance[:, None], nodes=grid.bus_node[[bus]])
 
@@ -131,7 +131,7 @@ def _own_table(net: pp.pandapowerNet, et: str, cells: pd.Series) -> pd.DataFrame
 def _transformers(source: Source, rows: dict[str, _Rows]) -> Iterator[Device]:
     if not rows:
         return
-    case = source.grid.case
+    converted = source.grid.converted
     copies = _convert_copies(source, rows)
     values = branch_values(copies)
     for et, own in rows.items():
@@ -140,16 +140,16 @@ def _transformers(source: Source, rows: dict[str, _Rows]) -> Iterator[Device]:
         copy_count = sum(len(position_range(et, cells)) for cells in own.values())
         branch_of = np.full((next_copy + copy_count, len(WINDINGS)), -1)
         of_table = np.flatnonzero(copies.branch_et == et)
-        branch_of[copies.branch_position[of_table], copies.winding[of_table]] = of_table
+        branch_of[copies.branch_row[of_table], copies.winding[of_table]] = of_table
         for row, cells in own.items():
-            branches = np.flatnonzero((case.branch_et == et) & (case.branch_position == row))
+            branches = np.flatnonzero((converted.branch_et == et) & (converted.branch_row == row))
             count = len(position_range(et, cells))
-            by_position = branch_of[next_copy : next_copy + count, case.winding[branches]]
+            by_position = branch_of[next_copy : next_copy + count, converted.winding[branches]]
             yield _device(et, row, cells, values[:, by_position].swapaxes(0, 1), branches=branches)
             next_copy += count
 
 
-def _convert_copies(source: Source, rows: dict[str, _Rows]) -> Case:
+def _convert_copies(source: Source, rows: dict[str, _Rows]) -> Converted:
     """Add a copy of each transformer for each position, so that one conversion by pandapower gives them all."""
     net = without_units(source.columns.net)
     for et, own in rows.items():

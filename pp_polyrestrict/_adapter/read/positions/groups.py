@@ -51,17 +51,17 @@ def _parallel_transformers(source: Source) -> Iterator[tuple[str, list[int]]]:
 
     Two three-winding transformers are in parallel as soon as they share two of their nodes.
     """
-    case = source.grid.case
+    converted = source.grid.converted
     ends = source.grid.network.branches.ends
     by_ends = defaultdict(list)
-    for branch in np.flatnonzero(case.branch_et == "trafo"):
-        by_ends[frozenset(ends[:, branch].tolist())].append(int(case.branch_position[branch]))
+    for branch in np.flatnonzero(converted.branch_et == "trafo"):
+        by_ends[frozenset(ends[:, branch].tolist())].append(int(converted.branch_row[branch]))
     yield from (("trafo", rows) for rows in by_ends.values())
 
     terminals = defaultdict(set)
-    for branch in np.flatnonzero(case.branch_et == "trafo3w"):
-        outer_end = int(case.winding[branch] > 0)  # only the hv branch leads to the star point
-        terminals[int(case.branch_position[branch])].add(int(ends[outer_end, branch]))
+    for branch in np.flatnonzero(converted.branch_et == "trafo3w"):
+        outer_end = int(converted.winding[branch] > 0)  # only the hv branch leads to the star point
+        terminals[int(converted.branch_row[branch])].add(int(ends[outer_end, branch]))
     by_terminals: dict[frozenset[int], list[int]] = defaultdict(list)
     for row, nodes in terminals.items():
         shared = (others for others in by_terminals if len(nodes & others) > 1)

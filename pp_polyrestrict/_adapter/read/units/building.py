@@ -88,7 +88,7 @@ def _demand(grid: Grid, columns: Columns, layout: Layout, setpoints: SetpointLay
     if ends.size:
         from_end = ends[0]
         p_entry[ends] = setpoints.p[from_end]
-        drawn_per_p[ends] = end_powers(columns).slope[:, layout.position[from_end]]
+        drawn_per_p[ends] = end_powers(columns).slope[:, layout.table_row[from_end]]
 
     unit, port, share = _connections(grid, layout)
     active = (port, p_entry[unit], share * drawn_per_p[unit])

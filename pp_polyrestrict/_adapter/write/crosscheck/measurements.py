@@ -109,7 +109,7 @@ def _holds_voltage(tables: SolvedTables, et: str, column: str) -> Mask:
     sources = tables.reading.source.sources
     end = next((end for end in ("_from", "_to") if end in column), "")
     holds = np.zeros(tables.count(et), bool)
-    holds[sources.position[sources.held & (sources.et == et) & (sources.end == end)]] = True
+    holds[sources.table_row[sources.held & (sources.et == et) & (sources.end == end)]] = True
     return holds
 
 
@@ -144,12 +144,12 @@ def _impedance_loadings(tables: SolvedTables) -> Reals:
 def _impedance_loadings_3ph(tables: SolvedTables, y: Reals) -> ByPhase:
     """`pp.runpp_3ph` has no results for an impedance, so these currents are ours, at the voltages that it confirms."""
     problem = tables.reading.problem
-    case = tables.reading.source.grid.case
-    branches = np.flatnonzero(case.branch_et == "impedance")
+    converted = tables.reading.source.grid.converted
+    branches = np.flatnonzero(converted.branch_et == "impedance")
     by_phase_and_end = y[problem.quantities.l].reshape(len(PHASES), 2, -1)
     currents = np.sqrt(by_phase_and_end.max(axis=1)[:, branches])
     currents_mva = np.full((len(PHASES), tables.count("impedance")), np.nan)
-    currents_mva[:, case.branch_position[branches]] = currents * problem.network.base_mva
+    currents_mva[:, converted.branch_row[branches]] = currents * problem.network.base_mva
     return dict(zip(PHASES, 100 * currents_mva / tables.number("impedance", "sn_mva"), strict=True))
 
 

@@ -25,7 +25,7 @@ def gives_same_q(reading: Reading, point: Point, solved: pp.pandapowerNet) -> bo
     if not len(given):
         return True
     ours = _unit_powers(reading, point).imag[reading.source.source_unit[given]]
-    theirs = [solved[f"res_{sources.et[k]}"][f"q{sources.end[k]}_mvar"].iat[sources.position[k]] for k in given]
+    theirs = [solved[f"res_{sources.et[k]}"][f"q{sources.end[k]}_mvar"].iat[sources.table_row[k]] for k in given]
     return bool(np.allclose(theirs, ours, rtol=_SAME_Q_SHARE, atol=_SAME_Q_MVAR))
 
 
@@ -41,7 +41,7 @@ class StandIns:
     @classmethod
     def of(cls, reading: Reading, point: Point) -> "StandIns":
         sources = reading.source.sources
-        elements = list(zip(sources.et.tolist(), sources.position.tolist(), strict=True))
+        elements = list(zip(sources.et.tolist(), sources.table_row.tolist(), strict=True))
         given_q = {element for element, held in zip(elements, sources.held, strict=True) if not held}
         replaced = np.flatnonzero([element in given_q for element in elements])
         powers = _unit_powers(reading, point)
@@ -60,7 +60,7 @@ class StandIns:
         sources = self.reading.source.sources
         for et in np.unique(sources.et[self.replaced]).tolist():
             in_service = net[et].in_service.to_numpy().copy()
-            in_service[sources.position[self.replaced[sources.et[self.replaced] == et]]] = False
+            in_service[sources.table_row[self.replaced[sources.et[self.replaced] == et]]] = False
             net[et] = net[et].assign(in_service=in_service)
         sgens = pd.DataFrame({"bus": self.bus, "p_mw": self.infeed_mva.real, "q_mvar": self.infeed_mva.imag})
         add_rows(net, "sgen", sgens.assign(reactive_capability_curve=False))
@@ -80,7 +80,7 @@ class StandIns:
                 f"vm{end}_pu": solved.res_bus.vm_pu.at[bus],
                 f"va{end}_degree": solved.res_bus.va_degree.at[bus],
             }
-            label = solved[et].index[sources.position[source]]
+            label = solved[et].index[sources.table_row[source]]
             solved[f"res_{et}"].loc[label, list(cells)] = list(cells.values())
         solved.res_dcline["pl_mw"] = solved.res_dcline.p_from_mw + solved.res_dcline.p_to_mw
         solved["res_sgen"] = solved.res_sgen.iloc[:first].copy()
@@ -94,7 +94,7 @@ def _unit_powers(reading: Reading, point: Point) -> Complexes:
 def _bus(reading: Reading, source: int) -> int:
     sources = reading.source.sources
     column = {"": "bus", "_from": "from_bus", "_to": "to_bus"}[sources.end[source]]
-    return int(reading.columns(sources.et[source], column)[sources.position[source]])
+    return int(reading.columns(sources.et[source], column)[sources.table_row[source]])
 
 
 def _infeed_mw(reading: Reading, unit_p_mw: Reals, source: int) -> float:
@@ -102,8 +102,8 @@ def _infeed_mw(reading: Reading, unit_p_mw: Reals, source: int) -> float:
     if sources.et[source] == "gen":
         return float(unit_p_mw[reading.source.source_unit[source]])
     layout = reading.source.layout
-    row = sources.position[source]
-    sent = unit_p_mw[(layout.et == "dcline") & (layout.position == row)][0]
+    row = sources.table_row[source]
+    sent = unit_p_mw[(layout.et == "dcline") & (layout.table_row == row)][0]
     slope, offset = end_powers(reading.columns)
     end = int(sources.end[source] == "_to")
     return float(-(slope[end, row] * sent + offset[end, row]))

@@ -73,7 +73,7 @@ def solver_tolerance(reading: Reading) -> float:
     """The mismatch in per unit at which the cross-check stops."""
     problem = reading.problem
     scale = min(problem.flow_scale.max(), 1 / problem.network.base_mva)
-    floor = _ROUNDING_PU / np.abs(reading.source.grid.case.impedance).min(initial=1.0)
+    floor = _ROUNDING_PU / np.abs(reading.source.grid.converted.impedance).min(initial=1.0)
     return float(max(_TOLERANCE_SHARE * scale, floor))
 
 

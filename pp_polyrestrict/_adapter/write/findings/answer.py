@@ -57,7 +57,7 @@ def _storage_findings(reading: Reading, y: Reals) -> Iterator[Finding]:
     entries = problem.units.layout.p[storages]
     charging = y[problem.quantities.u[entries]]
     noise = _IDLE_SHARE * problem.unit_scale[entries, None]
-    rows = layout.position[storages]
+    rows = layout.table_row[storages]
     drained = _is_empty(reading.columns)[rows] & (charging < -noise).any(axis=1)
     if drained.any():
         yield Finding(_EMPTY, layout.names(storages[drained]))

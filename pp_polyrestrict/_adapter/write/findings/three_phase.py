@@ -112,7 +112,7 @@ def exchange_findings(reading: Reading, y: Reals, solved: pp.pandapowerNet) -> I
     matters = np.any([np.isfinite(columns("ext_grid", name)) for name in POWER_LIMITS], axis=0)
     prices = reading.source.prices
     if prices is not None:
-        matters[prices.position[prices.et == "ext_grid"]] = True
+        matters[prices.table_row[prices.et == "ext_grid"]] = True
     if not matters.any():
         return
     exchanges = exchanges_3ph(reading, y, solved)

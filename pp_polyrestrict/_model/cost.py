@@ -61,6 +61,11 @@ class Cost:
         C = sparse([(0, priced, prices[priced])], (1, len(prices)))
         return cls(C, offset=np.zeros(1), c1=np.ones(1), c2=np.zeros(1))
 
+    @classmethod
+    def none(cls, size: int) -> "Cost":
+        """The cost that has no terms."""
+        return cls(picking(np.zeros(0, int), size), offset=np.zeros(0), c1=np.zeros(0), c2=np.zeros(0))
+
     def terms(self, y: Any) -> Any:
         """The terms, for an array or a cvxpy expression."""
         return self.C @ y + self.offset

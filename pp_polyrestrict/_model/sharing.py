@@ -12,31 +12,52 @@ from .places import Places
 from .setpoints import SetpointLayout
 from .units import Units
 
+_OTHER_SETPOINTS = "The cases do not have the same set-points to share."
+# A range of voltage is read a hair inside its limits, so it can just miss a voltage that another case pins at one.
+_ROUNDING = 1e-11
+
+
+class SharingError(ValueError):
+    """Two cases leave a set-point that they share no common value. `entry` is its place in the u of either."""
+
+    def __init__(self, text: str, entry: int, cases: tuple[int, int]) -> None:
+        super().__init__(text, entry, cases)
+        self.entry = entry
+        self.cases = cases
+
+
+class NoCommonRange(SharingError):
+    """The lower limit in the first of the cases lies above the upper limit in the second."""
+
+
+class NoCommonPowerFactor(SharingError):
+    """The entry is the Q of a unit that the two cases tie to its P in different ways."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sharing:
-    """The cases have the same units, in the same order, unless they share none.
+    """The cases have the same layout of u, unless they share nothing.
 
-    Only a voltage that can be chosen is shared. One that is fixed belongs to its case, like a load.
+    A case that cuts off a unit, or the port of a voltage, keeps their entries. Its limits on those do not count.
     """
 
     cases: Sequence[Units]
     islands: Islands
     shared_units: Mask  # by unit of a case. Empty if none is shared
-    shares_voltages: bool
+    shared_voltages: Mask  # likewise. One that is not shared belongs to its case, like a load
 
     @cached_property
     def _units(self) -> Places:
         if not self.shared_units.any():
             return Places.end_to_end([len(units) for units in self.cases])
-        return _number([self.shared_units] * len(self.cases), [len(units) for units in self.cases])
+        return _number(self.shared_units, [len(units) for units in self.cases])
 
     @cached_property
     def _voltages(self) -> Places:
         counts = [units.layout.voltages for units in self.cases]
-        if not self.shares_voltages:
+        if not self.shared_voltages.any():
             return Places.end_to_end(counts)
-        return _number([(units.upper > units.lower)[units.layout.v] for units in self.cases], counts)
+        return _number(self.shared_voltages, counts)
 
     @cached_property
     def layout(self) -> SetpointLayout:
@@ -55,8 +76,8 @@ class Sharing:
 
     @cached_property
     def acts(self) -> list[Mask]:
-        """For each case, whether each entry of its u has any effect there. Those of a cut-off unit have none."""
-        return [units.layout.join(units.sign != 0, units.sign != 0, True) for units in self.cases]
+        """For each case, whether each entry of its u has any effect there."""
+        return [units.acts for units in self.cases]
 
     @cached_property
     def units(self) -> Units:
@@ -65,14 +86,18 @@ class Sharing:
         sign = np.concatenate([units.sign for units in cases])
         first = _first_supplied(self._units.flat, sign != 0)
         tan_phi = np.concatenate([units.tan_phi for units in cases])
-        if not np.array_equal(tan_phi[first][self._units.flat][sign != 0], tan_phi[sign != 0], equal_nan=True):
-            raise ValueError("A shared unit needs the same power factor in every case.")
+        self._check_power_factors(tan_phi, first, sign != 0)
 
         acts = np.concatenate(self.acts)
-        lower = -_least(self.entries, -np.concatenate([units.lower for units in cases]), acts)
-        upper = _least(self.entries, np.concatenate([units.upper for units in cases]), acts)
-        if (lower > upper).any():
-            raise ValueError("The cases leave a shared set-point no common range.")
+        own_lower = np.concatenate([units.lower for units in cases])
+        own_upper = np.concatenate([units.upper for units in cases])
+        lower = -_least(self.entries, -own_lower, acts)
+        upper = _least(self.entries, own_upper, acts)
+        crossing = lower - upper
+        if (crossing > _ROUNDING).any():
+            copies = np.flatnonzero((self.entries.flat == crossing.argmax()) & acts)
+            raise self._no_common_range(copies[own_lower[copies].argmax()], copies[own_upper[copies].argmin()])
+        lower = np.minimum(lower, upper)
         return Units(
             node=self.islands.buses.renumber([units.node for units in cases])[first],
             sign=sign[first],
@@ -84,13 +109,41 @@ class Sharing:
             shared_layout=self.layout,
         )
 
+    def _check_power_factors(self, tan_phi: Reals, first: Indices, is_supplied: Mask) -> None:
+        """The arguments are by unit of each case, end to end, but `first` is by unit of the whole."""
+        first_copy = first[self._units.flat]
+        is_same = (tan_phi == tan_phi[first_copy]) | (np.isnan(tan_phi) & np.isnan(tan_phi[first_copy]))
+        differing = np.flatnonzero(is_supplied & ~is_same)
+        if len(differing):
+            copy = differing[0]
+            layout = self.cases[0].layout
+            cases = (int(self._units.case[first_copy[copy]]), int(self._units.case[copy]))
+            entry = int(layout.q[copy % layout.units])
+            raise NoCommonPowerFactor("A shared unit needs the same power factor in every case.", entry, cases)
 
-def _number(is_shared: Sequence[Mask], counts: Sequence[int]) -> Places:
+    def _no_common_range(self, of_lower: int, of_upper: int) -> NoCommonRange:
+        """The arguments are places among the entries of all cases, end to end."""
+        cases = (int(self.entries.case[of_lower]), int(self.entries.case[of_upper]))
+        entry = int(np.flatnonzero(self.entries[cases[0]] == self.entries.flat[of_lower])[0])
+        return NoCommonRange("The cases leave a shared set-point no common range.", entry, cases)
+
+
+def free_voltages(cases: Sequence[Units]) -> Mask:
+    """The voltages that have a range in some case which holds them."""
+    is_free = [((units.upper > units.lower) & units.acts)[units.layout.v] for units in cases]
+    if not any(own.any() for own in is_free):
+        return np.zeros(0, bool)
+    if len({len(own) for own in is_free}) > 1:
+        raise ValueError(_OTHER_SETPOINTS)
+    return np.any(is_free, axis=0)
+
+
+def _number(is_shared: Mask, counts: Sequence[int]) -> Places:
     """Number the shared things first, in the order that each case has them, and then each case's own."""
-    shared = int(is_shared[0].sum())
-    if any(mask.sum() != shared or len(mask) != count for mask, count in zip(is_shared, counts, strict=True)):
-        raise ValueError("The cases do not have the same set-points to share.")
-    mask = np.concatenate(is_shared)
+    if any(count != len(is_shared) for count in counts):
+        raise ValueError(_OTHER_SETPOINTS)
+    shared = int(is_shared.sum())
+    mask = np.tile(is_shared, len(counts))
     flat = np.empty(len(mask), int)
     flat[mask] = np.tile(np.arange(shared), len(counts))
     flat[~mask] = shared + np.arange((~mask).sum())

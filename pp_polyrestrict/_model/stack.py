@@ -19,13 +19,14 @@ from .limits import Limits
 from .places import Places
 from .problem import Problem
 from .quantities import Quantities
-from .sharing import Sharing
+from .sharing import Sharing, free_voltages
 
 
 def stack(
     cases: Sequence[Problem],
     *,
     shared: bool | Mask = True,
+    chosen_voltages: Mask | None = None,
     weights: Sequence[float] | Reals | None = None,
     couplings: Sequence[Coupling] = (),
 ) -> "Stack":
@@ -34,15 +35,16 @@ def stack(
     Args:
         cases: They may differ in anything, their networks included.
         shared: Whether all the set-points are the same in every case, or none. Or a mask of the units that are.
+        chosen_voltages: The voltages that are shared. If not given, and all is shared, those with a range in any case.
         weights: What each case's cost counts for. 1 if not given.
         couplings: Ties on the u of the whole. `Stack.coupled` adds those that need to know its layout first.
     """
     islands = Islands([case.network for case in cases])
     units = [case.units for case in cases]
-    if isinstance(shared, bool):
-        sharing = Sharing(units, islands, np.full(len(units[0]), shared), shares_voltages=shared)
-    else:
-        sharing = Sharing(units, islands, shared, shares_voltages=False)
+    if chosen_voltages is None:
+        chosen_voltages = free_voltages(units) if shared is True and len(cases) > 1 else np.zeros(0, bool)
+    shared_units = np.full(len(units[0]), shared) if isinstance(shared, bool) else shared
+    sharing = Sharing(units, islands, shared_units, chosen_voltages)
     weights = np.ones(len(cases)) if weights is None else np.asarray(weights, float)
     return Stack(tuple(cases), sharing, weights, tuple(couplings))
 
@@ -85,8 +87,10 @@ class Stack:
         return Places.end_to_end([len(case.limits) for case in self.cases])
 
     def setpoints_of(self, case: int, u: Reals) -> Reals:
-        """One case's u, from that of the whole. A unit has no power where it is cut off."""
-        return np.where(self.sharing.acts[case], u[self.u_entries[case]], 0.0)
+        """One case's u, from that of the whole. What the case cuts off stays within its own limits, so at no power."""
+        units = self.cases[case].units
+        own = u[self.u_entries[case]]
+        return np.where(units.acts, own, np.clip(own, units.lower, units.upper))
 
     @cached_property
     def problem(self) -> Problem:
@@ -138,7 +142,10 @@ class Stack:
         return Limits(self._on_y([limits.C for limits in each]), **labels)
 
     def _cost(self) -> Cost:
-        costs = [case.cost for case in self.cases]
+        costs = [
+            case.cost if weight else Cost.none(case.quantities.size)
+            for case, weight in zip(self.cases, self.weights, strict=True)
+        ]
         terms = Places.end_to_end([len(cost.offset) for cost in costs])
         term_weight = self.weights[terms.case]
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Complexes, Indices, Reals, Sparse, sparse
+from .arrays import Complexes, Indices, Mask, Reals, Sparse, sparse
 from .setpoints import SetpointLayout
 
 _TINY = 1e-300  # keeps a division by zero away
@@ -30,6 +30,13 @@ class Units:
     @cached_property
     def layout(self) -> SetpointLayout:
         return self.shared_layout or SetpointLayout.of_size(len(self), len(self.lower))
+
+    @cached_property
+    def acts(self) -> Mask:
+        """Whether each entry of u has any effect. A cut-off unit has none, and nor has a voltage that no port holds."""
+        layout = self.layout
+        has_port = np.bincount(layout.voltage_of_port, minlength=layout.voltages) > 0
+        return layout.join(self.sign != 0, self.sign != 0, has_port)
 
     @cached_property
     def tied(self) -> Indices:

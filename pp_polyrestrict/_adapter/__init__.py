@@ -1,9 +1,11 @@
 """The adapter's one face: from pandapower's tables to a `Problem`, and from an answer back to tables.
 
-Behind it lie `check`, `read` and `write`, in the order of travel. Nothing above the adapter imports from those.
+Behind it lie `check`, `read` and `write`, in the order of travel, and `situations`, which reads and names many cases
+and outages. Nothing above the adapter imports from those.
 """
 
 from .check.keywords import power_flow_options
+from .check.naming import situation_name
 from .check.positions import has_positions
 from .check.schema import BRANCH_TABLES, TABLES, TAP_TEXT, TEXT_COLUMNS, limit_of
 from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
@@ -15,14 +17,17 @@ from .read.limits.voltage import held_voltage_limits
 from .read.positions import Positions, no_positions, read_positions
 from .read.profiles import Profiles, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source, read_net
+from .read.situations.outages import Outage
 from .read.storage import read_storage, schedule_findings
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
+from .situations import Group, Situations, read_situations
 from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
 from .write.findings import (
     answer_findings,
     net_findings,
     phase_findings,
     series_findings,
+    situation_findings,
     split_findings,
     unread_cells,
     unsearched_findings,
@@ -30,7 +35,7 @@ from .write.findings import (
     untracked_energy,
 )
 from .write.inputs import apply_setpoints, as_integers, position_cells
-from .write.limits import describe, limit_columns, limit_name, limit_table, violation_phrases
+from .write.limits import describe, labelled, limit_columns, limit_name, limit_table, violation_phrases
 from .write.results import clear_results, write_results
 from .write.setpoints import (
     entry_labels,
@@ -53,10 +58,13 @@ __all__ = [
     "TEXT_COLUMNS",
     "Checked",
     "Finding",
+    "Group",
+    "Outage",
     "Positions",
     "Profiles",
     "Purpose",
     "Reading",
+    "Situations",
     "Source",
     "Uncertainty",
     "announce",
@@ -79,6 +87,7 @@ __all__ = [
     "held_voltage_limits",
     "is_empty",
     "is_whole",
+    "labelled",
     "limit_columns",
     "limit_name",
     "limit_of",
@@ -97,6 +106,7 @@ __all__ = [
     "read_net",
     "read_positions",
     "read_profiles",
+    "read_situations",
     "read_storage",
     "schedule_findings",
     "series_findings",
@@ -105,6 +115,8 @@ __all__ = [
     "setpoint_table",
     "setpoint_vector",
     "shown",
+    "situation_findings",
+    "situation_name",
     "split_findings",
     "step_findings",
     "step_length_h",

@@ -1,5 +1,8 @@
 """One sentence for each row of a table that has a fault."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandapower as pp
 import pandas as pd
 
@@ -18,3 +21,10 @@ def name_rows_in_service(net: pp.pandapowerNet, name: str, rows: Mask, text: str
         return []
     frame = net[name]
     return name_rows(name, frame, rows & frame["in_service"].values, text)
+
+
+def situation_name(labels: Mapping[str, Any]) -> str:
+    """A phrase such as "in case hL after the outage of line 3", which is empty where there is neither."""
+    wording = {"case": "in case {}", "outage": "after the outage of {}"}
+    given = {name: labels.get(name) for name in wording}
+    return " ".join(wording[name].format(label) for name, label in given.items() if pd.isna(label) is not True)

@@ -69,11 +69,20 @@ LIMITS = (
     Limit("sn_mva", UNIT_TABLES, "", "MVA", _WIDEN, varies=False),
     Limit(CURVE_FLAG, CURVE_TABLES, "", "Mvar", _SHARE_Q, varies=False),
 )
+# After an outage these take the place of the usual columns. pandapower.contingency spells the loading in both ways.
+N_MINUS_1 = {
+    "min_vm_nminus1_pu": "min_vm_pu",
+    "max_vm_nminus1_pu": "max_vm_pu",
+    "max_loading_percent_nminus1": "max_loading_percent",
+    "max_loading_nminus1_percent": "max_loading_percent",
+}
+OUTAGE_TABLES = ("line", "trafo", "trafo3w")
 _LIMIT_OF = {limit.column: limit for limit in LIMITS}
 
 
 def limit_of(column: str) -> Limit:
-    return _LIMIT_OF[column]
+    """The limit of a column. That of an N-1 column is the usual one."""
+    return _LIMIT_OF[N_MINUS_1.get(column, column)]
 
 
 @dataclass(frozen=True, eq=False)

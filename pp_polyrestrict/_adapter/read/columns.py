@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._model.arrays import Mask, Reals
+from ..._model.arrays import Indices, Mask, Reals, Texts
 from .. import private
 from ..check.curves import Curves
 from ..check.schema import PHASE_LIMITS, PHASE_TABLES, POWER_LIMITS, UNIT_TABLES
@@ -33,7 +33,9 @@ class Columns:
         self.limits = limits
         self.dispatch = dispatch
         self.curves: Curves = curves or {}
-        self.replaced: Mapping[Key, Reals] = {}
+        self.replaced: Mapping[Key, Cells] = {}
+        self.origins: Mapping[Key, Texts] = {}  # for a limit after an outage, the column that each cell comes from
+        self.assumes_voltages: bool | None = None  # after an outage, whether the intact net has no voltage limits
         self._tables: dict[str, dict[str, Any]] = {}
 
     def __call__(self, table: str, column: str, default: Any = np.nan) -> Cells:
@@ -65,10 +67,17 @@ class Columns:
     def phases_of(self, table: str) -> tuple[str, ...]:
         return self.phases if table in PHASE_TABLES else ("",)
 
-    def replacing(self, replaced: Mapping[Key, Reals]) -> "Columns":
+    def replacing(self, replaced: Mapping[Key, Cells]) -> "Columns":
+        """These columns, with some more replaced."""
         other = copy.copy(self)
-        other.replaced = replaced
+        other.replaced = {**self.replaced, **replaced}
         return other
+
+    def origin(self, table: str, column: str, rows: Indices) -> Texts:
+        """The name of the column that the limit of each of these rows comes from."""
+        if (table, column) in self.origins:
+            return self.origins[table, column][rows]
+        return np.full(len(rows), column)
 
     def names(self, table: str, rows: Mask) -> tuple[str, ...]:
         """Each name is such as "sgen 3"."""

@@ -48,14 +48,11 @@ class Powers:
     layout: Layout
     sources: Sources
     at: Quantities
+    setpoints: SetpointLayout
 
     @cached_property
     def _shares(self) -> Shares:
         return self.sources.shares(self.columns)
-
-    @property
-    def setpoints(self) -> SetpointLayout:
-        return SetpointLayout.of(len(self.layout), len(self.grid.network.held))
 
     def chosen(self, units: Indices, part: int) -> Terms:
         """The powers that are set-points of these units."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -16,6 +16,7 @@ from ..._model.cost import Cost
 from ..._model.limits import Limits
 from ..._model.problem import Problem
 from ..._model.quantities import Quantities
+from ..._model.setpoints import SetpointLayout
 from .. import private
 from ..check.cells import scratch_copy, working_copy
 from ..check.curves import read_curves
@@ -29,7 +30,7 @@ from .costs import PriceList, read_cost, read_prices, unbounded_faults
 from .demand import node_shares, read_demand, scaled_rows
 from .layout import Layout
 from .limits import NetLimits, limit_faults, moves_limits
-from .limits.voltage import VoltageLimits
+from .limits.voltage import VoltageLimits, VoltageRange
 from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
 from .present import fix_scaled_units, leave_undispatched
@@ -56,6 +57,19 @@ class Purpose:
     dispatch: bool = True  # whether any set-point is chosen
 
 
+class IntactVoltages(NamedTuple):
+    """After an outage u keeps the intact net's layout, and so an entry for the voltage of a gen that is cut off."""
+
+    voltage_of_port: Indices  # for each port that is still held, its place among the intact net's
+    ranges: VoltageRange  # the intact net's
+
+    def filling(self, held_vm: VoltageRange) -> VoltageRange:
+        """The ranges of all the voltages, from those of the ports that are still held."""
+        ranges = np.array(self.ranges)
+        ranges[:, self.voltage_of_port] = held_vm
+        return VoltageRange(*ranges)
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """What is read from a net once, whatever its profiles do later."""
@@ -72,10 +86,17 @@ class Source:
     shares: Reals  # of voltage dependence, in each node's fixed demand
     solver_options: dict[str, Any] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()  # on the rows that were left out
+    intact: IntactVoltages | None = None  # only after an outage
+
+    @cached_property
+    def setpoints(self) -> SetpointLayout:
+        if self.intact is None:
+            return SetpointLayout.of(len(self.layout), len(self.grid.network.held))
+        return SetpointLayout(len(self.layout), len(self.intact.ranges.present), self.intact.voltage_of_port)
 
     @cached_property
     def quantities(self) -> Quantities:
-        return Quantities.of(self.grid.network, len(self.layout))
+        return Quantities.with_layout(self.grid.network, self.setpoints)
 
     @cached_property
     def formulate(self) -> Callable[[Problem], Formulation]:
@@ -106,17 +127,18 @@ class Source:
         return NetLimits(self.powers(self.columns), self.purpose.fixed_voltages, self.purpose.enforce_sn_mva)
 
     def powers(self, columns: Columns) -> Powers:
-        return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities)
+        return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities, self.setpoints)
 
     def at(self, replaced: Mapping[Key, Reals]) -> "Reading":
         """The problem with some columns replaced."""
         columns = self.columns.replacing(replaced)
-        faults = list(unit_faults(columns, self.purpose.enforce_sn_mva))
-        if moves_limits(columns):
+        faults = list(unit_faults(columns, self.purpose.enforce_sn_mva)) if replaced else []
+        has_own_limits = moves_limits(columns, replaced)
+        if has_own_limits:
             faults += limit_faults(columns)
         if faults:
             raise InvalidNetError(faults)
-        return _assemble(self, columns, [])
+        return _assemble(self, columns, [], has_own_limits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +151,7 @@ class Reading:
     present: Reals  # the set-points in the tables, which may lie beyond the units' limits
     limits: NetLimits
     powers: Powers
+    labels: Mapping[str, Any] = field(default_factory=dict)  # the `case` and the `outage` of a situation
 
     @cached_property
     def formulation(self) -> Formulation:
@@ -243,19 +266,22 @@ def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
             work[table] = work[table].assign(**found)
 
 
-def _assemble(source: Source, columns: Columns, refusals: list[str]) -> Reading:
+def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_limits: bool = False) -> Reading:
     """Build the problem from these columns. `refusals` holds what is already known, and is raised with the rest."""
     grid = source.grid
     at = source.quantities
     powers = source.powers(columns)
-    limits = replace(source.limits, powers=powers) if moves_limits(columns) else source.limits
+    limits = replace(source.limits, powers=powers) if has_own_limits else source.limits
     if limits.faults:
         raise InvalidNetError(limits.faults)
     refusals += limits.refusals
 
     held_vm = limits.voltage.held_vm()
-    enforce_sn_mva = source.purpose.enforce_sn_mva
-    units, present = read_units(grid, columns, source.layout, source.holding_units, held_vm, enforce_sn_mva)
+    if source.intact is not None:
+        held_vm = source.intact.filling(held_vm)
+    units, present = read_units(
+        grid, columns, source.layout, source.setpoints, source.holding_units, held_vm, source.purpose.enforce_sn_mva
+    )
     demand = read_demand(grid, columns, source.options, source.shares)
     prices = source.prices
     if prices is not None and prices.given:

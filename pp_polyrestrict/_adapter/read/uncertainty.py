@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import OptionError, UnsupportedNetError
-from ..._model.arrays import Mask, Reals
+from ..._model.arrays import Indices, Mask, Reals
 from ..._model.demand import UncertainDemand
 from ..check.values import LARGEST
 from .columns import Columns, limit_names, power_names
@@ -19,7 +19,7 @@ from .reading import Reading
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 
 _TABLES = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
-_DOWN_AND_UP = np.array([-1, 1])[:, None, None]
+_DOWN_AND_UP = np.array([-1, 1])[:, None, None, None]
 _ROUNDING_MW = 1e-12  # a range that was meant to end at the present power may miss it by this much
 
 
@@ -27,20 +27,26 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     """The reading, with limits that must hold wherever in its range each P and each Q lies."""
     if uncertainty is None:
         return reading
-    extra = _extra_demand(reading, checked_uncertainty(reading, uncertainty))
-    if not extra.any():
+    by_case = uncertain_demand(reading, checked_uncertainty(reading, uncertainty))
+    if not (by_case.centre.any() or by_case.radius.any()):
         return reading
-    extra *= _voltage_factor(reading, uncertain=np.abs(extra).sum(axis=(0, 1)) > 0)
-    low, high = extra[:, 0] + 1j * extra[:, 1]
-    uncertain = UncertainDemand(centre=(low + high) / 2, radius=(high - low) / 2)
+    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0])
     return replace(reading, problem=replace(reading.problem, uncertain=uncertain))
 
 
-def _extra_demand(reading: Reading, uncertainty: float | pd.DataFrame) -> Reals:
-    """The least and the most that each port may draw on top of its nominal demand, as [low, high] by [P, Q]."""
+def uncertain_demand(reading: Reading, uncertainty: float | pd.DataFrame, cases: int = 1) -> UncertainDemand:
+    """The ranges as ports by cases. With several, the reading's replaced powers have a row for each."""
+    extra = _extra_demand(reading, uncertainty, cases)
+    extra *= _voltage_factor(reading, uncertain=extra.any(axis=(0, 1, 2)))[:, None]
+    low, high = extra[:, 0] + 1j * extra[:, 1]
+    return UncertainDemand(centre=(low + high).T / 2, radius=(high - low).T / 2)
+
+
+def _extra_demand(reading: Reading, uncertainty: float | pd.DataFrame, cases: int) -> Reals:
+    """What each port may draw on top of its nominal demand, as [low, high] by [P, Q] by cases by ports."""
     columns = reading.columns
     grid = reading.source.grid
-    extra = np.zeros((2, 2, len(grid.network.port_bus)))
+    extra = np.zeros((2, 2, cases, len(grid.network.port_bus)))
     for table in _TABLES:
         rows = (grid.element_node[table] >= 0) & ~is_unit(columns, table)
         if not rows.any():
@@ -50,9 +56,15 @@ def _extra_demand(reading: Reading, uncertainty: float | pd.DataFrame) -> Reals:
             drawn = np.sort(SIGN[table] * _deviations(reading, table, uncertainty, phase), axis=0)
             drawn /= grid.network.base_mva * len(ports)
             for port in ports:
-                for end, part in np.ndindex(2, 2):
-                    np.add.at(extra[end, part], port[rows], drawn[end, part, rows])
+                extra += _sum_by_port(drawn[..., rows], port[rows], extra.shape[-1])
     return extra
+
+
+def _sum_by_port(drawn: Reals, port: Indices, size: int) -> Reals:
+    """The sums along the last axis, which goes by element and then by port."""
+    sums = drawn.size // len(port)
+    places = size * np.arange(sums)[:, None] + port
+    return np.bincount(places.ravel(), drawn.ravel(), sums * size).reshape(*drawn.shape[:-1], size)
 
 
 def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:
@@ -95,9 +107,9 @@ def _check_elements(columns: Columns, table: pd.DataFrame) -> None:
 
 
 def _deviations(reading: Reading, table: str, uncertainty: float | pd.DataFrame, phase: str) -> Reals:
-    """How far each row's power may lie from its nominal one, as [low, high] by [P, Q]."""
+    """How far each row's power may lie from its nominal one, as [low, high] by [P, Q] by cases by rows."""
     columns = reading.columns
-    power = fixed_power(columns, table, reading.source.options, phase)
+    power = np.atleast_2d(fixed_power(columns, table, reading.source.options, phase))
     nominal = np.array([power.real, power.imag])
     if isinstance(uncertainty, float):
         return _DOWN_AND_UP * np.abs(nominal) * (0.0 if table == "storage" else uncertainty)
@@ -105,11 +117,11 @@ def _deviations(reading: Reading, table: str, uncertainty: float | pd.DataFrame,
     own = uncertainty.loc[uncertainty.index.get_level_values(0) == table].droplevel(0).reindex(columns.index(table))
     share = own["share"].fillna(0.0).to_numpy()
     min_p, max_p, min_q, max_q = own[list(limit_names(phase))].to_numpy().T
-    ends = np.array([[min_p, min_q], [max_p, max_q]])
-    usable = (share >= 0) & (share <= LARGEST) & ~(np.abs(ends) > LARGEST).any(axis=(0, 1))
+    ends = np.array([[min_p, min_q], [max_p, max_q]])[:, :, None]
+    usable = (share >= 0) & (share <= LARGEST) & ~(np.abs(ends) > LARGEST).any(axis=(0, 1, 2))
     by_share = _DOWN_AND_UP * np.abs(nominal) * np.where(usable, share, 0.0)
     deviations = np.where(np.isnan(ends), by_share, ends - nominal)
-    usable &= (_DOWN_AND_UP * deviations >= -_ROUNDING_MW).all(axis=(0, 1))
+    usable &= (_DOWN_AND_UP * deviations >= -_ROUNDING_MW).all(axis=(0, 1, 2))
     if not usable.all():
         raise OptionError(
             f"uncertainty: the range of {columns.names(table, ~usable)[0]} must be finite, of an ordinary size, and "

@@ -1,5 +1,6 @@
 """Limit rows as tables and sentences."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import Limits
+from ..check.naming import situation_name
 from ..check.schema import CURVE_FLAG, limit_of
 
 # These columns hold no number to stay within. Their limit is 0, and their value is how far Q lies from what they allow.
@@ -67,6 +69,18 @@ def limit_columns(
     return columns
 
 
+def labelled(table: pd.DataFrame, labels: Mapping[str, Any]) -> pd.DataFrame:
+    """A table of limits, with the columns `case` and `outage` after those that name a limit.
+
+    Each label is an array with an entry for each row, or one label for all.
+    """
+    table = table.drop(columns="case", errors="ignore")
+    for name, label in labels.items():
+        cells = label if isinstance(label, np.ndarray) else np.fromiter([label] * len(table), object, len(table))
+        table.insert(table.columns.get_loc("limit"), name, pd.Series(cells, table.index, cells.dtype))
+    return table
+
+
 def _labels(limits: Limits, rows: Indices) -> dict[str, NDArray[Any]]:
     """The columns that together name a limit."""
     labels = {
@@ -98,8 +112,8 @@ def _phrase(row: Any) -> str:
     where = f"{row.et} {row.element}"
     if getattr(row, "phase", ""):
         where += f" on phase {row.phase}"
-    if hasattr(row, "case"):
-        where += f" in case {row.case}"
+    if situation := situation_name(row._asdict()):
+        where += f" {situation}"
     if row.column in _DISTANCES:
         return f"{where} is {row.excess:.3g} {unit} off what its {row.column} allows"
     direction = "below" if row.column.startswith("min") else "above"

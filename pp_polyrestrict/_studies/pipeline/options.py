@@ -111,6 +111,22 @@ def _check_uncertainty(name: str, value: object) -> None:
         )
 
 
+def _check_cases(name: str, value: object) -> None:
+    """The frames are held against the net once that is read."""
+    if not isinstance(value, Mapping):
+        raise OptionError(
+            f"{name} is a {type(value).__name__}. Pass a dict of DataFrames with a row for each case, such as "
+            '{("load", "p_mw"): frame}.'
+        )
+
+
+def _check_outages(name: str, value: object) -> None:
+    """The elements are held against the net once that is read."""
+    if not isinstance(value, Mapping) and not (isinstance(value, str) and value == "all"):
+        shown = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
+        raise OptionError(f'{name} is {shown}. Use "all", or a dict such as {{"line": {{"index": [3, 4]}}}}.')
+
+
 def _left_to_the_study(name: str, value: object) -> None:
     """The value names elements, so only the net can tell whether it is right."""
 
@@ -127,7 +143,9 @@ class Option:
 
 OPTIONS = {
     # What is modelled
+    "cases": Option(_check_cases, may_be_none=True),
     "enforce_sn_mva": Option(check_flag),
+    "outages": Option(_check_outages, may_be_none=True),
     "three_phase": Option(check_flag),
     "uncertainty": Option(_check_uncertainty, may_be_none=True),
     # How it runs

@@ -28,6 +28,7 @@ from ..._adapter import (
     Profiles,
     Purpose,
     Reading,
+    Situations,
     announce,
     checked_uncertainty,
     cross_check,
@@ -35,7 +36,9 @@ from ..._adapter import (
     net_findings,
     read_net,
     read_profiles,
+    read_situations,
     series_findings,
+    situation_findings,
     with_uncertainty,
 )
 from ..._equations.interface import Point
@@ -111,6 +114,34 @@ class Study:
             checked_uncertainty(reading, uncertainty)
         self.note(series_findings(reading, series, chosen))
         return TimeSeries(reading, series)
+
+    def read_situations(
+        self,
+        net: pp.pandapowerNet,
+        purpose: Purpose,
+        chosen: str = "pq",
+        holds_q: bool = False,
+        as_it_stands: bool = False,
+    ) -> Situations:
+        """Read a net with the options `cases` and `outages`, and warn as `read` does. With neither it is one situation.
+
+        Args:
+            net, purpose, chosen: As in `read`.
+            holds_q: Whether the study holds each unit's present Q, so that a case can move it.
+            as_it_stands: Whether the net as its tables have it counts beside the cases.
+        """
+        cases = self.options.get("cases")
+        outages = self.options.get("outages")
+        if cases is None and outages is None:
+            return Situations(self.read(net, purpose, chosen))
+        # From one situation to the next, a gen keeps its voltage and not its Q.
+        reading = self._read_tables(net, replace(purpose, holding="always"))
+        situations = read_situations(
+            reading, cases, outages, self.options.get("uncertainty"), holds_q=holds_q, as_it_stands=as_it_stands
+        )
+        self.note(situation_findings(situations, chosen))
+        self.warn()
+        return situations
 
     def _read_tables(self, net: pp.pandapowerNet, purpose: Purpose) -> Reading:
         purpose = replace(

@@ -1,6 +1,15 @@
 """What the fixed elements draw."""
 
-from .fixed import SIGN, fixed_power, phase_powers, read_demand
+from .fixed import SIGN, fixed_power, fixed_rows, phase_powers, read_demand
 from .voltage_dependence import load_shares, node_shares, scaled_rows
 
-__all__ = ["SIGN", "fixed_power", "load_shares", "node_shares", "phase_powers", "read_demand", "scaled_rows"]
+__all__ = [
+    "SIGN",
+    "fixed_power",
+    "fixed_rows",
+    "load_shares",
+    "node_shares",
+    "phase_powers",
+    "read_demand",
+    "scaled_rows",
+]

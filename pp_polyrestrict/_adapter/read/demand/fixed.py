@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._model.arrays import Complexes, Reals, sum_at
+from ...._model.arrays import Complexes, Mask, Reals, sum_at
 from ...._model.demand import Demand
 from ...check.schema import PHASE_TABLES, UNIT_TABLES
 from ...private import clips_sgens
@@ -17,12 +17,15 @@ SIGN = {"load": 1.0, "sgen": -1.0, "storage": 1.0, "gen": -1.0, "asymmetric_load
 
 
 def fixed_power(columns: Columns, table: str, options: dict[str, Any], phase: str = "") -> Complexes:
-    """Each row's nominal P + iQ in MVA and its own sign, as `pp.runpp` takes it, or that of one phase."""
+    """Each row's nominal P + iQ in MVA and its own sign, as `pp.runpp` takes it, or that of one phase.
+
+    A replaced column may have many cases in its rows, and then the result has them too.
+    """
     if table in PHASE_TABLES:
         powers = phase_powers(columns, table)
         return powers["abc".index(phase)] if phase else powers.sum(axis=0)
     p_mw = columns(table, "p_mw")
-    q_mvar = np.zeros(len(p_mw)) if table == "gen" else columns(table, "q_mvar")
+    q_mvar = np.zeros_like(p_mw) if table == "gen" else columns(table, "q_mvar")
     if options.get("enforce_p_lims") and table in ("sgen", "gen"):
         p_mw = np.clip(p_mw, *_clipping_limits(columns, table, "p_mw"))
     if table == "sgen" and clips_sgens(options, "enforce_q_lims"):
@@ -41,6 +44,7 @@ def _sgen_q_limits(columns: Columns) -> tuple[Reals, Reals]:
     """For `pp.runpp`, a capability curve at the table's `p_mw` takes the place of the columns."""
     lowest, highest = _clipping_limits(columns, "sgen", "q_mvar")
     p_mw = columns("sgen", "p_mw")
+    p_mw = p_mw if p_mw.ndim == 1 else p_mw[0]  # cases that are read together agree in it where there is a curve
     for row, curve in columns.curves.get("sgen", {}).items():
         if curve.in_power_flow:
             lowest[row], highest[row] = curve.q_range(p_mw[row])
@@ -50,7 +54,7 @@ def _sgen_q_limits(columns: Columns) -> tuple[Reals, Reals]:
 def phase_powers(columns: Columns, table: str) -> Complexes:
     """The P + iQ of an asymmetric table, as (phases, rows)."""
     powers = [columns(table, f"p_{phase}_mw") + 1j * columns(table, f"q_{phase}_mvar") for phase in "abc"]
-    return np.array(powers) * columns(table, "scaling")
+    return np.array(np.broadcast_arrays(*(power * columns(table, "scaling") for power in powers)))
 
 
 def read_demand(grid: Grid, columns: Columns, options: dict[str, Any], shares: Reals) -> Demand:
@@ -68,10 +72,16 @@ def read_demand(grid: Grid, columns: Columns, options: dict[str, Any], shares: R
     return Demand(nominal - current - impedance, current, impedance)
 
 
-def _add_table(nominal: Complexes, grid: Grid, columns: Columns, table: str, options: dict[str, Any]) -> None:
+def fixed_rows(grid: Grid, columns: Columns, table: str) -> Mask:
+    """The supplied rows whose power is part of the demand."""
     rows = grid.element_node[table] >= 0
     if table in columns.unit_tables:
         rows &= ~columns(table, "controllable") & ~columns(table, "slack", False)
+    return rows
+
+
+def _add_table(nominal: Complexes, grid: Grid, columns: Columns, table: str, options: dict[str, Any]) -> None:
+    rows = fixed_rows(grid, columns, table)
     if not rows.any():
         return
     for phase in columns.phases_of(table):

@@ -9,12 +9,12 @@ from functools import cached_property
 
 from ...._model.limits import Limits
 from ...check.schema import LIMITS, PHASE_LIMITS, POWER_LIMITS
-from ..columns import Columns
+from ..columns import Columns, Key
 from ..powers import Powers
 from .curves import curve_refusals, curve_rows
 from .exchange import exchange_rows, rating_rows
 from .loading import loading_faults, loading_rows, unrated_rows
-from .rows import Block, join_blocks
+from .rows import Block, join_blocks, name_origins
 from .voltage import VoltageLimits, unbalance_rows, voltage_faults, voltage_rows
 
 # Each gets what is known of the net and the study. Its `powers` has the grid, the columns and the places in y.
@@ -45,7 +45,8 @@ class NetLimits:
 
     @cached_property
     def rows(self) -> Limits:
-        return join_blocks((block for blocks in _BLOCKS for block in blocks(self)), self.powers.at)
+        rows = join_blocks((block for blocks in _BLOCKS for block in blocks(self)), self.powers.at)
+        return name_origins(rows, self.powers.columns)
 
     @cached_property
     def unrated(self) -> Limits:
@@ -68,9 +69,9 @@ def limit_faults(columns: Columns) -> Iterator[str]:
     yield from loading_faults(columns)
 
 
-def moves_limits(columns: Columns) -> bool:
+def moves_limits(columns: Columns, replaced: Iterable[Key]) -> bool:
     """Whether a replaced column can bear on the rows. A unit's own range does so only through a capability curve."""
     return any(
         table not in _NO_ROWS_ON_POWER or table in columns.curves or column in _OTHER_LIMITS
-        for table, column in columns.replaced
+        for table, column in replaced
     )

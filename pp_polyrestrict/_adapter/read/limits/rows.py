@@ -1,6 +1,7 @@
 """Blocks of limit rows, each with the labels that name it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ...._model.arrays import Indices, Reals, Sparse, scaled, stacked
 from ...._model.limits import LimitKind, Limits
 from ...._model.quantities import Quantities
+from ..columns import Columns
 
 Block = dict[str, Any]  # the fields of `Limits`, for some rows
 
@@ -65,3 +67,14 @@ def join_blocks(blocks: Iterable[Block], at: Quantities) -> Limits:
     blocks = list(blocks)
     fields = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0] if name != "C"}
     return Limits(stacked([block["C"] for block in blocks], at.size), **fields)
+
+
+def name_origins(limits: Limits, columns: Columns) -> Limits:
+    """The same rows, each named after the N-1 column where its limit comes from one."""
+    if not columns.origins:
+        return limits
+    names = limits.column.astype(object)
+    for table, column in columns.origins:
+        own = (limits.et == table) & (limits.column == column)
+        names[own] = columns.origin(table, column, columns.index(table).get_indexer(limits.element[own]))
+    return replace(limits, column=names.astype(str))

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...._model.arrays import Indices, Reals, picking, sparse
+from ...._model.arrays import Indices, Mask, Reals, picking, sparse
 from ...._model.limits import TOLERANCE, LimitKind, Limits
 from ...._model.quantities import Quantities
 from ...check.schema import VOLTAGE_LIMITS
 from ..columns import Columns
 from ..powers import Powers
-from .rows import Block, block_of, join_blocks
+from .rows import Block, block_of, join_blocks, name_origins
 
 if TYPE_CHECKING:
     from . import NetLimits
@@ -45,6 +45,7 @@ class VoltageLimits:
         grid = powers.grid
         columns = powers.columns
         held = powers.sources.voltages(columns)
+        self.columns = columns
         self.held_entry = powers.setpoints.held  # of u
         self.held_node = grid.network.port_bus[grid.network.held]
         self.set_vm = held.vm_pu
@@ -58,8 +59,11 @@ class VoltageLimits:
 
         movable = (node >= 0) & ~np.isin(node, self.held_node[~self.controllable])
         self.assumed = bool(movable.any()) and not np.isfinite(given[:, movable]).any()
+        if columns.assumes_voltages is not None:
+            self.assumed = columns.assumes_voltages
         if self.assumed:
-            given[:, movable & (et == "bus")] = np.array(ASSUMED_VM_PU)[:, None]
+            is_open = movable & (et == "bus") & ~np.isfinite(given)
+            given = np.where(is_open, np.array(ASSUMED_VM_PU)[:, None], given)
 
         size = len(grid.network)
         self.vm = np.array([np.zeros(size), np.full(size, np.inf)])
@@ -82,6 +86,11 @@ class VoltageLimits:
                 f"{self._name(_MIN, node)}: its min_vm_pu is above the max_vm_pu of {self._name(_MAX, node)}, which "
                 "has the same voltage. Correct one of them."
             )
+
+    def broken_by(self, held_vm: Reals) -> Mask:
+        """Whether each held voltage is below its minimum, and whether above its maximum. Cases may stand in rows."""
+        low, high = self.vm[:, self.held_node]
+        return np.array([low - held_vm > TOLERANCE, held_vm - high > TOLERANCE])
 
     def held_vm(self) -> VoltageRange:
         low, high = self.vm[:, self.held_node]
@@ -109,7 +118,8 @@ def held_voltage_limits(voltage: VoltageLimits, at: Quantities) -> Limits:
     entries = at.u[voltage.held_entry]
     limit = voltage.vm[:, node]
     end, held = np.nonzero(voltage.controllable & (limit > 0) & np.isfinite(limit))
-    return join_blocks([_voltage_block(voltage, at, entries[held], node[held], end)], at)
+    rows = join_blocks([_voltage_block(voltage, at, entries[held], node[held], end)], at)
+    return name_origins(rows, voltage.columns)
 
 
 def voltage_rows(limits: "NetLimits") -> Iterator[Block]:
@@ -123,8 +133,7 @@ def voltage_rows(limits: "NetLimits") -> Iterator[Block]:
         held = voltage.held_node
         narrow[held] = False
         # A chosen voltage has these limits on its set-point. A fixed one needs a row only if it breaks them.
-        broken = _OUTWARDS[:, None] * (voltage.set_vm - voltage.vm[:, held]) > TOLERANCE
-        used[:, held] &= ~voltage.controllable & broken
+        used[:, held] &= ~voltage.controllable & voltage.broken_by(voltage.set_vm)
     for phase, v in zip(network.phase_names, network.by_phase(at.v), strict=True):
         end, node = np.nonzero(used & ~narrow)
         yield _voltage_block(voltage, at, v[node], node, end, phase)

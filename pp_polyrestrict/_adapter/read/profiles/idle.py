@@ -24,6 +24,8 @@ _FIXED = "a fixed element keeps its power whatever its limits. Set controllable 
 _SLACK = "a slack's power is whatever balances the net. Give its limits a profile in its place."
 _UNRATED = "a line's current is limited only if it has both max_loading_percent and max_i_ka. Set the other one."
 _UNPRICED = "envelopes take no account of prices. Drop the profile."
+_CASE_PRICE = "a case has no cost, and only has to keep the limits. Drop the profile."
+_UNDISPATCHED = "this study keeps each unit at its present power, whatever its limits. Vary the power itself."
 _ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Set that one."
 
 
@@ -34,6 +36,7 @@ class IdleProfiles:
     options: Mapping[str, Any]
     supplied: Mask  # for each row of net.bus
     holds_q: bool
+    priced: bool = True
 
     def texts(self) -> tuple[str, ...]:
         """There is one for each kind. An element is named under the first kind that applies to it."""
@@ -49,17 +52,17 @@ class IdleProfiles:
 
     def _kinds(self, table: str, column: str) -> Iterator[tuple[str, Mask]]:
         """Each reason that can apply to this column, with the rows that it applies to."""
-        if table == "poly_cost" and self.holds_q:
-            yield _UNPRICED, np.ones(len(self.columns.index(table)), bool)
+        if table == "poly_cost" and (self.holds_q or not self.priced):
+            yield _UNPRICED if self.holds_q else _CASE_PRICE, np.ones(len(self.columns.index(table)), bool)
             return
         yield _OFF, ~self._is_live(table)
         if column in ("max_loading_percent", "max_i_ka") and table == "line":
             other = "max_i_ka" if column == "max_loading_percent" else "max_loading_percent"
             yield _UNRATED, ~self._has_limit(table, other)
         elif column == "vm_pu":
-            yield _CHOSEN, self.columns(table, "controllable")
+            yield _CHOSEN, self.columns(table, "controllable") & self.columns.dispatch
         elif column in (*POWER_LIMITS, *PHASE_LIMITS):
-            yield _FIXED, ~self._keeps_limit(table, column)
+            yield _FIXED if self.columns.dispatch else _UNDISPATCHED, ~self._keeps_limit(table, column)
         elif column in (*_POWERS, "scaling"):
             yield _SLACK, self.columns(table, "slack", False) & (table == "gen")
             yield from self._scaling_kinds(table) if column == "scaling" else self._power_kinds(table, column)
@@ -106,7 +109,7 @@ class IdleProfiles:
 
     def _is_chosen(self, table: str, power: str) -> Mask:
         """The rows in which this power is no input."""
-        chosen = self.columns(table, "controllable")
+        chosen = self.columns(table, "controllable") & self.columns.dispatch
         if self.holds_q and power.startswith("q_"):
             return chosen & np.isfinite(self.columns(table, "cos_phi_fixed"))
         if power in PHASE_POWERS:  # a phase without limits keeps its power
@@ -119,4 +122,4 @@ class IdleProfiles:
         clipped = table == "sgen" and clips_sgens(self.options, f"enforce_{part}_lims")
         follows = table == "ext_grid" or (table == "gen" and part == "q")  # the power follows from the rest of the net
         slack = self.columns(table, "slack") if table == "gen" else False
-        return self.columns(table, "controllable") | slack | clipped | follows
+        return (self.columns(table, "controllable") & self.columns.dispatch) | slack | clipped | follows

@@ -58,11 +58,15 @@ class Profiles:
     def replacements(self, columns: Columns) -> Iterator[dict[Key, Reals]]:
         """For each time step, the whole columns that it changes."""
         for step in range(len(self.steps)):
-            replaced = {}
-            for key, (rows, values) in self.values.items():
-                replaced[key] = columns(*key).astype(float)
-                replaced[key][rows] = values[step]
-            yield replaced
+            yield self.replacement(columns, step)
+
+    def replacement(self, columns: Columns, step: int) -> dict[Key, Reals]:
+        """The whole columns that one time step changes."""
+        replaced = {}
+        for key, (rows, values) in self.values.items():
+            replaced[key] = columns(*key).astype(float)
+            replaced[key][rows] = values[step]
+        return replaced
 
 
 class _Unusable(Exception):
@@ -76,11 +80,13 @@ def read_profiles(
     options: Mapping[str, Any] | None = None,
     supplied: Mask | None = None,
     holds_q: bool = False,
+    priced: bool = True,
 ) -> Profiles:
     """Check the profiles against the net, and raise one error for all that is wrong with them.
 
     The keywords decide which profiles can have an effect: the power flow's `options`, whether a slack reaches each
-    row of net.bus, and whether the study holds each unit's present Q in place of choosing it.
+    row of net.bus, whether the study holds each unit's present Q in place of choosing it, and whether it counts the
+    prices of each step.
     """
     if not isinstance(profiles, Mapping):
         raise OptionError('profiles must be a dict of DataFrames, with keys such as ("load", "p_mw").')
@@ -104,6 +110,7 @@ def read_profiles(
         options=options or {},
         supplied=columns("bus", "in_service") if supplied is None else supplied,
         holds_q=holds_q,
+        priced=priced,
     )
     return Profiles(steps, values, idle.texts())
 

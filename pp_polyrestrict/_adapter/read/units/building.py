@@ -27,11 +27,16 @@ class _Connections(NamedTuple):
 
 
 def read_units(
-    grid: Grid, columns: Columns, layout: Layout, holding: Indices, held_vm: VoltageRange, enforce_sn_mva: bool
+    grid: Grid,
+    columns: Columns,
+    layout: Layout,
+    setpoints: SetpointLayout,
+    holding: Indices,
+    held_vm: VoltageRange,
+    enforce_sn_mva: bool,
 ) -> tuple[Units, Reals]:
     """The units, and their present set-points. Those in `holding` hold a voltage, so their Q is no set-point."""
     base_mva = grid.network.base_mva
-    setpoints = SetpointLayout.of(len(layout), len(grid.network.held))
     ranges, present = _ranges_and_powers(columns, layout, enforce_sn_mva)
 
     # A unit that no slack reaches has no power at all.
@@ -55,6 +60,7 @@ def read_units(
         upper=vector(ranges.p_high, ranges.q_high, held_vm.highest),
         tan_phi=ranges.tan_phi,
         rating=rating,
+        shared_layout=setpoints,
     )
     return units, vector(present.real, present.imag, held_vm.present)
 

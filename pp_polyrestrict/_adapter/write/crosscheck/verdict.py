@@ -8,6 +8,7 @@ import pandas as pd
 from ...._equations.interface import Point
 from ...._errors import CrossCheckError
 from ...._model.arrays import Complexes
+from ...check.naming import situation_name
 from ...notes import Finding
 from ...read.reading import Reading
 from ..limits import describe
@@ -19,8 +20,9 @@ from .three_phase import solve_phases
 from .violations import binding_table, broken_rows, violation_table, with_eased_limits
 
 _DISAGREES = (
-    "The cross-check failed: {reason}, so there is no result. This can happen close to voltage collapse, where "
-    "tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please report it."
+    "The cross-check failed{situation}: {reason}, so there is no result. This can happen close to voltage "
+    "collapse, where tighter voltage limits help. Otherwise the net holds something that is modelled wrongly: please "
+    "report it."
 )
 _BREAKS_LIMITS = (
     "The cross-check failed, so there is no result. In the results of {solver}, {violations} "
@@ -77,7 +79,8 @@ def cross_check(
     try:
         agreement = solve(reading, point, plant)
     except Disagreement as reason:
-        raise CrossCheckError(_DISAGREES.format(reason=reason)) from None
+        situation = f" {situation_name(reading.labels)}".rstrip()
+        raise CrossCheckError(_DISAGREES.format(situation=situation, reason=reason)) from None
     measurements = list(measure(reading, point.y, agreement.solved))
     if eased is not None:
         measurements = [with_eased_limits(reading, measurement, eased) for measurement in measurements]

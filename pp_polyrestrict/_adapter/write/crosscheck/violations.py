@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...._model.arrays import Array, Indices, Reals
-from ...check.schema import PHASE_TABLES, UNIT_TABLES, VOLTAGE_LIMITS
+from ...check.schema import N_MINUS_1, PHASE_TABLES, UNIT_TABLES, VOLTAGE_LIMITS
 from ...read.reading import Reading
-from ..limits import unit_of
+from ..limits import labelled, unit_of
 from .comparison import AGREEMENT_PU
 from .measurements import Measurement
 from .starts import solver_tolerance
@@ -73,7 +73,8 @@ def _table(reading: Reading, rows: list[_Row], figures: tuple[str, ...]) -> pd.D
     columns: dict[str, Array] = {
         name: np.array([getattr(row, name) for row in rows], dtype) for name, dtype in types.items()
     }
-    return pd.DataFrame(columns, copy=False)
+    table = pd.DataFrame(columns, copy=False)
+    return labelled(table, reading.labels) if reading.labels else table
 
 
 def _tolerance(reading: Reading, measurement: Measurement) -> Reals | float:
@@ -101,8 +102,9 @@ def _rows(reading: Reading, measurement: Measurement, rows: Indices) -> list[_Ro
         with np.errstate(divide="ignore"):
             severity = excess / limit
     labels = reading.columns.index(measurement.et)[rows]
-    figures = zip(labels, limit, measurement.value[rows], excess, severity, strict=True)
-    return [_Row(measurement.et, label, measurement.column, measurement.phase, *rest) for label, *rest in figures]
+    columns = reading.columns.origin(measurement.et, measurement.column, rows).tolist()
+    figures = zip(labels, columns, limit, measurement.value[rows], excess, severity, strict=True)
+    return [_Row(measurement.et, label, column, measurement.phase, *rest) for label, column, *rest in figures]
 
 
 def with_eased_limits(reading: Reading, measurement: Measurement, eased: pd.DataFrame) -> Measurement:
@@ -110,7 +112,7 @@ def with_eased_limits(reading: Reading, measurement: Measurement, eased: pd.Data
 
     A voltage's row holds for all that share its node, and a loading's row for all phases of its branch.
     """
-    rows = eased[eased["column"] == measurement.column]
+    rows = eased.loc[[N_MINUS_1.get(column, column) == measurement.column for column in eased["column"]]]
     is_voltage = measurement.column in VOLTAGE_LIMITS
     if is_voltage and "phase" in rows:
         rows = rows[rows.phase == measurement.phase]

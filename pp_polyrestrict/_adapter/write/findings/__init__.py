@@ -1,11 +1,12 @@
 """What a study assumed or left out, where its answer depends on that.
 
-`net` has what the tables show before there is an answer, `answer` what only an answer shows, and `three_phase` where a
-plain `pp.runpp_3ph` will differ.
+`net` has what the tables show before there is an answer, `situations` what the cases and outages add to that, `answer`
+what only an answer shows, and `three_phase` where a plain `pp.runpp_3ph` will differ.
 """
 
 from .answer import answer_findings, unsearched_findings
 from .net import OTHER_Q, net_findings, series_findings, split_findings, unread_cells, unsupplied, untracked_energy
+from .situations import situation_findings
 from .three_phase import exchange_findings, phase_findings
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "net_findings",
     "phase_findings",
     "series_findings",
+    "situation_findings",
     "split_findings",
     "unread_cells",
     "unsearched_findings",

@@ -1,0 +1,344 @@
+"""Every case with every outage and with none, numbered, and read only on request."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InvalidNetError, OptionError, ProfileError, UnsupportedNetError
+from .._model.arrays import Array, Indices, Mask, Reals
+from .._model.limits import Limits
+from .._model.series import Series
+from .._model.stack import Stack, stack
+from .check.naming import situation_name
+from .check.schema import VOLTAGE_LIMITS
+from .read.positions import Positions
+from .read.profiles import Profiles, read_profiles
+from .read.reading import Reading, Source
+from .read.situations.arrays import held_voltages, series_of, single_series
+from .read.situations.emergency import EmergencyLimits, read_emergency_limits
+from .read.situations.grouping import alike_steps, equal_rows
+from .read.situations.outages import Outage, read_outages
+from .read.situations.severing import leaves_a_branch, source_after
+from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
+from .write.limits import labelled, limit_table
+
+_Kept = TypeVar("_Kept")
+
+# The caches hold this many buses in all, which is some hundred megabytes with the equations of each outage.
+_MOST_CACHED_BUSES = 100_000
+_LEAST_CACHED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Situations:
+    """Situation number `outage * case_count + case` is that case after that outage.
+
+    Outage 0 is none. Case 0 is the net as it stands, if that counts. u has the same layout in all of them, and only
+    the net as it stands with no outage has a cost.
+    """
+
+    base: Reading  # the net as its tables have it
+    profiles: Profiles | None = None
+    outages: tuple[Outage, ...] = ()
+    emergency: EmergencyLimits = field(default_factory=lambda: EmergencyLimits({}))
+    uncertainty: float | pd.DataFrame | None = None
+    holds_q: bool = False
+    as_it_stands: bool = True
+    left_out: tuple[Outage, ...] = ()  # on three phases, those after which there is no network
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The caches stay behind."""
+        return type(self), tuple(getattr(self, member.name) for member in fields(self))
+
+    # Numbers
+
+    def __len__(self) -> int:
+        return self.case_count * self.outage_count
+
+    @property
+    def steps(self) -> pd.Index | None:
+        """The labels of the profiles' rows."""
+        return None if self.profiles is None else self.profiles.steps
+
+    @property
+    def case_count(self) -> int:
+        return self.as_it_stands + (0 if self.profiles is None else len(self.profiles.steps))
+
+    @property
+    def outage_count(self) -> int:
+        """The number of outages, and one for none."""
+        return 1 + len(self.outages)
+
+    def case_of(self, numbers: Any) -> Any:
+        return numbers % self.case_count
+
+    def outage_of(self, numbers: Any) -> Any:
+        return numbers // self.case_count
+
+    def step_of(self, numbers: Any) -> Any:
+        """The row of the profiles, or -1 for the net as it stands."""
+        return self.case_of(numbers) - self.as_it_stands
+
+    # Names
+
+    @property
+    def has_cases(self) -> bool:
+        return self.profiles is not None
+
+    @property
+    def has_outages(self) -> bool:
+        return bool(self.outages or self.left_out)
+
+    def labels(self, number: int) -> dict[str, Any]:
+        """The `case` and the `outage`, where the call has that option. None is the net as it stands, or no outage."""
+        labels = {}
+        if self.profiles is not None:
+            step = self.step_of(number)
+            labels["case"] = None if step < 0 else self._case_labels[step : step + 1].tolist()[0]
+        if self.has_outages:
+            labels["outage"] = self._outage_labels[self.outage_of(number)]
+        return labels
+
+    def label_columns(self, numbers: Sequence[int] | Indices) -> dict[str, Array]:
+        """The `labels` of many, as the columns of a table. A negative number stands for no situation."""
+        known = np.asarray(numbers, int) >= 0
+        numbers = np.where(known, numbers, 0).astype(int)
+        columns = {}
+        if self.profiles is not None:
+            steps = np.where(known, self.step_of(numbers), -1)
+            cases = self._case_labels[steps]
+            has_gaps = (steps < 0).any()
+            columns["case"] = (
+                np.where(steps < 0, np.array(None), cases.astype(object)) if has_gaps else cases.to_numpy()
+            )
+        if self.has_outages:
+            columns["outage"] = self._outage_labels[self.outage_of(numbers)]
+        return columns
+
+    def name(self, number: int) -> str:
+        """A phrase such as "in case hL after the outage of line 3", which is empty for the net as it stands."""
+        return situation_name(self.labels(number))
+
+    def limit_table(
+        self,
+        numbers: Sequence[int] | Indices,
+        limits: Limits,
+        rows: Indices,
+        excess: Reals,
+        prices: Reals | None = None,
+        y: Reals | None = None,
+    ) -> pd.DataFrame:
+        """The `limit_table` of the stack of these situations, with their labels."""
+        table = limit_table(limits, rows, excess, prices, y)
+        places = table["case"].to_numpy() if "case" in table else np.zeros(len(table), int)
+        return labelled(table, self.label_columns(np.asarray(numbers, int)[places]))
+
+    @cached_property
+    def _case_labels(self) -> pd.Index:
+        return pd.Index([]) if self.profiles is None else self.profiles.steps.to_flat_index()
+
+    @cached_property
+    def _outage_labels(self) -> Array:
+        return np.array([None, *(outage.name for outage in self.outages)], object)
+
+    # Problems
+
+    def reading(self, number: int) -> Reading:
+        number = int(number)
+        reading = self._readings.get(number)
+        if reading is None:
+            reading = self._keep(self._readings, number, self._read(number))
+        return reading
+
+    def stack(self, numbers: Sequence[int] | Indices, shared: bool | Mask = True) -> Stack:
+        return stack([self.reading(number).problem for number in numbers], shared=shared)
+
+    def nodes(self, number: int) -> Indices:
+        """The node of each row of net.bus, or -1 if no slack reaches it."""
+        return self._source(int(self.outage_of(number))).grid.bus_node
+
+    def setpoints_in(self, number: int, u: Reals) -> Reals:
+        """The set-points u of any situation as this one has them: with its fixed voltages, and none where cut off."""
+        reading = self.reading(number)
+        units = reading.problem.units
+        layout = units.layout
+        is_chosen = np.zeros(layout.voltages, bool)
+        is_chosen[layout.voltage_of_port] = reading.voltage.controllable
+        acts = layout.join(units.sign != 0, units.sign != 0, is_chosen)
+        return np.where(acts, u, np.clip(u, units.lower, units.upper))
+
+    def groups(self, outage: int | None = None, cases: slice | None = None) -> Iterator["Group"]:
+        """All situations, or those of one outage and of a stretch of the cases, in groups that each make a `Series`."""
+        is_wanted = np.zeros(self.case_count, bool)
+        is_wanted[slice(None) if cases is None else cases] = True
+        for each in range(self.outage_count) if outage is None else [outage]:
+            first = each * self.case_count
+            if self.as_it_stands and is_wanted[0]:
+                yield Group(self, np.array([first]))
+            for steps in self._alike_steps:
+                alike = self.as_it_stands + steps
+                wanted = first + alike[is_wanted[alike]]
+                for numbers in self._split_by_held_voltages(wanted) if len(wanted) else ():
+                    yield Group(self, numbers)
+
+    def at_positions(self, positions: Positions, k: Indices) -> "Situations":
+        """The same situations, with the taps and shunts at this setting. `positions` are those of `base`."""
+        if (k == positions.present).all():
+            return self
+        base = positions.reading_at(self.base, k)
+        return replace(self, base=replace(base, source=replace(base.source, columns=base.columns)))
+
+    @cached_property
+    def _alike_steps(self) -> list[Indices]:
+        return [] if self.profiles is None else alike_steps(self.base.source, self.profiles, self.holds_q)
+
+    def _split_by_held_voltages(self, numbers: Indices) -> list[Indices]:
+        """A fixed voltage has a limit row only in the cases in which it breaks that limit."""
+        profiles = self.profiles
+        if profiles is None or len(numbers) == 1 or not any(column == "vm_pu" for _, column in profiles.values):
+            return [numbers]
+        first = self.reading(numbers[0])
+        broken = first.voltage.broken_by(held_voltages(first, profiles, self.step_of(numbers)))
+        return [numbers[alike] for alike in equal_rows(np.hstack(list(broken & ~first.voltage.controllable)))]
+
+    def _read(self, number: int) -> Reading:
+        outage = self.outage_of(number)
+        step = self.step_of(number)
+        labels = self.labels(number)
+        if outage == 0 and step < 0:
+            reading = with_uncertainty(self.base, self.uncertainty)
+            return replace(reading, labels=labels) if labels else reading
+        source = self._source(outage)
+        replaced = {} if self.profiles is None or step < 0 else self.profiles.replacement(self.base.columns, step)
+        with _naming(labels):
+            reading = source.at(self.emergency.over(replaced) if outage else replaced)
+            return replace(with_uncertainty(reading, self.uncertainty), labels=labels)
+
+    def _source(self, outage: int) -> Source:
+        source = self._sources.get(outage)
+        if source is not None:
+            return source
+        if outage == 0:
+            source = self.base.source if self.base.source.prices is None else replace(self.base.source, prices=None)
+        else:
+            with _naming({"outage": self._outage_labels[outage]}):
+                source = source_after(self.base, self.outages[outage - 1], self.emergency, self._assumes_voltages)
+        return self._keep(self._sources, outage, source)
+
+    @cached_property
+    def _assumes_voltages(self) -> bool:
+        keys = () if self.profiles is None else self.profiles.values
+        return self.base.voltage.assumed and not any(column in VOLTAGE_LIMITS for _, column in keys)
+
+    @cached_property
+    def _readings(self) -> dict[int, Reading]:
+        return {}
+
+    @cached_property
+    def _sources(self) -> dict[int, Source]:
+        return {}
+
+    def _keep(self, cache: dict[int, _Kept], key: int, value: _Kept) -> _Kept:
+        """Add to a cache. A full one drops its newest entry, so that each pass over all still finds the first ones."""
+        if len(cache) >= max(_MOST_CACHED_BUSES // len(self.base.problem.network), _LEAST_CACHED):
+            cache.popitem()
+        cache[key] = value
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Situations of one outage that have the same limit rows and the same ranges of the units."""
+
+    situations: Situations
+    numbers: Indices
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def reading(self) -> Reading:
+        """That of the first. Where nothing is dispatched, its `present` is the u of the whole series."""
+        return self.situations.reading(self.numbers[0])
+
+    @property
+    def steps(self) -> Indices:
+        """The row of the profiles of each, or -1 for the net as it stands."""
+        return self.situations.step_of(self.numbers)
+
+    @property
+    def series(self) -> Series:
+        """It is built each time that it is asked for, as those of a year and many outages do not fit in memory."""
+        situations = self.situations
+        if len(self) == 1 or situations.profiles is None:
+            return single_series(self.reading)
+        return series_of(self.reading, situations.profiles, self.steps, situations.uncertainty)
+
+
+@contextlib.contextmanager
+def _naming(labels: Mapping[str, Any]) -> Iterator[None]:
+    """A fault within this block says which situation has it."""
+    try:
+        yield
+    except (InvalidNetError, UnsupportedNetError) as error:
+        raise type(error)(f"{_opening(labels)}, {fault}" for fault in error.faults) from None
+    except OptionError as error:
+        raise OptionError(f"{_opening(labels)}, {error}") from None
+
+
+def _opening(labels: Mapping[str, Any]) -> str:
+    name = situation_name(labels)
+    return name[:1].upper() + name[1:]
+
+
+def read_situations(
+    base: Reading,
+    cases: Any = None,
+    outages: Any = None,
+    uncertainty: Uncertainty = None,
+    *,
+    holds_q: bool = False,
+    as_it_stands: bool = False,
+) -> Situations:
+    """Check the cases and the outages against a net that was read with every gen holding its voltage.
+
+    Args:
+        base: The net as its tables have it, with no uncertainty yet.
+        cases, outages, uncertainty: The user's options.
+        holds_q: Whether the study holds each unit's present Q.
+        as_it_stands: Whether the net as it stands counts beside the cases. With no cases it always does.
+    """
+    source = base.source
+    situations = Situations(
+        base,
+        profiles=None if cases is None else _read_cases(base, cases, holds_q),
+        uncertainty=None if uncertainty is None else checked_uncertainty(base, uncertainty),
+        holds_q=holds_q,
+        as_it_stands=as_it_stands or cases is None,
+    )
+    if outages is None:
+        return situations
+    listed = read_outages(base.columns, outages)
+    left_out = [outage for outage in listed if source.purpose.three_phase and not leaves_a_branch(source.grid, outage)]
+    return replace(
+        situations,
+        outages=tuple(outage for outage in listed if outage not in left_out),
+        emergency=read_emergency_limits(base.columns),
+        left_out=tuple(left_out),
+    )
+
+
+def _read_cases(base: Reading, cases: Any, holds_q: bool) -> Profiles:
+    source = base.source
+    supplied = source.grid.bus_node >= 0
+    profiles = read_profiles(
+        base.columns, cases, options=source.options, supplied=supplied, holds_q=holds_q, priced=False
+    )
+    if not len(profiles.steps):
+        raise ProfileError(["they have no rows. Give a row for each case, or leave cases out."])
+    return profiles

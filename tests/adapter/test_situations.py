@@ -1,0 +1,341 @@
+"""Each situation is held against the changed net, as it is read afresh and as pp.runpp solves it."""
+
+import copy
+import pickle
+import warnings
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import pp_polyrestrict as pr
+from pp_polyrestrict._adapter import Purpose, bus_voltages, cross_check, limit_table, read_net, read_positions
+from pp_polyrestrict._studies.pipeline import Study
+
+AS_IT_IS = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False)
+USUAL = {
+    "min_vm_nminus1_pu": "min_vm_pu",
+    "max_vm_nminus1_pu": "max_vm_pu",
+    "max_loading_percent_nminus1": "max_loading_percent",
+    "max_loading_nminus1_percent": "max_loading_percent",
+}
+CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
+
+
+def read(net, purpose=AS_IT_IS, as_it_stands=False, holds_q=False, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pr.PolyrestrictWarning)
+        return Study("test", {}, **options).read_situations(net, purpose, "", holds_q, as_it_stands)
+
+
+def notes(net, purpose=AS_IT_IS, **options):
+    study = Study("test", {}, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pr.PolyrestrictWarning)
+        study.read_situations(net, purpose, "")
+    return " ".join(study.warn())
+
+
+def changed(net, cases=None, case=None, outage=None):
+    net = copy.deepcopy(net)
+    for (table, column), frame in cases.items() if case is not None else ():
+        net[table].loc[frame.columns, column] = frame.loc[case].to_numpy()
+    if outage is not None:
+        et, element = outage.split()
+        net[et].loc[int(element), "in_service"] = False
+        for table in ("bus", "line", "trafo", "trafo3w"):
+            for name in USUAL.keys() & set(net[table]):
+                net[table][USUAL[name]] = net[table][name].fillna(net[table][USUAL[name]])
+    return net
+
+
+def _town():
+    net = pp.create_empty_network(sn_mva=10.0)
+    limits = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
+    hv = pp.create_bus(net, 110.0, index=50, **limits)
+    mv = pp.create_buses(net, 8, 20.0, index=[3, 9, 4, 20, 7, 8, 11, 12], **limits)
+    low = pp.create_bus(net, 10.0, **limits)
+    pp.create_ext_grid(net, hv, 1.02, 10.0, max_p_mw=30.0)
+    pp.create_transformer(net, hv, mv[0], "25 MVA 110/20 kV", max_loading_percent=100.0, tap_pos=1)
+    pp.create_transformer3w(net, hv, mv[0], low, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100.0)
+    net.trafo["shift_degree"] = 0.0
+    for k, (a, b) in enumerate([(0, 1), (1, 2), (2, 3), (3, 0), (2, 4), (4, 5), (1, 3), (3, 6)]):
+        pp.create_line(net, mv[a], mv[b], 1.0 + k / 2, CABLE, index=10 - k, max_loading_percent=90.0)
+    pp.create_switch(net, mv[3], 4, "l", closed=False)
+    pp.create_switch(net, mv[6], mv[7], "b")
+    pp.create_loads(net, [mv[1], mv[2], mv[5], mv[7], low], [1.0, 0.8, 0.5, 0.4, 2.0], 0.2, controllable=False)
+    net.load.loc[1, [name for name in net.load if name.startswith("const_")]] = 30.0
+    ranges = {"min_p_mw": 0.0, "max_p_mw": 2.0, "min_q_mvar": -9.0, "max_q_mvar": 9.0}
+    pp.create_sgen(net, mv[4], 0.7, 0.1, controllable=True, **ranges)
+    pp.create_sgen(net, mv[1], 0.3, controllable=False)
+    pp.create_gen(net, mv[5], 0.4, 1.005, controllable=True, **ranges, **limits)
+    pp.create_gen(net, mv[3], 0.6, 1.01, controllable=False, **ranges, **limits)
+    pp.create_shunt(net, mv[4], -0.2)
+    pp.create_ward(net, mv[6], 0.1, 0.05, 0.02, 0.01)
+    net.bus["min_vm_nminus1_pu"] = np.where(net.bus.index == 9, 0.85, np.nan)
+    net.line["max_loading_nminus1_percent"] = np.where(net.line.index > 7, 130.0, np.nan)
+    net.trafo["max_loading_percent_nminus1"] = 120.0
+    return net
+
+
+TOWN = _town()  # a ring behind two transformers, with stubs, gens, fused buses and an open switch
+
+
+@pytest.fixture
+def net():
+    return copy.deepcopy(TOWN)
+
+
+def random_cases(net, keys, count=3):
+    random = np.random.default_rng(0)
+    cases = {}
+    for table, column in keys:
+        spread = 0.003 if "vm" in column else 0.3
+        values = net[table][column].to_numpy(float) * random.uniform(1 - spread, 1 + spread, (count, len(net[table])))
+        cases[table, column] = pd.DataFrame(values, [f"c{k}" for k in range(count)], net[table].index)
+    return cases
+
+
+MOVING = [("load", "p_mw"), ("load", "scaling"), ("sgen", "p_mw"), ("sgen", "q_mvar"), ("gen", "p_mw")]
+MOVING += [("gen", "vm_pu"), ("ext_grid", "vm_pu")]
+
+
+def limits_at(reading, u=None):
+    point = reading.formulation.power_flow(reading.present if u is None else u)
+    limits = reading.problem.limits
+    table = limit_table(limits, np.arange(len(limits)), limits.excess(point.y), y=point.y)
+    names = [name for name in ("et", "element", "column", "phase") if name in table]
+    return point, table.replace({"column": USUAL}).set_index(names).sort_index()[["limit", "value"]]
+
+
+def assert_same_as_afresh(reading, changed_net, purpose=AS_IT_IS):
+    point, limits = limits_at(reading)
+    afresh = read_net(changed_net, purpose)
+    fresh_point, fresh_limits = limits_at(afresh)
+    np.testing.assert_allclose(bus_voltages(reading, point.V), bus_voltages(afresh, fresh_point.V), atol=1e-9)
+    pd.testing.assert_frame_equal(limits, fresh_limits, atol=1e-6)
+    return point
+
+
+def test_each_outage_is_the_net_without_that_branch(net):
+    cases = random_cases(net, [*MOVING, ("bus", "min_vm_pu")], count=1)
+    situations = read(net, cases=cases, outages="all")
+    assert len(situations) == 11
+    for number in range(len(situations)):
+        reading = situations.reading(number)
+        after = changed(net, cases, **reading.labels)
+        point = assert_same_as_afresh(reading, after)
+        pp.runpp(after, numba=False, tolerance_mva=1e-10, max_iteration=50)
+        np.testing.assert_allclose(np.abs(bus_voltages(reading, point.V))[0], after.res_bus.vm_pu, atol=1e-8)
+        assert ((situations.nodes(number) < 0) == after.res_bus.vm_pu.isna()).all()
+        assert len(reading.present) == len(situations.base.present)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [pn.example_multivoltage, pn.mv_oberrhein, pn.case14])
+def test_outages_of_stock_nets(build):
+    net = build()
+    net.bus["min_vm_pu"] = 0.5
+    outages = {et: {"index": net[et].index[:: max(len(net[et]) // 6, 1)]} for et in ("line", "trafo", "trafo3w")}
+    situations = read(net, outages=outages)
+    for number in range(1, len(situations)):
+        reading = situations.reading(number)
+        after = changed(net, **reading.labels)
+        if reading.formulation.power_flow(reading.present) is None:
+            with pytest.raises(pp.LoadflowNotConverged):
+                pp.runpp(after, numba=False)
+        else:
+            assert_same_as_afresh(reading, after)
+
+
+def assert_series_match_readings(situations):
+    seen = []
+    for group in situations.groups():
+        series = group.series
+        seen += group.numbers.tolist()
+        for k, number in enumerate(group.numbers):
+            own = situations.reading(number)
+            problem = series.case(k)
+            u = series.setpoints(group.reading.present, np.array([k]))[:, 0]
+            u_own = u if own.source.purpose.dispatch else own.present
+            drawn = problem.demand.power + problem.units.demand @ u
+            np.testing.assert_allclose(drawn, own.problem.demand.power + own.problem.units.demand @ u_own, atol=1e-14)
+            np.testing.assert_allclose(problem.demand.current, own.problem.demand.current, atol=1e-14)
+            np.testing.assert_allclose(problem.demand.impedance, own.problem.demand.impedance, atol=1e-14)
+            fixed = problem.units.layout.held[~own.voltage.controllable]
+            np.testing.assert_allclose(u[fixed], own.present[fixed])
+            np.testing.assert_array_equal(problem.limits.bound, own.problem.limits.bound)
+            if own.source.purpose.dispatch:
+                powers = problem.units.layout.powers
+                np.testing.assert_array_equal(problem.units.upper[powers], own.problem.units.upper[powers])
+            if situations.uncertainty is not None:
+                np.testing.assert_allclose(problem.uncertain.radius, own.problem.uncertain.radius, atol=1e-14)
+                np.testing.assert_allclose(problem.uncertain.centre, own.problem.uncertain.centre, atol=1e-14)
+    assert sorted(seen) == list(range(len(situations)))
+
+
+RANGES = pd.DataFrame({"min_p_mw": [0.0], "max_p_mw": [5.0]}, pd.MultiIndex.from_tuples([("load", 0)]))
+
+
+@pytest.mark.parametrize("purpose", [AS_IT_IS, Purpose()])
+@pytest.mark.parametrize("uncertainty", [None, 0.1, RANGES])
+def test_a_series_has_what_each_reading_has(net, purpose, uncertainty, monkeypatch):
+    monkeypatch.setattr("pp_polyrestrict._adapter.read.situations.arrays._CELLS_AT_ONCE", 25)
+    outages = {"line": {"index": [6, 9]}}
+    cases = random_cases(net, MOVING, count=5)
+    situations = read(net, purpose, as_it_stands=True, cases=cases, outages=outages, uncertainty=uncertainty)
+    assert [len(group) for group in situations.groups()] == [1, 5] * 3
+    assert_series_match_readings(situations)
+
+
+def test_cases_with_other_limit_rows_are_other_groups(net):
+    cases = random_cases(net, [("load", "p_mw")], count=5)
+    cases["line", "max_i_ka"] = pd.DataFrame({10: [0.2, 0.3, 0.2, 0.2, 0.2]}, cases["load", "p_mw"].index)
+    cases["ext_grid", "vm_pu"] = pd.DataFrame({0: [1.0, 1.0, 1.01, 1.11, 0.8]}, cases["load", "p_mw"].index)
+    situations = read(net, cases=cases)
+    assert sorted(group.numbers.tolist() for group in situations.groups()) == [[0, 2], [1], [3], [4]]
+    assert_series_match_readings(situations)
+
+
+def test_a_held_q_splits_the_groups(net):
+    cases = random_cases(net, [("sgen", "q_mvar")])
+    assert len(list(read(net, Purpose(), cases=cases).groups())) == 1
+    assert len(list(read(net, Purpose(), holds_q=True, cases=cases).groups())) == 3
+
+
+def test_taps_reach_each_outage(net):
+    net.trafo["controllable"] = True
+    net.trafo["tap_changer_type"] = "Ratio"
+    cases = random_cases(net, [("load", "p_mw")], count=1)
+    situations = read(net, Purpose(), cases=cases, outages={"line": {"index": [9]}, "trafo": {"index": [0]}})
+    positions = read_positions(situations.base.source)
+    moved = situations.at_positions(positions, positions.present - 1)
+    net.trafo["tap_pos"] = positions.values(positions.present - 1)
+    for number in range(3):
+        reading = moved.reading(number)
+        point = assert_same_as_afresh(reading, changed(net, cases, **reading.labels), Purpose(holding="always"))
+        assert cross_check(reading, point).max_difference_pu < 1e-8
+
+
+def test_a_stack_shares_the_voltage_of_a_gen_that_is_cut_off(net):
+    situations = read(net, Purpose(), outages={"line": {"index": [6, 9]}})
+    cases = situations.stack([0, 1, 2])
+    chosen = situations.base.problem.units.free
+    assert len(cases.problem.units.free) == len(chosen)
+    u = situations.base.present
+    severed = situations.setpoints_in(1, u)
+    assert not severed[situations.base.problem.units.layout.powers].any()
+    assert_same_as_afresh(situations.reading(1), changed(net, outage="line 6"), Purpose(holding="always"))
+
+
+def test_limits_are_named_after_their_column_and_situation(net):
+    net.line.loc[10, "max_loading_percent_nminus1"] = 2.0
+    situations = read(net, cases=random_cases(net, MOVING, count=2), outages={"line": {"index": [7]}})
+    reading = situations.reading(3)
+    assert situations.name(3) == "in case c1 after the outage of line 7"
+    point = reading.formulation.power_flow(reading.present)
+    with pytest.raises(pr.CrossCheckError, match=f"line 10 {situations.name(3)} .* max_loading_percent_nminus1 of 2"):
+        cross_check(reading, point)
+    limits = situations.stack([0, 3]).problem.limits
+    table = situations.limit_table([0, 3], limits, np.flatnonzero(limits.et == "line"), np.zeros(len(limits)))
+    rows = table[table.element > 8].sort_values(["case", "element"])
+    assert rows[["column", "case", "outage", "limit"]].to_numpy().tolist() == [
+        ["max_loading_percent", "c0", None, 90.0],
+        ["max_loading_percent", "c0", None, 90.0],
+        ["max_loading_nminus1_percent", "c1", "line 7", 130.0],
+        ["max_loading_percent_nminus1", "c1", "line 7", 2.0],
+    ]
+
+
+def test_assumed_voltage_limits_stay_where_the_emergency_ones_are_empty(net):
+    for table in ("bus", "gen"):
+        net[table] = net[table].drop(columns=["min_vm_pu", "max_vm_pu"])
+    _, limits = limits_at(read(net, outages={"line": {"index": [7]}}).reading(1))
+    assert limits.limit["bus", 9, "min_vm_pu"] == 0.85
+    assert limits.limit["bus", 9, "max_vm_pu"] == 1.1
+    assert limits.limit["bus", 4, "min_vm_pu"] == 0.9
+
+
+def test_situations_pickle_without_their_caches(net):
+    situations = read(net, cases=random_cases(net, MOVING), outages="all")
+    size = len(pickle.dumps(situations))
+    demand = [situations.reading(number).problem.demand.power for number in range(len(situations))]
+    assert len(pickle.dumps(situations)) == size
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(situations)).reading(20).problem.demand.power, demand[20])
+
+
+def test_three_phases():
+    net = pp.create_empty_network()
+    hv = pp.create_bus(net, 20.0)
+    lv = pp.create_buses(net, 4, 0.4, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, hv, s_sc_max_mva=100.0, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    pp.create_transformer(net, hv, lv[0], "0.4 MVA 20/0.4 kV")
+    zero = {"vk0_percent": 6.0, "vkr0_percent": 1.4, "mag0_percent": 100.0, "mag0_rx": 0.0, "si0_hv_partial": 0.9}
+    net.trafo = net.trafo.assign(vector_group="Dyn", **zero)
+    for a, b in [(0, 1), (1, 2), (2, 0), (2, 3)]:
+        pp.create_line(net, lv[a], lv[b], 0.1, "NAYY 4x150 SE", max_loading_percent=100.0)
+    net.line = net.line.assign(r0_ohm_per_km=0.8, x0_ohm_per_km=0.3, c0_nf_per_km=0.0)
+    pp.create_asymmetric_load(net, lv[1], 0.01, 0.002, 0.004)
+    pp.create_asymmetric_sgen(net, lv[3], 0.0, 0.005, 0.0, controllable=True, min_p_b_mw=0.0, max_p_b_mw=0.01)
+    pp.create_load(net, lv[3], 0.01, type="delta")
+    cases = random_cases(net, [("asymmetric_load", "p_a_mw"), ("asymmetric_sgen", "p_b_mw"), ("load", "p_mw")], 2)
+    options = {"cases": cases, "outages": {"line": {"index": [0, 3]}, "trafo": {"index": [0]}}, "three_phase": True}
+    situations = read(net, uncertainty=0.1, **options)
+    assert [len(group) for group in situations.groups()] == [2, 2, 2]
+    assert_series_match_readings(situations)
+    for number in (3, 5):
+        reading = situations.reading(number)
+        point = assert_same_as_afresh(reading, changed(net, cases, **reading.labels), reading.source.purpose)
+        assert cross_check(reading, point).max_difference_pu < 1e-6
+    assert "The outage of trafo 0 leaves no branch" in notes(net, **options)
+
+
+def test_only_an_outage_that_cuts_something_off_is_warned_of(net):
+    net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
+    assert notes(net, outages={"line": {"index": [10, 9, 4]}, "trafo": {"index": [0]}}) == ""
+    assert "line 6 (load 2; sgen 0; gen 0), line 3 (load 3; ward 0)." in notes(net, outages={"line": {"index": [6, 3]}})
+
+
+def test_emergency_columns_count_only_with_outages(net):
+    net.bus["max_vm_pu_nminus1"] = 1.1
+    assert "'max_vm_pu_nminus1' in net.bus limits nothing" in notes(net, outages="all")
+    net.line["max_loading_percent_nminus1"] = "high"
+    net.bus["max_vm_nminus1_pu"] = 0.88
+    assert notes(net, cases=random_cases(net, MOVING)) == ""
+    with pytest.raises(pr.InvalidNetError) as error:
+        read(net, outages="all")
+    assert "line 10: max_loading_percent_nminus1 is no number" in str(error.value)
+    assert "bus 3: min_vm_pu is above max_vm_nminus1_pu" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"outages": "every"}, "'every'. Use \"all\""),
+        ({"outages": [3, 4]}, "outages is a list"),
+        ({"outages": {}}, "names no element"),
+        ({"outages": {"bus": {"index": [3]}}}, "the key 'bus'"),
+        ({"outages": {"line": [3]}}, 'a list under "index"'),
+        ({"outages": {"line": {"index": 3}}}, 'a list under "index"'),
+        ({"outages": {"line": {"index": [3.5]}}}, "3.5, which is no index"),
+        ({"outages": {"line": {"index": [True]}}}, "True, which is no index"),
+        ({"outages": {"line": {"index": [3, 99]}}}, "line 99, which the net does not have"),
+        ({"outages": {"line": {"index": [4]}}}, "line 4, which is out of service already"),
+        ({"cases": pd.DataFrame({0: [1.0]})}, "cases is a DataFrame"),
+        ({"cases": {}}, "all empty"),
+        ({"cases": {("load", "p_mw"): pd.DataFrame({0: []})}}, "no rows"),
+        ({"cases": {("load", "p_mw"): pd.DataFrame({9: [1.0]})}}, "load 9 is not in the net"),
+    ],
+)
+def test_bad_options_are_named(net, options, message):
+    net.line.loc[4, "in_service"] = False
+    with pytest.raises(pr.OptionError, match=message):
+        read(net, **options)
+
+
+def test_a_fault_names_its_case(net):
+    cases = {("bus", "min_vm_pu"): pd.DataFrame({4: [0.9, 1.2]}, ["fine", "odd"])}
+    with pytest.raises(pr.InvalidNetError, match="In case odd, bus 4: min_vm_pu is above"):
+        read(net, cases=cases).reading(1)

@@ -120,11 +120,11 @@ def test_a_step_outside_its_uncertainty_range_does_not_end_the_run():
     assert result.steps.status.tolist() == ["solved", "solved", "invalid"]
 
 
-def die_once(marker, function, block, first):
-    if first == 3 and not Path(marker).exists():
+def die_once(marker, function, block):
+    if block.first == 3 and not Path(marker).exists():
         Path(marker).touch()
         os._exit(1)
-    return function(block, first)
+    return function(block)
 
 
 class Killing:
@@ -185,10 +185,10 @@ class Stopping:
     def __init__(self, refuses):
         self.refuses = refuses
 
-    def submit(self, function, block, first):
+    def submit(self, function, block):
         future = Future()
-        if first == 0:
-            future.set_result(function(block, first))
+        if block.first == 0:
+            future.set_result(function(block))
         elif self.refuses:
             raise RuntimeError("cannot schedule new futures after shutdown")
         else:

@@ -1,11 +1,13 @@
 """What all results have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .summary import counted, counted_cases
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,8 +49,22 @@ class PhasedResult(Result):
 
 
 def kept_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options as a result keeps them: they pickle, and later changes to the user's tables do not reach them."""
-    return {name: _kept(value) for name, value in options.items() if name != "executor"}
+    """The options as a result keeps them: they pickle, and later changes to the user's tables do not reach them.
+
+    A year of profiles is far larger than any result, so of `cases` and `shape` only the length is kept.
+    """
+    kept = {name: _kept(value) for name, value in options.items() if name != "executor"}
+    if isinstance(kept.get("cases"), Mapping):
+        kept["cases"] = counted_cases(options["cases"])
+    if isinstance(kept.get("outages"), Mapping):
+        kept["outages"] = {et: {"index": _plain_labels(given["index"])} for et, given in options["outages"].items()}
+    if kept.get("shape") is not None and not isinstance(kept["shape"], str):
+        kept["shape"] = f"a profile of {counted(np.size(options['shape']), 'value')}"
+    return kept
+
+
+def _plain_labels(labels: Iterable[Any]) -> list[int]:
+    return list(dict.fromkeys(int(float(label)) for label in labels))
 
 
 def _kept(value: Any) -> Any:
@@ -70,6 +86,6 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame | pd.Series):
         return f"a table of {len(value)} {'row' if len(value) == 1 else 'rows'}"
-    if value is None or isinstance(value, str | int | float):
+    if value is None or isinstance(value, str | int | float | dict):  # the only dict is that of `outages`
         return value
     return str(value)

@@ -12,9 +12,10 @@ A study takes these stages in order, and only the third is its own:
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -45,8 +46,10 @@ from ..._equations.interface import Point
 from ..._model.stack import Stack
 from ..._proofs import Certificate
 from ..._search.run import DEFAULT_ITERATIONS, Budget
+from ..._warning_filters import filters_kept
 from . import summary
 from .certificates import ClaimType, certificate_for, check_certificates
+from .executors import Outcome, Queue, Task, in_order, run_here
 from .options import check_options, power_flow_keywords
 from .progress import progress_bar
 from .result import Result, kept_options, plain_options
@@ -54,6 +57,7 @@ from .result import Result, kept_options, plain_options
 ResultType = TypeVar("ResultType", bound=Result)
 
 _NO_EFFECT = "{option}={value!r} has no effect: {reason}"
+_EXECUTOR_FAILED = "The executor lost a worker or was shut down, so the remaining work ran in this process."
 _IGNORED_ON_THREE_PHASES = ("enforce_p_lims", "enforce_q_lims")
 
 
@@ -172,6 +176,54 @@ class Study:
     def progress(self, total: int | None, unit: str) -> tqdm:
         """A progress bar, to use in a `with` block. It shows only if the user asked for it."""
         return progress_bar(total, unit, shown=bool(self.options.get("progress")))
+
+    def map(
+        self,
+        function: Callable[..., Outcome],
+        tasks: Iterable[Any],
+        *,
+        shared: Any = None,
+        unit: str | None = None,
+        bar: tqdm | None = None,
+        until_deadline: bool = True,
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Each task's place and outcome, in any order. They run on the option `executor`, or else here.
+
+        Args:
+            function: It is called with `shared`, if that is given, and a task. All three must pickle.
+            tasks: They may be made on request, and then only a few are held at a time.
+            shared: What all tasks need. Another process gets a copy with each task.
+            unit: What a task is called on a progress bar of its own. With None there is none.
+            bar: A bar of the caller's to count each task on, in place of that.
+            until_deadline: Whether the tasks that are left at the time limit are given up.
+        """
+        work = function if shared is None else partial(function, shared)
+        deadline = self.deadline if until_deadline else math.inf
+        total = len(tasks) if isinstance(tasks, Sized) else None
+        shown = unit is not None and bool(self.options.get("progress"))
+        counting = progress_bar(total, unit or "", shown) if bar is None else nullcontext(bar)
+        with counting as counter:
+            for entry in self._outcomes(work, tasks, deadline):
+                counter.update()
+                yield entry
+
+    def map_in_order(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
+        """The built-in `map`, on the option `executor` if there is one. It finishes whatever the time."""
+        return in_order(self._outcomes(function, tasks, math.inf))
+
+    def _outcomes(
+        self, function: Callable[[Task], Outcome], tasks: Iterable[Task], deadline: float
+    ) -> Iterator[tuple[int, Outcome]]:
+        executor = self.options.get("executor")
+        if executor is None:
+            yield from run_here(function, enumerate(tasks), deadline)
+            return
+        queue = Queue(executor, function, tasks)
+        with filters_kept, closing(queue.outcomes(deadline)) as outcomes:
+            yield from outcomes
+        if queue.lost_a_worker or queue.was_cancelled:  # an answer needs all of its situations
+            self.note([Finding(_EXECUTOR_FAILED)])
+            yield from run_here(function, queue.unfinished(), deadline)
 
     # Certify and cross-check
 

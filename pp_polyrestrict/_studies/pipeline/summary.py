@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._adapter import situation_name
 from ..._model.arrays import Reals
 
 BINDING = 1e-5  # a limit row with less slack than this binds. Searches stop a little inside their limits
@@ -33,7 +34,28 @@ def scope(options: Mapping[str, Any], powers: str = "these powers") -> str:
     """The line that says what a proof covers. `powers` is such as "these ranges", for a result that is no one point."""
     if options.get("uncertainty") is not None:
         powers += " with the uncertainty"
-    return f"The proof covers {powers}, these taps and switches, and no controllers."
+    return f"The proof covers {powers}{_situations(options)}, these taps and switches, and no controllers."
+
+
+def _situations(options: Mapping[str, Any]) -> str:
+    """The cases and the outages, from the options of a call or from those that its result keeps."""
+    cases = options.get("cases")
+    outages = options.get("outages")
+    text = ""
+    if cases is not None:
+        text += f" in {cases if isinstance(cases, str) else counted_cases(cases)}"
+    if isinstance(outages, str):
+        text += ", before and after the outage of any one line or transformer"
+    elif outages is not None:
+        names = list({f"{et} {int(float(label))}": None for et, given in outages.items() for label in given["index"]})
+        which = f"the outage of {names[0]}" if len(names) == 1 else f"any one of {len(names)} outages"
+        text += f", before and after {which}"
+    return text
+
+
+def counted_cases(cases: Mapping[Any, pd.DataFrame]) -> str:
+    """The number of rows that the profiles have, such as "6 cases"."""
+    return counted(max((len(frame) for frame in cases.values() if frame.shape[1]), default=0), "case")
 
 
 def listed(heading: str, rows: Sequence[str]) -> str:
@@ -125,9 +147,16 @@ def _on_phase(row: Any) -> str:
     return f" on phase {row.phase}" if getattr(row, "phase", "") else ""
 
 
+def _in_situation(row: Any) -> str:
+    return f" {situation_name(row._asdict())}".rstrip()
+
+
 def binding(table: pd.DataFrame) -> str:
     """The limits in the `binding` table of one point."""
-    rows = [f"{row.et} {row.element}: {row.column} = {row.limit:g}{_on_phase(row)}" for row in table.itertuples()]
+    rows = [
+        f"{row.et} {row.element}: {row.column} = {row.limit:g}{_on_phase(row)}{_in_situation(row)}"
+        for row in table.itertuples()
+    ]
     is_ranked = "price" in table and table.price.notna().sum() > 1
     heading = "Limits that bind, the dearest first:" if is_ranked else "Limits that bind:"
     return listed(heading, rows) or NONE_BINDS

@@ -14,7 +14,7 @@ from ..._warning_filters import filters_kept
 from ..envelopes import Rule, envelope_purpose
 from ..opf.solving import Fairness, note_idle_fairness
 from ..pipeline import Study
-from .executors import Blocks, run_in_process, run_on_executor
+from .blocks import Blocks, run_in_process, run_on_executor
 from .result import ProfileResult
 from .steps import EnvelopeJob, Job, OPFJob
 from .store import Store

@@ -10,6 +10,7 @@ from ...check.schema import OUTAGE_TABLES
 from ...check.values import is_whole, number, shown
 from ..columns import Columns
 
+_NO_LISTS = (str, bytes, Mapping, Iterator)  # a result keeps the labels, so they are read twice
 _FORM = '{"line": {"index": [3, 4]}}'
 
 
@@ -58,7 +59,7 @@ def _outages_of(columns: Columns, et: Any, given: Any) -> Iterator[Outage]:
 def _elements(et: str, given: Any) -> Any:
     """The labels in one table's entry, as integers."""
     has_form = isinstance(given, Mapping) and list(given) == ["index"]
-    if not has_form or isinstance(given["index"], str | bytes | Mapping) or not np.iterable(given["index"]):
+    if not has_form or isinstance(given["index"], _NO_LISTS) or not np.iterable(given["index"]):
         raise OptionError(f'outages["{et}"] must be a dict with a list under "index" and nothing else, as in {_FORM}.')
     elements = []
     for label in given["index"]:

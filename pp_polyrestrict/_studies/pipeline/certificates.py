@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from ..._adapter import Reading
-from ..._equations.interface import Point
+from ..._equations.interface import Formulation, Point
 from ..._errors import PolyrestrictError
 from ..._model.stack import Stack, stack
 from ..._proofs import Certificate, Claim, Dispatch, NotProved, certify
@@ -26,20 +26,27 @@ def certificate_for(cases: Reading | Stack, claim: ClaimType) -> Certificate[Cla
         raise _unproved(str(refusal)) from None
 
 
-def certify_dispatch(cases: Reading | Stack, point: Point) -> Certificate[Dispatch]:
+def certify_dispatch(
+    cases: Reading | Stack, point: Point, formulation: Formulation | None = None
+) -> Certificate[Dispatch]:
     """Certify a point's set-points for the net as it was read.
 
-    A search over taps builds its own networks. Its point is then only the start for a power flow on the reading's.
+    A search over taps builds its own networks. Its point is then only the start for a power flow on the reading's,
+    or on the `formulation` of a stack.
     """
-    if isinstance(cases, Reading) and point.problem.network is not cases.problem.network:
-        solved = cases.formulation.power_flow(point.u, point)
+    if isinstance(cases, Reading):
+        formulation = cases.formulation
+    if formulation is not None and point.problem.network is not cases.problem.network:
+        solved = formulation.power_flow(point.u, point)
         if solved is None:
             raise _unproved("it has no power flow at the chosen positions")
         point = solved
     return certificate_for(cases, Dispatch(point))
 
 
-def certify_iterates(cases: Reading | Stack, run: Run) -> dict[Iterate, Certificate[Dispatch]]:
+def certify_iterates(
+    cases: Reading | Stack, run: Run, formulation: Formulation | None = None
+) -> dict[Iterate, Certificate[Dispatch]]:
     """The iterates with their certificates, as a result says of them all that they are feasible.
 
     The last is the answer, which has to pass. Any other that does not is left out.
@@ -48,8 +55,8 @@ def certify_iterates(cases: Reading | Stack, run: Run) -> dict[Iterate, Certific
     certificates = {}
     for iterate in earlier:
         with suppress(UnprovedAnswerError):
-            certificates[iterate] = certify_dispatch(cases, iterate.point)
-    certificates[last] = certify_dispatch(cases, run.answer)
+            certificates[iterate] = certify_dispatch(cases, iterate.point, formulation)
+    certificates[last] = certify_dispatch(cases, run.answer, formulation)
     return certificates
 
 

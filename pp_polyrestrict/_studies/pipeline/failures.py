@@ -6,11 +6,22 @@ Whether any other set-points would do is a fourth, and only a certificate settle
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._adapter import Reading, describe, entry_labels, has_positions, limit_of, limit_table, setpoint_table
+from ..._adapter import (
+    Reading,
+    describe,
+    entry_labels,
+    has_positions,
+    labelled,
+    limit_of,
+    limit_table,
+    setpoint_table,
+    situation_name,
+)
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, InvalidNetError
 from ..._model.arrays import Reals, sum_at
@@ -28,13 +39,21 @@ _NO_PROOF_FOR_ALL = "a power flow could not be proved to exist for all the uncer
 _PART_OF_A_RAY = 1e-3  # of its largest entry. Smaller ones are the solver's error
 
 
+class Lead(NamedTuple):
+    """How an InfeasibleError begins, and the certificates that rule out every dispatch, if there are any."""
+
+    text: str
+    certificates: Sequence[Certificate] = ()
+
+
 @contextlib.contextmanager
 def explained(reading: Reading) -> Iterator[None]:
     """A search within this block fails with one of the package's own errors."""
     try:
         yield
     except NoFeasiblePoint as failure:
-        raise _no_dispatch(reading, failure) from None
+        lead = no_dispatch_lead(reading, reading.problem, failure)
+        raise infeasible(reading, failure.nearest, lead.text, certificates=lead.certificates) from None
     except Unbounded as ray:
         raise _unbounded(reading, ray.direction) from None
 
@@ -49,25 +68,23 @@ def certificate_if_proved(cases: Problem | Stack, claim: Claim | None) -> Certif
         return None
 
 
-def _no_dispatch(reading: Reading, failure: NoFeasiblePoint) -> InfeasibleError:
+def no_dispatch_lead(reading: Reading, cases: Problem | Stack, failure: NoFeasiblePoint) -> Lead:
+    """What can be said of a search on these cases that has failed. The reading is that of the first."""
     if has_positions(reading.columns.net):  # others might fit, so nothing is proved
-        lead = "No dispatch within the limits was found with the taps and shunts kept where they are. At best"
-        return infeasible(reading, failure.nearest, lead)
+        return Lead("No dispatch within the limits was found with the taps and shunts kept where they are. At best")
 
-    certificate = certificate_if_proved(reading.problem, failure.claim)
-    has_choice = len(reading.problem.units.free) > 0
+    certificate = certificate_if_proved(cases, failure.claim)
+    has_choice = len((cases.problem if isinstance(cases, Stack) else cases).units.free) > 0
     if certificate is None:
         if has_choice:
-            lead = "No dispatch within the limits was found, though one may exist. At the nearest point found"
-        else:
-            lead = "Nothing in the net is controllable, and no power flow was proved within its limits. As it stands"
-        return infeasible(reading, failure.nearest, lead)
+            return Lead("No dispatch within the limits was found, though one may exist. At the nearest point found")
+        return Lead("Nothing in the net is controllable, and no power flow was proved within its limits. As it stands")
 
     if has_choice:
-        lead = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
+        text = "No dispatch exists within the limits: even the convex relaxation is infeasible. At best"
     else:
-        lead = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
-    return infeasible(reading, failure.nearest, lead, certificates=[certificate])
+        text = "Nothing in the net is controllable, so no dispatch exists within its limits. As it stands"
+    return Lead(text, [certificate])
 
 
 def infeasible(
@@ -80,8 +97,11 @@ def infeasible(
 ) -> InfeasibleError:
     """The error says what is wrong at a point, or with no point, at the set-points u.
 
-    `lead` begins its first sentence. `certificates` are those that together rule out every dispatch.
+    `lead` begins its first sentence, and the reading's case and outage follow it. `certificates` are those that
+    together rule out every dispatch.
     """
+    if situation := situation_name(reading.labels):
+        lead += f", {situation}"
     if point is None and u is not None:
         point = reading.formulation.power_flow(u)  # the caller may have dropped a solution for want of a proof
     if point is None:
@@ -97,7 +117,8 @@ def infeasible(
         excess = proved_excess(point) if has_solution(point) else point.values
         broken = limit_table(reading.problem.limits, np.flatnonzero(excess > TOLERANCE), excess, y=y)
         text = _what_is_wrong(reading, point, broken)
-    return InfeasibleError(lead + text, setpoint_table(reading, y), broken, proved=len(certificates) > 0)
+    violations = labelled(broken, reading.labels)
+    return InfeasibleError(lead + text, setpoint_table(reading, y), violations, proved=len(certificates) > 0)
 
 
 def _what_is_wrong(reading: Reading, point: Point, broken: pd.DataFrame) -> str:

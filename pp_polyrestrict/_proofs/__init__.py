@@ -19,14 +19,17 @@ from .point import (
 from .polytopes.polytope import Polytope
 from .ranges import prove_range
 from .regions import Member, SafePolytope, bytes_to_build, polytope_around
+from .series.claims import ConnectionsInSeries, DispatchInSeries
 from .setpoint_box import SetpointBox
 
 __all__ = [
     "Certificate",
     "Claim",
     "Connection",
+    "ConnectionsInSeries",
     "CostBound",
     "Dispatch",
+    "DispatchInSeries",
     "Member",
     "NoDispatch",
     "NotProved",

@@ -42,19 +42,36 @@ Measure = Callable[[Indices, Reals], Measured]  # of some of the connections, ea
 class Brackets:
     """For each connection, a power `low` that keeps the limits and a power `high` that does not."""
 
-    def __init__(self, excess_at_zero: Reals, size: Reals, ceiling: Reals, guess: Reals | None = None) -> None:
-        """`size` is a typical power of each connection, and `ceiling` one that counts as having no solution."""
+    def __init__(
+        self,
+        excess_at_zero: Reals,
+        size: Reals,
+        ceiling: Reals,
+        guess: Reals | None = None,
+        enough: Reals | float = np.inf,
+    ) -> None:
+        """Open the brackets.
+
+        Args:
+            excess_at_zero: By row, or as rows by connections.
+            size: A typical power of each connection.
+            ceiling: A power that counts as having no solution.
+            guess: The first trial, where it is above 0.
+            enough: A connection that passes at this power ends there, with NO_LIMIT.
+        """
         count = len(size)
         self.low = np.zeros(count)
         self.high = np.full(count, np.inf)
         self.ended_by = np.full(count, NO_SOLUTION)  # what fails at `high`
         self._size = size
         self._ceiling = ceiling
-        self._excess_at_low = np.repeat(excess_at_zero[:, None], count, axis=1)
+        self._enough = enough + np.zeros(count)
+        self._excess_at_low = (excess_at_zero.T + np.zeros((count, 1))).T
         self._excess_at_high = np.full((len(excess_at_zero), count), np.nan)
         self._trial = _FIRST_TRIAL * size
         if guess is not None:
             self._trial = np.where(guess > 0, guess, self._trial)
+        self._trial = np.minimum(self._trial, enough)
 
     def close(self, measure: Measure, deadline: Deadline) -> None:
         """Narrow all the brackets to their accuracy. Those that are still open when the time is up end with NO_TIME."""
@@ -74,7 +91,9 @@ class Brackets:
             bracketed = unfinished[np.isfinite(self.high[unfinished])]
             self._choose_between(bracketed, bisect=rounds % _BISECT_EVERY == 0)
             is_open = self.high > self.low * (1 + _ACCURACY) + _NEGLIGIBLE * self._size
-            unfinished = unfinished[is_open[unfinished]]
+            has_enough = self.low >= self._enough
+            self.ended_by[has_enough] = NO_LIMIT
+            unfinished = unfinished[(is_open & ~has_enough)[unfinished]]
 
     def _lower_high(self, which: Indices, excess: Reals, solved: Mask) -> None:
         """Record trials that failed."""
@@ -93,7 +112,7 @@ class Brackets:
         increase = np.maximum(excess - self._excess_at_low[:, which], _TINY)
         moves_to_limit = ((TOLERANCE - excess) / increase).min(axis=0, initial=np.inf)
         at_limit = power + moves_to_limit * (power - self.low[which])
-        most = np.minimum(_MOST_GROWTH * power, self._ceiling[which])
+        most = np.minimum(_MOST_GROWTH * power, np.minimum(self._ceiling, self._enough)[which])
 
         self.low[which] = power
         self._excess_at_low[:, which] = excess

@@ -75,9 +75,9 @@ class _Search:
         """Those of one batch, whose power flows are solved together."""
         problem = self.base.problem
         network = problem.network
-        capacity = _least_at_buses(demands, network.capacity[network.port_bus])
+        capacity = least_at_buses(demands, network.capacity[network.port_bus])
         size = np.minimum(capacity, problem.flow_scale.max())
-        ceiling = _least_at_buses(demands, network.short_circuit_power[network.port_bus])
+        ceiling = least_at_buses(demands, network.short_circuit_power[network.port_bus])
 
         dense = demands.toarray()
         is_unlimited = np.isinf(capacity)  # only a slack's bus has an infinite `capacity`
@@ -155,7 +155,7 @@ class _Search:
         return Capacity(certify(self.stack, Connection(self.base, demand, 0.0)), ended_by)
 
 
-def _least_at_buses(demands: Sparse, by_port: Reals) -> Reals:
+def least_at_buses(demands: Sparse, by_port: Reals) -> Reals:
     """For each connection, the least of these values over the ports where it draws."""
     least = np.full(demands.shape[0], np.inf)
     np.minimum.at(least, row_of_entries(demands), by_port[demands.indices])

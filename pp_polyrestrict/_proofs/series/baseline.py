@@ -1,0 +1,159 @@
+"""Every case of a series with nothing connected: its proved solution, and the limits that the rules set from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equations.series.equations import SeriesEquations, Trials
+from ..._equations.series.forcing import FINE, ROUGH
+from ..._equations.series.likeness import order_by_likeness
+from ..._model.arrays import Indices, Mask, Reals
+from ..._model.limits import TOLERANCE, LimitKind
+from ..._model.rules import Rules
+from .discs import Discs
+from .groups import Disc, Groups
+from .rows import RowBounds, easing_radius, prove_singly, prove_together, ratio_rows
+
+GROUP_SIZES = (16, 64, 256)  # cases. Each level has a quarter of the groups of the one below
+
+_TIGHT = TOLERANCE / 10  # how near to a solution's own value a value must be proved, to set a limit
+
+
+class Before(NamedTuple):
+    """The limit rows that are broken with nothing connected, before any rule eases them."""
+
+    rows: Indices
+    excess: Reals  # the worst of each
+    case: Indices  # where that is
+    count: Indices  # of the cases that break each
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """Only `prove_baseline` makes one."""
+
+    equations: SeriesEquations
+    worst: Reals  # by case: a bound on its worst row, under the rules. inf where no solution is proved
+    before: Before
+    easing: Reals | None  # cases by rows, as `excess_at` takes it
+    order: Indices  # of the cases. Each group is a run in it
+    levels: tuple[Groups, ...]  # one for each of GROUP_SIZES, or none
+
+    @property
+    def is_broken(self) -> Mask:
+        return ~(self.worst <= TOLERANCE)
+
+    def easing_in(self, cases: Indices) -> Reals | None:
+        """Rows by these cases."""
+        return None if self.easing is None else self.easing[cases].T
+
+
+class _Block(NamedTuple):
+    bounds: RowBounds  # against the net's own limits
+    shifts: Reals | None  # how far the rules move those
+    groups: Groups | None
+
+
+def prove_baseline(equations: SeriesEquations, rules: Rules, traits: Reals) -> Baseline:
+    """Prove each case. Cases with like `traits` share a group."""
+    limits = equations.problem.limits
+    count = len(equations.series)
+    has_groups = equations.response is not None and count > GROUP_SIZES[0]
+    order = order_by_likeness(traits, GROUP_SIZES) if has_groups else np.arange(count)
+    worst = np.empty(count)
+    easing = None if rules.are_plain else np.zeros((count, len(limits)))
+    tally = _Tally(len(limits))
+    smallest = []
+    for block in equations.blocks(count, GROUP_SIZES[0]):
+        cases = order[block]
+        bounds, shifts, groups = _prove_block(equations, rules, cases, has_groups)
+        excess = bounds.excess if shifts is None else bounds.excess - shifts
+        worst[cases] = np.where(bounds.solved, excess.max(axis=0, initial=-np.inf), np.inf)
+        if easing is not None:
+            easing[cases] = np.nan_to_num(shifts / limits.divisor(bounds.y)).T
+        tally.add(cases, bounds)
+        if groups is not None:
+            smallest.append(groups)
+
+    levels = [Groups.join(smallest)] if has_groups else []
+    for smaller, larger in zip(GROUP_SIZES, GROUP_SIZES[1:], strict=False):
+        if levels:
+            levels.append(levels[-1].merge(larger // smaller))
+    return Baseline(equations, worst, tally.before(), easing, order, tuple(levels))
+
+
+def _prove_block(equations: SeriesEquations, rules: Rules, cases: Indices, has_groups: bool) -> _Block:
+    """(B1) A value sets a limit only if it is proved to within _TIGHT, or comes from the proof of the single case."""
+    trials = Trials.unconnected(cases)
+    bounds, discs = prove_together(equations, trials, accuracy=ROUGH if rules.are_plain else FINE)
+    over_discs = bounds.excess.copy()
+    shifts = _shifts(equations, rules, bounds)
+    if shifts is None:
+        doubted = bounds.undecided()
+    else:
+        is_loose = (bounds.excess - bounds.nominal > _TIGHT) & (shifts != 0)
+        doubted = bounds.undecided(shifts) | is_loose.any(axis=0)
+    if doubted.any():
+        prove_singly(equations, trials, None, bounds, np.flatnonzero(doubted))
+        shifts = _shifts(equations, rules, bounds)
+
+    # (B2) A voltage that is not known to within the tolerance is no reference for a change.
+    changes = equations.problem.limits.kind == LimitKind.VOLTAGE_CHANGE
+    bounds.solved[:] &= (bounds.excess[changes] - bounds.nominal[changes] <= TOLERANCE).all(axis=0)
+    if discs is None or not has_groups:
+        return _Block(bounds, shifts, None)
+    easing = None if shifts is None else shifts / equations.problem.limits.divisor(bounds.y)
+    return _Block(bounds, shifts, single_cases(equations, cases, discs, over_discs, easing).merge(GROUP_SIZES[0]))
+
+
+def _shifts(equations: SeriesEquations, rules: Rules, bounds: RowBounds) -> Reals | None:
+    if rules.are_plain:
+        return None
+    with np.errstate(invalid="ignore"):  # where no solution is proved
+        return rules.shifts(equations.problem.limits, bounds.y, bounds.excess)
+
+
+def single_cases(
+    equations: SeriesEquations, cases: Indices, discs: Discs, excess: Reals, easing: Reals | None
+) -> Groups:
+    """A group for each case. `excess` is the bound over its discs, as only they enclose the solution that is moved."""
+    response = equations.response
+    assert response is not None
+    limits = equations.problem.limits
+    injections = equations.injections(Trials.unconnected(cases))
+    uncertain = equations.uncertain_radius(cases)
+    if easing is not None:
+        excess = excess - easing * limits.divisor(equations.quantities(discs.measured))
+        excess[ratio_rows(limits)] += easing_radius(limits, easing, equations.quantities(discs.measured_radius))
+    return Groups(
+        power=Disc.exact(injections.power) if uncertain is None else Disc(injections.power, np.abs(uncertain)),
+        current=None if injections.current is None else Disc.exact(injections.current),
+        impedance=None if injections.impedance is None else Disc.exact(injections.impedance),
+        state=Disc(discs.state, discs.forcing_radius @ response.state.modulus),
+        phasors=Disc(discs.phasors, discs.phasor_radius),
+        excess=excess.T,
+        easing=np.abs(easing.T) if easing is not None and len(ratio_rows(limits)) else None,
+    )
+
+
+class _Tally:
+    """Adds up `Before`, a block at a time."""
+
+    def __init__(self, rows: int) -> None:
+        self._excess = np.full(rows, -np.inf)
+        self._case = np.zeros(rows, int)
+        self._count = np.zeros(rows, int)
+
+    def add(self, cases: Indices, bounds: RowBounds) -> None:
+        is_broken = (bounds.excess > TOLERANCE) & bounds.solved
+        self._count += is_broken.sum(axis=1)
+        rows = np.flatnonzero(is_broken.any(axis=1))
+        excess = np.where(is_broken[rows], bounds.excess[rows], -np.inf)
+        is_worse = excess.max(axis=1) > self._excess[rows]
+        self._excess[rows[is_worse]] = excess.max(axis=1)[is_worse]
+        self._case[rows[is_worse]] = cases[excess.argmax(axis=1)[is_worse]]
+
+    def before(self) -> Before:
+        rows = np.flatnonzero(self._count)
+        return Before(rows, self._excess[rows], self._case[rows], self._count[rows])

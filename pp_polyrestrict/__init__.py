@@ -16,10 +16,12 @@ from ._errors import (
 )
 from ._search.run import StopReason
 from ._studies.bound import LowerBound, lower_bound
+from ._studies.connection.result import ConnectionResult
+from ._studies.connection.study import connection
 from ._studies.envelopes import operating_envelopes
 from ._studies.feeder import Feeder, from_pandapower
 from ._studies.flexibility import FlexibilityArea, flexibility_area
-from ._studies.hosting import hosting_capacity
+from ._studies.hosting.study import hosting_capacity
 from ._studies.opf.result import OPFResult
 from ._studies.opf.study import runopp
 from ._studies.opf.three_phase import runopp_3ph
@@ -36,6 +38,7 @@ if _TYPE_CHECKING:
 __version__ = _version("pp_polyrestrict")
 
 __all__ = [
+    "ConnectionResult",
     "CrossCheckError",
     "Feeder",
     "FlexibilityArea",
@@ -53,6 +56,7 @@ __all__ = [
     "UnsupportedNetError",
     "Validation",
     "WangRegion",
+    "connection",
     "flexibility_area",
     "from_pandapower",
     "hosting_capacity",

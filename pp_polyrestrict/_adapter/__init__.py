@@ -15,7 +15,7 @@ from .read.geometry import bus_links, bus_positions, distance_km
 from .read.layout import element_index
 from .read.limits.voltage import held_voltage_limits
 from .read.positions import Positions, no_positions, read_positions
-from .read.profiles import Profiles, read_profiles, step_findings, step_length_h
+from .read.profiles import Profiles, has_times, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source, read_net
 from .read.situations.outages import Outage
 from .read.storage import read_storage, schedule_findings
@@ -84,6 +84,7 @@ __all__ = [
     "flag",
     "free_slacks",
     "has_positions",
+    "has_times",
     "held_voltage_limits",
     "is_empty",
     "is_whole",

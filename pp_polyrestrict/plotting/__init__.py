@@ -5,6 +5,7 @@ try:
 except ImportError as _error:
     raise ImportError("pp_polyrestrict.plotting needs matplotlib. Install it with: pip install matplotlib") from _error
 
+from ._connection import connection
 from ._convergence import convergence
 from ._envelopes import envelopes
 from ._flexibility import flexibility_area
@@ -14,6 +15,7 @@ from ._region import region_slice
 from ._schedule import schedule
 
 __all__ = [
+    "connection",
     "convergence",
     "envelopes",
     "flexibility_area",

@@ -25,8 +25,9 @@ class _Ending(NamedTuple):
 
 
 _ENDINGS = (  # the first that fits counts
-    _Ending("vm_pu", "o", "ended by a voltage limit"),
-    _Ending("loading_percent", "s", "ended by a loading limit"),
+    _Ending("_vm_", "o", "ended by a voltage limit"),
+    _Ending("voltage_change", "P", "ended by the voltage change"),
+    _Ending("loading", "s", "ended by a loading limit"),
     _Ending("unbalance_percent", "v", "ended by the unbalance"),
     _Ending("", "D", "ended otherwise"),
 )

@@ -23,6 +23,9 @@ MOST_SAMPLES = 1_000_000  # each is a DataFrame of some kilobytes
 MOST_RESOLUTION = 10_000  # points along the edge of a plot, with a program for each
 LONGEST_STEP_H = 10_000  # more than a year
 SHORTEST_STEP_H = 1e-6  # less than one period of the grid's frequency
+MOST_ALLOWANCE = 0.1  # pu. More is likelier a percentage, such as 0.2 for 0.002
+MOST_VOLTAGE_CHANGE_PU = 0.5  # likewise
+MOST_POWER_MW = 1e6  # more than any grid carries
 
 
 class ForeignOptionError(OptionError, TypeError):
@@ -84,6 +87,12 @@ def _check_from_zero(name: str, value: object, below: float = math.inf) -> None:
 def _check_power_factor(name: str, value: object) -> None:
     if not 0 < abs(_as_float(value)) <= 1:
         raise OptionError(f"{name} is {value!r}. Use a number from -1 to 1, other than 0.")
+
+
+def _check_bus(name: str, value: object) -> None:
+    """Whether the net has it is seen once that is read."""
+    if not _as_float(value).is_integer():
+        raise OptionError(f"{name} is {value!r}. Give one index of net.bus, such as 3.")
 
 
 def _check_seed(name: str, value: object) -> None:
@@ -168,11 +177,16 @@ OPTIONS = {
     "step_h": Option(partial(check_number, above=SHORTEST_STEP_H, below=LONGEST_STEP_H), may_be_none=True),
     "study": Option(_one_of("opf", "envelopes")),
     # Envelopes and hosting capacity
+    "allowance": Option(partial(_check_from_zero, below=MOST_ALLOWANCE)),
+    "bus": Option(_check_bus),
     "existing_violations": Option(_one_of("raise", "no_worse")),
     "kind": Option(_one_of("generation", "load")),
+    "max_voltage_change_pu": Option(partial(check_number, below=MOST_VOLTAGE_CHANGE_PU), may_be_none=True),
+    "p_mw": Option(partial(check_number, below=MOST_POWER_MW)),
     "phase": Option(_one_of("abc", "a", "b", "c")),
     "power_factor": Option(_check_power_factor),
     "rule": Option(_one_of(*RULES)),
+    "shape": Option(_left_to_the_study, may_be_none=True),
     # Regions
     "around": Option(_left_to_the_study, may_be_none=True),
     "count": Option(partial(check_count, most=MOST_SAMPLES)),

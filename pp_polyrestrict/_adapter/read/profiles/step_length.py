@@ -52,6 +52,11 @@ def step_length_h(steps: pd.Index, step_h: float | None) -> float:
     return float(hours[0] if step_h is None else step_h)
 
 
+def has_times(steps: pd.Index) -> bool:
+    """Whether the index says how long a time step is."""
+    return _gaps(steps) is not None
+
+
 def step_findings(steps: pd.Index) -> Iterator[Finding]:
     """What a study that needs the length of a time step has assumed of it."""
     gaps = _gaps(steps)

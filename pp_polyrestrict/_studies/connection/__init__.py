@@ -1,0 +1,1 @@
+"""One connection request. `study` is the way in."""

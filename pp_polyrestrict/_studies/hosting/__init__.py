@@ -1,0 +1,1 @@
+"""Hosting capacity. `study` is the way in, and a connection request shares the rest."""

@@ -1,0 +1,163 @@
+"""What a study of new connections is asked: where, for which plant, under which rules, and in which situations."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from ..._adapter import Finding, Purpose, Reading, Situations
+from ..._errors import OptionError
+from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, scaled
+from ..._model.limits import Limits
+from ..._model.problem import Problem
+from ..._model.rules import Rules
+from ..pipeline import Study
+from .shape import read_shape, shape_findings
+
+_PURPOSE = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False)
+
+_SCALED = (
+    "A new unit at {names} is taken at constant power, but pp.runpp would make it depend on the voltage, like the load "
+    "there. To replay it, connect it at a bus of its own behind a short line."
+)
+_NOMINAL_CHANGE = (
+    "max_voltage_change_pu is kept at the nominal powers, and every other limit for all the uncertain ones. "
+    "To keep it at other powers too, give those as cases."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    """The buses that are fused share a node, and are one *site*. A bus that no slack reaches is no site."""
+
+    study: Study
+    situations: Situations
+    buses: pd.Index  # as the user listed them
+    shares: Reals  # of its size, that the plant has in each case
+
+    @cached_property
+    def node_of_bus(self) -> Indices:
+        """For each of `buses`, its node with no outage, or -1."""
+        base = self.situations.base
+        return base.source.grid.bus_node[base.columns.index("bus").get_indexer(self.buses)]
+
+    @cached_property
+    def sites(self) -> pd.Index:
+        """A bus for each site, in the order of the nodes."""
+        nodes, first = np.unique(self.node_of_bus, return_index=True)
+        return self.buses[first[nodes >= 0]]
+
+    @cached_property
+    def site_of_bus(self) -> Indices:
+        """For each of `buses`, its place in `sites`, or -1."""
+        nodes = self.node_of_bus
+        return np.where(nodes >= 0, np.unique(nodes[nodes >= 0]).searchsorted(nodes), -1)
+
+    @cached_property
+    def demand(self) -> Complexes:
+        """What the new unit draws on each phase, for an active power of 1."""
+        options = self.study.options
+        power_factor = options["power_factor"]
+        tan_phi = math.sqrt(1 - power_factor**2) / power_factor
+        sign = 1 if options["kind"] == "load" else -1
+        phase_names = self.situations.base.problem.network.phase_names
+        is_connected = np.array([name in options["phase"] for name in phase_names])
+        return sign * complex(1, tan_phi) * is_connected / is_connected.sum()
+
+    @property
+    def base_mva(self) -> float:
+        return self.situations.base.problem.network.base_mva
+
+    @property
+    def has_situations(self) -> bool:
+        """Whether there is more to it than the net as it stands."""
+        return any(self.study.options[name] is not None for name in ("cases", "outages"))
+
+    @property
+    def has_nominal_change(self) -> bool:
+        """Whether the voltage change is measured at the nominal powers, while the other limits hold for a range."""
+        return all(self.study.options[name] is not None for name in ("max_voltage_change_pu", "uncertainty"))
+
+    def nodes_in(self, reading: Reading) -> Indices:
+        """Each site's node in one situation, or -1 where an outage cuts it off."""
+        return reading.source.grid.bus_node[reading.columns.index("bus").get_indexer(self.sites)]
+
+    def demands_in(self, reading: Reading) -> Sparse:
+        """Sites by the ports of one situation. A site that is cut off has an empty row."""
+        nodes = self.nodes_in(reading)
+        demands = reading.problem.network.connection(np.maximum(nodes, 0), self.demand)
+        if (nodes < 0).any():
+            demands = scaled(demands, (nodes >= 0).astype(float)).copy()
+            demands.eliminate_zeros()
+        return demands
+
+    @cached_property
+    def rules(self) -> Rules:
+        options = self.study.options
+        return Rules(
+            no_worse=options["existing_violations"] == "no_worse",
+            allowance=float(options["allowance"]),
+            max_voltage_change_pu=options["max_voltage_change_pu"],
+            hard_q_limits=bool(self.situations.base.source.options.get("enforce_q_lims")),
+        )
+
+    def rows_in(self, reading: Reading, problem: Problem) -> Limits:
+        """The limits of a problem on one situation's network, and then its rows on the voltage change."""
+        if self.rules.max_voltage_change_pu is None:
+            return problem.limits
+        nodes, first = np.unique(reading.source.grid.bus_node, return_index=True)
+        buses = reading.columns.index("bus")[first]
+        return self.rules.rows(problem, dict(zip(nodes.tolist(), buses.tolist(), strict=True)))
+
+    def scaled_findings(self, has_power: Mask) -> Iterator[Finding]:
+        """`has_power` says of each of `buses` whether the answer puts any there."""
+        # The entry that is appended serves the node -1.
+        depends_on_voltage = np.append(self.situations.base.source.shares.any(axis=(0, 1)), False)
+        concerned = self.buses[depends_on_voltage[self.node_of_bus] & has_power]
+        if len(concerned):
+            yield Finding(_SCALED, bus_names(concerned))
+
+
+def read_brief(study: Study, net: pp.pandapowerNet, buses: Iterable[int] | None, option: str = "buses") -> Brief:
+    """Hold the options against each other and against the net. `option` is the name under which the buses came."""
+    _check_combinations(study)
+    situations = study.read_situations(net, _PURPOSE, chosen="", holds_q=True)
+    shares = read_shape(study.options["shape"], situations.steps)
+    brief = Brief(study, situations, _known_buses(situations.base, buses, option), shares)
+    study.note(shape_findings(shares))
+    if brief.has_nominal_change:
+        study.note([Finding(_NOMINAL_CHANGE)])
+    if study.options["executor"] is not None and not brief.has_situations:
+        study.note_no_effect("executor", "it shares out cases and outages, and there are none. Leave it out.")
+    return brief
+
+
+def bus_names(buses: pd.Index) -> tuple[str, ...]:
+    return tuple(f"bus {bus}" for bus in buses.unique())
+
+
+def _check_combinations(study: Study) -> None:
+    options = study.options
+    if options["phase"] != "abc" and not options["three_phase"]:
+        raise OptionError(f"phase={options['phase']!r} needs a study of the phases. Pass three_phase=True.")
+    if options["allowance"] and options["existing_violations"] != "no_worse":
+        raise OptionError(
+            f"allowance={options['allowance']!r} eases the net's limits. "
+            'Pass existing_violations="no_worse" too, or leave it out.'
+        )
+
+
+def _known_buses(reading: Reading, buses: Iterable[int] | None, option: str) -> pd.Index:
+    every_bus = reading.columns.index("bus")
+    if buses is None:
+        buses = every_bus
+    wanted = pd.Index(list(buses) if isinstance(buses, Iterable) else [buses], name="bus")
+    unknown = wanted[~wanted.isin(every_bus)].tolist()
+    if unknown:
+        cure = "Leave it out." if option == "buses" else "Give an index of net.bus."
+        raise OptionError(f"{option} names bus {unknown[0]!r}, which is not in the net. {cure}")
+    return wanted

@@ -1,0 +1,70 @@
+"""Hold a connection against pandapower's power flow."""
+
+import numpy as np
+
+from ..._adapter import AGREEMENT_PU, Checked, answer_findings
+from ..._equations.interface import Point
+from ..._errors import CrossCheckError
+from ..._model.stack import stack
+from ..._proofs import Certificate, Connection
+from .brief import Brief
+from .present import Present, present_state
+
+_CHANGE_TOLERANCE_PU = 2 * AGREEMENT_PU  # a change is the difference of two power flows
+_NO_POWER_FLOW = (
+    "The cross-check failed, so there is no result. With the connection at bus {site}, no power flow was found "
+    "{where}. Please report this net."
+)
+_CHANGES_TOO_MUCH = (
+    "The cross-check failed, so there is no result. In pandapower's results, the connection at bus {site} moves the "
+    "voltage of bus {bus} by {change:.6g} pu, which is above max_voltage_change_pu. Please report this net."
+)
+
+
+def cross_check(brief: Brief, present: Present, site: int, power: float, point: Point) -> None:
+    """pandapower must find this point, within the limits and the rule on voltage change."""
+    study = brief.study
+    bus = brief.sites[site]
+    checked = study.cross_check(present.reading, point, (bus, power * brief.demand), eased=present.eased)
+    most_pu = study.options["max_voltage_change_pu"]
+    if most_pu is not None:
+        before = study.cross_check(present.reading, present.point, eased=present.eased)
+        _check_voltage_change(before, checked, bus, most_pu)
+
+
+def cross_check_in(brief: Brief, situation: int, site: int, power: float) -> list[Certificate]:
+    """Solve one situation on its own with this power at a site, and cross-check it."""
+    reading = brief.situations.reading(situation)
+    present = present_state(reading, brief.rules)
+    demand = brief.demands_in(reading)[site].toarray().ravel()
+    base = present.point
+    point = base.formulation.under(base.problem.with_demand(power * demand)).power_flow(base.u, base)
+    if point is None:
+        where = brief.situations.name(situation) or "in the net as it stands"
+        raise CrossCheckError(_NO_POWER_FLOW.format(site=brief.sites[site], where=where))
+    cross_check(brief, present, site, power, point)
+    return [brief.study.certify(stack([base.problem]), Connection(point, demand, power))]
+
+
+def cross_check_present(brief: Brief, situation: int) -> None:
+    """Cross-check one situation with nothing connected."""
+    reading = brief.situations.reading(situation)
+    present = present_state(reading, brief.rules)
+    brief.study.cross_check(reading, present.point, eased=present.eased)
+
+
+def note_unrated_overloads(brief: Brief, situation: int, site: int, power: float) -> None:
+    """Warn of the branches that have no limit, and that this power at a site loads above 100 %."""
+    reading = brief.situations.reading(situation)
+    demand = brief.demands_in(reading)[site].toarray().ravel()
+    point = reading.formulation.under(reading.problem.with_demand(power * demand)).power_flow(reading.present)
+    if point is not None:
+        brief.study.note(answer_findings(reading, point.y, energy=False))
+
+
+def _check_voltage_change(before: Checked, after: Checked, site: int, most_pu: float) -> None:
+    difference = (after.voltages() - before.voltages()).filter(like="runpp_vm")
+    change = difference.abs().max(axis=1).fillna(0.0)
+    if change.max() > most_pu + _CHANGE_TOLERANCE_PU:
+        bus = change.index[np.argmax(change)]
+        raise CrossCheckError(_CHANGES_TOO_MUCH.format(site=site, bus=bus, change=change.max()))

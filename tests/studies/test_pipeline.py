@@ -33,6 +33,7 @@ STUDIES = {
     pr.lower_bound: {},
     pr.operating_envelopes: {},
     pr.hosting_capacity: {},
+    pr.connection: {"bus": 1, "p_mw": 5.0},
     pr.validate: {},
     pr.restriction: {},
     pr.wang_region: {},

@@ -16,6 +16,7 @@ from .._model.series import Series
 from .._model.stack import Stack, stack
 from .check.naming import situation_name
 from .check.schema import VOLTAGE_LIMITS
+from .read.columns import Key
 from .read.positions import Positions
 from .read.profiles import Profiles, read_profiles
 from .read.reading import Reading, Source
@@ -23,7 +24,7 @@ from .read.situations.arrays import held_voltages, series_of, single_series
 from .read.situations.emergency import EmergencyLimits, read_emergency_limits
 from .read.situations.grouping import alike_steps, equal_rows
 from .read.situations.outages import Outage, read_outages
-from .read.situations.severing import leaves_a_branch, source_after
+from .read.situations.severing import Severed, emergency_source, leaves_a_branch, sever
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .write.limits import labelled, limit_table
 
@@ -160,7 +161,8 @@ class Situations:
 
     def nodes(self, number: int) -> Indices:
         """The node of each row of net.bus, or -1 if no slack reaches it."""
-        return self._source(int(self.outage_of(number))).grid.bus_node
+        outage = int(self.outage_of(number))
+        return (self._severed(outage).source if outage else self.base.source).grid.bus_node
 
     def setpoints_in(self, number: int, u: Reals) -> Reals:
         """The set-points u of any situation as this one has them: with its fixed voltages, and none where cut off."""
@@ -213,34 +215,58 @@ class Situations:
         if outage == 0 and step < 0:
             reading = with_uncertainty(self.base, self.uncertainty)
             return replace(reading, labels=labels) if labels else reading
-        source = self._source(outage)
-        replaced = {} if self.profiles is None or step < 0 else self.profiles.replacement(self.base.columns, step)
+        severed = self._severed(outage) if outage else None
         with _naming(labels):
-            reading = source.at(self.emergency.over(replaced) if outage else replaced)
+            if severed is None:
+                reading = self._costless.at(self._replaced(step))
+            elif severed.renumbering is None:
+                reading = severed.source.at(self.emergency.over(self._replaced(step)))
+            else:
+                intact = self._in_emergency(step)
+                columns = severed.source.columns.replacing(intact.columns.replaced)
+                reading = severed.renumbering.reading(intact, severed.source, columns)
             return replace(with_uncertainty(reading, self.uncertainty), labels=labels)
 
-    def _source(self, outage: int) -> Source:
-        source = self._sources.get(outage)
-        if source is not None:
-            return source
-        if outage == 0:
-            source = self.base.source if self.base.source.prices is None else replace(self.base.source, prices=None)
-        else:
+    def _replaced(self, step: int) -> dict[Key, Reals]:
+        return {} if self.profiles is None or step < 0 else self.profiles.replacement(self.base.columns, step)
+
+    def _in_emergency(self, step: int) -> Reading:
+        """A case of the intact net, with the limits that hold after an outage."""
+        reading = self._emergency_readings.get(step)
+        if reading is None:
+            reading = self._emergency_source.at(self.emergency.over(self._replaced(step)))
+            self._keep(self._emergency_readings, step, reading)
+        return reading
+
+    def _severed(self, outage: int) -> Severed:
+        severed = self._severed_nets.get(outage)
+        if severed is None:
             with _naming({"outage": self._outage_labels[outage]}):
-                source = source_after(self.base, self.outages[outage - 1], self.emergency, self._assumes_voltages)
-        return self._keep(self._sources, outage, source)
+                severed = sever(self._emergency_source, self.outages[outage - 1])
+            self._keep(self._severed_nets, outage, severed)
+        return severed
 
     @cached_property
-    def _assumes_voltages(self) -> bool:
+    def _costless(self) -> Source:
+        source = self.base.source
+        return source if source.prices is None else replace(source, prices=None)
+
+    @cached_property
+    def _emergency_source(self) -> Source:
         keys = () if self.profiles is None else self.profiles.values
-        return self.base.voltage.assumed and not any(column in VOLTAGE_LIMITS for _, column in keys)
+        assumes_voltages = self.base.voltage.assumed and not any(column in VOLTAGE_LIMITS for _, column in keys)
+        return emergency_source(self.base.source, self.emergency, assumes_voltages)
 
     @cached_property
     def _readings(self) -> dict[int, Reading]:
         return {}
 
     @cached_property
-    def _sources(self) -> dict[int, Source]:
+    def _emergency_readings(self) -> dict[int, Reading]:
+        return {}
+
+    @cached_property
+    def _severed_nets(self) -> dict[int, Severed]:
         return {}
 
     def _keep(self, cache: dict[int, _Kept], key: int, value: _Kept) -> _Kept:

@@ -339,3 +339,37 @@ def test_a_fault_names_its_case(net):
     cases = {("bus", "min_vm_pu"): pd.DataFrame({4: [0.9, 1.2]}, ["fine", "odd"])}
     with pytest.raises(pr.InvalidNetError, match="In case odd, bus 4: min_vm_pu is above"):
         read(net, cases=cases).reading(1)
+
+
+def random_mesh(seed):
+    """Two slacks, three gens and some loops, with lengths that make each outage reorder the tree."""
+    random = np.random.default_rng(seed)
+    net = pp.create_empty_network()
+    pp.create_buses(net, 12, 20.0, min_vm_pu=random.uniform(0.9, 0.95, 12), max_vm_pu=random.uniform(1.05, 1.1, 12))
+    ends = [(random.integers(bus), bus) for bus in range(1, 12)] + [random.permutation(12)[:2] for _ in range(3)]
+    start, end = np.transpose(ends)
+    pp.create_lines(net, start, end, random.uniform(2, 9, 14), CABLE, max_loading_percent=random.uniform(80, 100, 14))
+    for k, bus in enumerate(random.permutation(12)[:5]):
+        ranges = {"min_p_mw": -9.0 - k, "max_p_mw": 9.0 + k, "min_q_mvar": -5.0 - k, "max_q_mvar": 5.0 + k}
+        if k < 2:
+            pp.create_ext_grid(net, bus, 1.0 + k / 500, k / 10, **ranges)
+        else:
+            pp.create_gen(net, bus, 0.2 * k, 1.0 + k / 1000, **ranges)
+    pp.create_loads(net, net.bus.index, random.uniform(0, 0.3, 12), 0.05)
+    return net
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+def test_outages_of_random_meshes(seed, monkeypatch):
+    net = random_mesh(seed)
+    if seed % 2:
+        monkeypatch.setattr("pp_polyrestrict._adapter.read.situations.severing._FEW_NODES", 0)
+    situations = read(net, outages="all")
+    warned = notes(net, outages="all")
+    for number in range(1, len(situations)):
+        reading = situations.reading(number)
+        assert_same_as_afresh(reading, changed(net, **reading.labels))
+        assert (f"{reading.labels['outage']} (" in warned) == (situations.nodes(number) < 0).any()
+        ours, rebuilt = reading.problem.limits, reading.limits.rows
+        nodes = [sorted(zip(rows.et, rows.element, rows.column, rows.node, strict=True)) for rows in (ours, rebuilt)]
+        assert nodes[0] == nodes[1]

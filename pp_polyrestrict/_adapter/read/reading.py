@@ -61,7 +61,7 @@ class IntactVoltages(NamedTuple):
     """After an outage u keeps the intact net's layout, and so an entry for the voltage of a gen that is cut off."""
 
     voltage_of_port: Indices  # for each port that is still held, its place among the intact net's
-    ranges: VoltageRange  # the intact net's
+    ranges: VoltageRange  # the intact net's, with the limits that hold after an outage
 
     def filling(self, held_vm: VoltageRange) -> VoltageRange:
         """The ranges of all the voltages, from those of the ports that are still held."""

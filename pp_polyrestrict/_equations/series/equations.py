@@ -20,6 +20,7 @@ _LEAST_BLOCK = 64  # fewer rows would slow the products of large matrices
 
 # A response is dense, so it has to serve enough power flows.
 _LEAST_FLOWS = 4
+_WORTH_AN_ANCHOR = 16  # power flows that the first anchor does not serve
 _FEW_PORTS = 300  # up to this many, a dense power flow costs less than a sparse one
 _PORTS_PER_CASE = 8  # with more ports, each case pays for this many
 _LARGEST_RESPONSE = 8_000_000  # ports times results, at about 50 bytes each
@@ -51,6 +52,7 @@ class SeriesEquations:
     series: Series
     u: Reals
     demands: Sparse | None = None  # connections by ports, for a power of 1
+    drawn_at_anchor: Complexes | float = 0.0  # by port, besides the mean demand
 
     @property
     def problem(self) -> Problem:
@@ -64,13 +66,9 @@ class SeriesEquations:
 
     def power_flows(self, trials: Trials) -> Reals:
         """y in a column for each trial, NaN where none is found. Entries that no limit is on may be left at 0."""
-        response = self.response
-        if response is None:
-            y = np.full((self.problem.quantities.size, len(trials)), np.nan)
-        else:
-            forcing = solve_forcing(response, self.injections(trials), FINE)
-            y = self.quantities(response.measured(response.phasors(forcing)), trials.case)
-            y[:, np.isnan(forcing[:, 0])] = np.nan
+        y = self._solve_together(trials)
+        for which, nearer, own in self.nearer_anchors(trials, np.isnan(y[0])):
+            y[:, which] = nearer._solve_together(own)
         unsolved = np.isnan(y[0])
         for case in np.unique(trials.case[unsolved]):
             own = unsolved & (trials.case == case)
@@ -78,6 +76,31 @@ class SeriesEquations:
             if base is not None:
                 y[:, own] = base.formulation.power_flows(base.u[:, None], self.extra_demand(trials[own]), base)[1]
         return y
+
+    def _solve_together(self, trials: Trials) -> Reals:
+        response = self.response
+        if response is None:
+            return np.full((self.problem.quantities.size, len(trials)), np.nan)
+        forcing = solve_forcing(response, self.injections(trials), FINE)
+        y = self.quantities(response.measured(response.phasors(forcing)), trials.case)
+        y[:, np.isnan(forcing[:, 0])] = np.nan
+        return y
+
+    def nearer_anchors(self, trials: Trials, has_failed: Mask) -> Iterator[tuple[Indices, "SeriesEquations", Trials]]:
+        """For each connection with many failed trials: their places, equations anchored among them, and their trials.
+
+        A large connection turns the voltages far from those of the mean case, but alike in all cases.
+        """
+        if self.response is None:
+            return
+        for connection in np.unique(trials.connection[has_failed]):
+            which = np.flatnonzero(has_failed & (trials.connection == connection))
+            if len(which) >= _WORTH_AN_ANCHOR:
+                own = trials[which]
+                demand = None if self.demands is None else take(self.demands, own.connection[:1])
+                drawn = self.extra_demand(own).mean(axis=1)
+                nearer = SeriesEquations(self.series.subset(own.case), self.u, demand, drawn)
+                yield which, nearer, replace(Trials.unconnected(np.arange(len(own))), power=own.power)
 
     def point(self, case: int, extra: Complexes | None = None) -> Point | None:
         """The power flow of one case on its own equations, with `extra` drawn as well."""
@@ -162,7 +185,8 @@ class SeriesEquations:
         """The power flow at the mean demand and the mean held voltages."""
         series = self.series
         demand = series.demand
-        mean = Demand(demand.power.mean(axis=1), demand.current.mean(axis=1), demand.impedance.mean(axis=1))
+        power = demand.power.mean(axis=1) + self.drawn_at_anchor
+        mean = Demand(power, demand.current.mean(axis=1), demand.impedance.mean(axis=1))
         u = self.u.copy()
         u[self.problem.units.layout.v] = self._held_v().mean(axis=1)
         return self._formulate(replace(self.problem, demand=mean, uncertain=None)).power_flow(u)

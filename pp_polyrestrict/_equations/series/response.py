@@ -4,8 +4,8 @@ With w = W / W^ at each port and the change e in each exchange, the *state* is x
 
     x = x0 + G f(x),
 
-where G is the inverse of the anchor's Jacobian, and the forcing f is all that the Jacobian leaves out. Only f depends on
-the case, so one dense G serves a whole series. The anchor need not solve any case.
+where G is the inverse of the anchor's Jacobian, and the forcing f is all that the Jacobian leaves out. Only f depends
+on the case, so one dense G serves a whole series. The anchor need not solve any case.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Mask, Reals, take
+from ..._model.arrays import Array, Complexes, Indices, Mask, Reals, take
 from ..._model.demand import Demand
 from ..._model.problem import Problem
 from ..interface import Point
@@ -72,11 +72,11 @@ class Response:
         """The number of held voltages."""
         return len(self.exchange)
 
-    def voltages(self, state: np.ndarray) -> np.ndarray:
+    def voltages(self, state: Array) -> Array:
         """The part of a state, or of a forcing, that is by port."""
         return state[..., : len(self.ports)]
 
-    def exchanges(self, state: np.ndarray) -> np.ndarray:
+    def exchanges(self, state: Array) -> Array:
         """The part that is by held voltage."""
         return state[..., len(self.ports) :]
 

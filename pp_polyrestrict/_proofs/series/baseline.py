@@ -1,6 +1,7 @@
 """Every case of a series with nothing connected: its proved solution, and the limits that the rules set from it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ from ..._model.limits import TOLERANCE, LimitKind
 from ..._model.rules import Rules
 from .discs import Discs
 from .groups import Disc, Groups
-from .rows import RowBounds, easing_radius, prove_singly, prove_together, ratio_rows
+from .rows import RowBounds, bounds_over, prove_many, prove_singly, ratio_rows, worst_rows
 
 GROUP_SIZES = (16, 64, 256)  # cases. Each level has a quarter of the groups of the one below
 
 _TIGHT = TOLERANCE / 10  # how near to a solution's own value a value must be proved, to set a limit
 
 
-class Before(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Before:
     """The limit rows that are broken with nothing connected, before any rule eases them."""
 
     rows: Indices
@@ -67,27 +69,32 @@ def prove_baseline(equations: SeriesEquations, rules: Rules, traits: Reals) -> B
     smallest = []
     for block in equations.blocks(count, GROUP_SIZES[0]):
         cases = order[block]
-        bounds, shifts, groups = _prove_block(equations, rules, cases, has_groups)
-        excess = bounds.excess if shifts is None else bounds.excess - shifts
-        worst[cases] = np.where(bounds.solved, excess.max(axis=0, initial=-np.inf), np.inf)
-        if easing is not None:
+        with np.errstate(invalid="ignore"):  # where no solution is proved
+            bounds, shifts, groups = _prove_block(equations, rules, cases, has_groups)
+            excess = bounds.excess if shifts is None else bounds.excess - shifts
+        worst[cases] = worst_rows(excess, bounds.solved)
+        if easing is not None and shifts is not None:
             easing[cases] = np.nan_to_num(shifts / limits.divisor(bounds.y)).T
         tally.add(cases, bounds)
         if groups is not None:
             smallest.append(groups)
 
-    levels = [Groups.join(smallest)] if has_groups else []
-    for smaller, larger in zip(GROUP_SIZES, GROUP_SIZES[1:], strict=False):
-        if levels:
-            levels.append(levels[-1].merge(larger // smaller))
-    return Baseline(equations, worst, tally.before(), easing, order, tuple(levels))
+    return Baseline(equations, worst, tally.before(), easing, order, _levels(smallest))
+
+
+def _levels(smallest: list[Groups]) -> tuple[Groups, ...]:
+    if not smallest:
+        return ()
+    levels = [Groups.join(smallest)]
+    for smaller, larger in pairwise(GROUP_SIZES):
+        levels.append(levels[-1].merge(larger // smaller))
+    return tuple(levels)
 
 
 def _prove_block(equations: SeriesEquations, rules: Rules, cases: Indices, has_groups: bool) -> _Block:
     """(B1) A value sets a limit only if it is proved to within _TIGHT, or comes from the proof of the single case."""
     trials = Trials.unconnected(cases)
-    bounds, discs = prove_together(equations, trials, accuracy=ROUGH if rules.are_plain else FINE)
-    over_discs = bounds.excess.copy()
+    bounds, discs = prove_many(equations, trials, accuracy=ROUGH if rules.are_plain else FINE)
     shifts = _shifts(equations, rules, bounds)
     if shifts is None:
         doubted = bounds.undecided()
@@ -104,35 +111,29 @@ def _prove_block(equations: SeriesEquations, rules: Rules, cases: Indices, has_g
     if discs is None or not has_groups:
         return _Block(bounds, shifts, None)
     easing = None if shifts is None else shifts / equations.problem.limits.divisor(bounds.y)
-    return _Block(bounds, shifts, single_cases(equations, cases, discs, over_discs, easing).merge(GROUP_SIZES[0]))
+    return _Block(bounds, shifts, single_cases(equations, cases, discs, easing).merge(GROUP_SIZES[0]))
 
 
 def _shifts(equations: SeriesEquations, rules: Rules, bounds: RowBounds) -> Reals | None:
     if rules.are_plain:
         return None
-    with np.errstate(invalid="ignore"):  # where no solution is proved
-        return rules.shifts(equations.problem.limits, bounds.y, bounds.excess)
+    return rules.shifts(equations.problem.limits, bounds.y, bounds.excess)
 
 
-def single_cases(
-    equations: SeriesEquations, cases: Indices, discs: Discs, excess: Reals, easing: Reals | None
-) -> Groups:
-    """A group for each case. `excess` is the bound over its discs, as only they enclose the solution that is moved."""
+def single_cases(equations: SeriesEquations, cases: Indices, discs: Discs, easing: Reals | None) -> Groups:
+    """A group for each case. Its rows are bounded over its discs, as only those enclose the solution that is moved."""
     response = equations.response
     assert response is not None
     limits = equations.problem.limits
     injections = equations.injections(Trials.unconnected(cases))
     uncertain = equations.uncertain_radius(cases)
-    if easing is not None:
-        excess = excess - easing * limits.divisor(equations.quantities(discs.measured))
-        excess[ratio_rows(limits)] += easing_radius(limits, easing, equations.quantities(discs.measured_radius))
     return Groups(
         power=Disc.exact(injections.power) if uncertain is None else Disc(injections.power, np.abs(uncertain)),
         current=None if injections.current is None else Disc.exact(injections.current),
         impedance=None if injections.impedance is None else Disc.exact(injections.impedance),
         state=Disc(discs.state, discs.forcing_radius @ response.state.modulus),
         phasors=Disc(discs.phasors, discs.phasor_radius),
-        excess=excess.T,
+        excess=bounds_over(equations, cases, easing, discs).excess.T,
         easing=np.abs(easing.T) if easing is not None and len(ratio_rows(limits)) else None,
     )
 

@@ -13,7 +13,7 @@ from ..._model.series import Series
 from ..._model.stack import Stack
 from ..connection import raises_no_limit
 from ..gate import Claim
-from .rows import prove_trials
+from .rows import prove_trials, worst_rows
 from .screening import Screen
 
 _OTHER_PROBLEM = "it was found on another problem"
@@ -42,7 +42,7 @@ class DispatchInSeries(Claim):
         row = np.full(len(cases), -1)
         for block in equations.blocks(len(cases)):
             bounds = prove_trials(equations, Trials.unconnected(cases[block]))
-            excess[block] = np.where(bounds.solved, bounds.excess.max(axis=0, initial=-np.inf), np.inf)
+            excess[block] = worst_rows(bounds.excess, bounds.solved)
             if len(bounds.excess):
                 row[block] = np.where(bounds.solved, bounds.excess.argmax(axis=0), -1)
         return WorstRows(excess, row)

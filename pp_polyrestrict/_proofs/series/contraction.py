@@ -1,7 +1,8 @@
 """The step that the proof of a case and that of a group share.
 
-Let a forcing f* give the state x*, and let r bound |f(x*) - f*|. If r + (the change in f over the discs of radius |G| h)
-is at most h, the map f -> f(x0 + G f) sends the set |f - f*| <= h into itself. By Brouwer's theorem it holds a solution.
+Let a forcing f* give the state x*, and let r bound |f(x*) - f*|. If r, plus the change in f over the discs of radius
+|G| h, is at most h, the map f -> f(x0 + G f) sends the set |f - f*| <= h into itself. By Brouwer's theorem that set
+holds a solution.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._equations.series.response import Response
-from ..._model.arrays import Complexes, Reals
+from ..._model.arrays import Array, Complexes, Reals
 
 _INFLATION = 1.1  # of each try beyond what the last one needed
 _MAX_ROUNDS = 25  # a row takes about five. One that takes more is about to fail
@@ -48,7 +49,7 @@ def surroundings(
     return Surroundings(np.abs(w), deviation, np.abs(total), slope, voltage_spread, power_spread, current, impedance)
 
 
-def total_power(response: Response, power: np.ndarray, state: np.ndarray) -> np.ndarray:
+def total_power(response: Response, power: Array, state: Array) -> Array:
     """a + e. Given the radii of both, it is the radius of their sum."""
     total = power.copy()
     total[:, : response.held] += response.exchanges(state)

@@ -1,10 +1,10 @@
 """How far a connection moves each limit row from a case's own solution, for a whole group of like cases at once.
 
-The move is worked out once, at the group's centre. It differs in any one case only by a product of two small things: the
-move itself, and that case's distance from the centre.
+The move is worked out once, at the group's centre. It differs in any one case only by a product of two small things:
+the move itself, and that case's distance from the centre.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from ..._equations.series.response import Response
 from ..._model.arrays import Array, Complexes, Indices, Mask, Reals
 from .contraction import forcing_radius, surroundings, total_power
 from .discs import square_radius
-from .rows import easing_radius, ratio_rows
+from .rows import easing_radius, ratio_rows, worst_rows
 
 
 class Disc(NamedTuple):
@@ -62,13 +62,13 @@ class Groups:
         def merged(part: Any) -> Any:
             return part.merge(count) if isinstance(part, Disc) else in_runs(part, count).max(axis=1)
 
-        return Groups(*(None if part is None else merged(part) for part in self._parts()))
+        return self._map(merged)
 
     def take(self, rows: Indices) -> "Groups":
         def taken(part: Any) -> Any:
             return Disc(part.centre[rows], part.radius[rows]) if isinstance(part, Disc) else part[rows]
 
-        return Groups(*(None if part is None else taken(part) for part in self._parts()))
+        return self._map(taken)
 
     @staticmethod
     def join(groups: Sequence["Groups"]) -> "Groups":
@@ -78,6 +78,10 @@ class Groups:
             return None if parts[0] is None else np.vstack(parts)
 
         return Groups(*map(joined, zip(*(own._parts() for own in groups), strict=True)))
+
+    def _map(self, function: Callable[[Any], Any]) -> "Groups":
+        parts: list[Any] = [None if part is None else function(part) for part in self._parts()]
+        return Groups(*parts)
 
     def _parts(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -100,8 +104,7 @@ class Move(NamedTuple):
 
 def worst_with(equations: SeriesEquations, groups: Groups, fed: Disc) -> Reals:
     """The worst row of `excess_with` in each group, or inf where no solution is proved."""
-    excess, is_solved = excess_with(equations, groups, fed)
-    return np.where(is_solved, excess.max(axis=0, initial=-np.inf), np.inf)
+    return worst_rows(*excess_with(equations, groups, fed))
 
 
 def excess_with(equations: SeriesEquations, groups: Groups, fed: Disc) -> tuple[Reals, Mask]:
@@ -114,14 +117,14 @@ def excess_with(equations: SeriesEquations, groups: Groups, fed: Disc) -> tuple[
     limits = equations.problem.limits
     with np.errstate(all="ignore"):  # a group that fails turns to NaN
         move = prove_move(response, groups, fed, propose_move(response, groups, fed))
-        change, radius = _measured_change(response, groups.phasors, move)
+        change, radius = measured_change(response, groups.phasors, move)
         y_change = equations.quantities(change)
         y_radius = equations.quantities(radius)
         # (G5) The case's own row, and the most that the connection adds.
         excess = groups.excess.T + limits.C @ y_change + limits.abs_C @ y_radius
         if groups.easing is not None:
             excess[ratio_rows(limits)] += easing_radius(limits, groups.easing.T, np.abs(y_change) + y_radius)
-    return excess, np.isfinite(move.radius).all(axis=1)
+    return excess, np.asarray(np.isfinite(move.radius).all(axis=1))
 
 
 def propose_move(response: Response, groups: Groups, fed: Disc) -> Complexes:
@@ -179,7 +182,7 @@ def variation(response: Response, groups: Groups, fed: Disc, change: Complexes) 
     return np.hstack([at_ports, at_held])
 
 
-def _measured_change(response: Response, phasors: Disc, move: Move) -> tuple[Reals, Reals]:
+def measured_change(response: Response, phasors: Disc, move: Move) -> tuple[Reals, Reals]:
     """(G4) The change in the response's entries of y at the centre, and how far that in any case can lie from it."""
     change = response.phasors.times(move.forcing)
     radius = move.radius @ response.phasors.modulus

@@ -18,7 +18,7 @@ _HOPELESS = 2 * TOLERANCE  # a row that the power flow itself puts this far out 
 
 @dataclass(frozen=True, eq=False)
 class RowBounds:
-    """Arrays have a column for each trial. `prove_singly` replaces columns in place."""
+    """Arrays have a column for each trial."""
 
     solved: Mask  # whether a solution is proved to exist
     y: Reals
@@ -38,22 +38,40 @@ class RowBounds:
         is_hopeless = (self.nominal > shifts + _HOPELESS).any(axis=0)
         return ~(self.solved & (is_clear | is_hopeless))
 
-    @property
-    def feasible(self) -> Mask:
-        return self.solved & (self.excess <= TOLERANCE).all(axis=0)
+    def put(self, which: Indices, other: "RowBounds") -> None:
+        """Replace these columns."""
+        self.solved[which] = other.solved
+        self.y[:, which] = other.y
+        self.nominal[:, which] = other.nominal
+        self.excess[:, which] = other.excess
+
+
+def worst_rows(excess: Reals, solved: Mask) -> Reals:
+    """The highest excess in each column, or inf where no solution is proved. There may be no rows."""
+    return np.where(solved, excess.max(axis=0, initial=-np.inf), np.inf)
 
 
 def prove_trials(equations: SeriesEquations, trials: Trials, easing: Reals | None = None) -> RowBounds:
     """The bounds for one block of trials. `easing` is that of `excess_at`."""
-    bounds, _ = prove_together(equations, trials, easing)
+    bounds, _ = prove_many(equations, trials, easing)
     prove_singly(equations, trials, easing, bounds, np.flatnonzero(bounds.undecided()))
     return bounds
 
 
-def prove_together(
+def prove_many(
     equations: SeriesEquations, trials: Trials, easing: Reals | None = None, accuracy: float = ROUGH
 ) -> tuple[RowBounds, Discs | None]:
-    """The bounds that the discs give, and the discs. If rough power flows leave a row in doubt, fine ones follow."""
+    """The bounds that discs give, and the discs of the series' own anchor. Trials too far from it get a nearer one."""
+    bounds, discs = _prove_by_discs(equations, trials, easing, accuracy)
+    for which, nearer, own in equations.nearer_anchors(trials, ~bounds.solved):
+        bounds.put(which, _prove_by_discs(nearer, own, None if easing is None else easing[:, which], accuracy)[0])
+    return bounds, discs
+
+
+def _prove_by_discs(
+    equations: SeriesEquations, trials: Trials, easing: Reals | None, accuracy: float
+) -> tuple[RowBounds, Discs | None]:
+    """If rough power flows leave a row in doubt, fine ones follow."""
     response = equations.response
     if response is None:
         return RowBounds.unknown(equations, len(trials)), None
@@ -61,10 +79,10 @@ def prove_together(
     uncertain = equations.uncertain_radius(trials.case)
     forcing = solve_forcing(response, injections, accuracy)
     discs = enclose(response, injections, forcing, uncertain)
-    bounds = _bounds_over(equations, trials.case, easing, discs)
+    bounds = bounds_over(equations, trials.case, easing, discs)
     if accuracy > FINE and _may_turn(bounds, discs.found):
         discs = enclose(response, injections, solve_forcing(response, injections, FINE, forcing), uncertain)
-        bounds = _bounds_over(equations, trials.case, easing, discs)
+        bounds = bounds_over(equations, trials.case, easing, discs)
     return bounds, discs
 
 
@@ -76,7 +94,7 @@ def _may_turn(bounds: RowBounds, found: Mask) -> bool:
     return not (lowest > _HOPELESS).any(axis=0).all()
 
 
-def _bounds_over(equations: SeriesEquations, cases: Indices, easing: Reals | None, discs: Discs) -> RowBounds:
+def bounds_over(equations: SeriesEquations, cases: Indices, easing: Reals | None, discs: Discs) -> RowBounds:
     """(S7) A row lies within |C| times the radius of y of its value at the centre."""
     limits = equations.problem.limits
     y = equations.quantities(discs.measured, cases)
@@ -103,10 +121,8 @@ def prove_singly(
             point = point.under(replace(point.problem, limits=eased))
         excess = prove_point(point)
         if excess is not None:
-            bounds.solved[k] = True
-            bounds.y[:, k] = point.y
-            bounds.nominal[:, k] = point.values
-            bounds.excess[:, k] = excess
+            own = RowBounds(np.array([True]), point.y[:, None], point.values[:, None], excess[:, None])
+            bounds.put(np.array([k]), own)
 
 
 def excess_at(series: Series, cases: Indices, y: Reals, easing: Reals | None = None) -> Reals:

@@ -12,7 +12,7 @@ from ..deadline import Deadline
 from ..run import Budget
 from .brackets import NO_LIMIT, NO_SOLUTION, NO_TIME
 from .firm import Firm, lower_sizes
-from .request import Bench, Request
+from .request import Workspace, Request
 from .visits import Lowered, Map, Piece, settle
 
 _THE_CONNECTION = np.array([0])
@@ -69,23 +69,23 @@ def _pieces(request: Request) -> list[Piece]:
     return [size, powers]
 
 
-def _lower_powers(bench: Bench, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
+def _lower_powers(workspace: Workspace, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
     """Keep each wanted power that is proved, and lower each other one to a limit of its case.
 
     Power flows find that limit. Only where their answer is not proved do proofs find it again.
     """
-    found = Lowered.untouched(np.zeros(len(bench.shape)))
+    found = Lowered.untouched(np.zeros(len(workspace.shape)))
     found.power[cases] = wanted
     powers = found.power[None, :]  # a view, which follows every change
-    screen = Screen(bench.baseline)
+    screen = Screen(workspace.baseline)
     for by_proofs in (False, True):
         if deadline.has_passed():
             found.run_out_of_time(np.flatnonzero(screen.is_open(_THE_CONNECTION, powers)[0]))
             break
-        broken = screen.breaches(_THE_CONNECTION, powers).trials
+        broken = screen.breaches(_THE_CONNECTION, powers, deadline.has_passed).trials
         if not len(broken):
             break
-        power, ended_by = bench.first_limits(broken, deadline, by_proofs, _FIRST_SHARE)
+        power, ended_by = workspace.first_limits(broken, deadline, by_proofs, _FIRST_SHARE)
         is_lower = ended_by != NO_LIMIT
         lowered = broken.case[is_lower]
         found.power[lowered] = power[is_lower]
@@ -93,10 +93,12 @@ def _lower_powers(bench: Bench, cases: Indices, wanted: Reals, deadline: Deadlin
         found.case[lowered] = lowered
         found.run_out_of_time(broken.case[ended_by == NO_TIME])
     else:
-        unproved = screen.breaches(_THE_CONNECTION, powers).trials.case
+        unproved = screen.breaches(_THE_CONNECTION, powers, deadline.has_passed).trials.case
         found.power[unproved] = 0.0
         found.ended_by[unproved] = NO_SOLUTION
         found.case[unproved] = unproved
+        if deadline.has_stopped:
+            found.run_out_of_time(unproved)
 
-    certify(bench.request.series.stack, ConnectionsInSeries(screen, _THE_CONNECTION, powers))
+    certify(workspace.request.series.stack, ConnectionsInSeries(screen, _THE_CONNECTION, powers))
     return Lowered(found.power[cases], found.ended_by[cases], found.case[cases])

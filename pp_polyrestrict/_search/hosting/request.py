@@ -16,7 +16,7 @@ from ..._proofs import raises_no_limit
 from ..._proofs.series.baseline import Baseline, prove_baseline
 from ..._proofs.series.rows import excess_at, prove_trials
 from ..deadline import Deadline
-from .brackets import Brackets, Measured
+from .brackets import NO_TIME, Brackets, Measured
 from .capacities import least_at_buses
 
 _BRACKET_CELLS = 500_000  # rows times brackets that are closed together
@@ -52,12 +52,12 @@ class FirstLimits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Bench:
+class Workspace:
     """A request with all that is worked out for it once. That is left behind when it is sent to a worker."""
 
     request: Request
     number: int  # among the requests
-    part: int = 0  # among the benches of that request
+    part: int = 0  # among the workspaces of that request
     first_row: int = 0  # of its limits, among those of the request that has this number
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,10 +133,12 @@ class Bench:
     def first_limits(
         self, most: Trials, deadline: Deadline, by_proofs: bool = False, first_share: float = 0.0
     ) -> FirstLimits:
-        """For each trial, climb to the first limit or to the trial's own power. The climb starts at that share of it."""
-        found = FirstLimits(np.empty(len(most)), np.empty(len(most), int))
+        """For each trial, climb to the first limit or to the trial's own power, starting at that share of it."""
+        found = FirstLimits(np.zeros(len(most)), np.full(len(most), NO_TIME))
         count = max(_BRACKET_CELLS // max(len(self.equations.problem.limits), 1), 1)
         for first in range(0, len(most), count):
+            if deadline.has_passed():
+                break
             block = slice(first, first + count)
             brackets = self._close_brackets(most[block], deadline, by_proofs, first_share)
             found.power[block] = brackets.low
@@ -158,16 +160,16 @@ class Bench:
         return brackets
 
 
-def benches_of(request: Request, number: int) -> list[Bench]:
-    """One bench, unless the demand is uncertain and the voltage change is limited.
+def workspaces_of(request: Request, number: int) -> list[Workspace]:
+    """One workspace, unless the demand is uncertain and the voltage change is limited.
 
-    Then the net's limits hold for all the demand, and the change is measured at the nominal one, on a second bench.
+    Then the net's limits hold for all the demand, and the change is measured at the nominal one, on a second workspace.
     """
     series = request.series
     limits = series.problem.limits
     is_change = limits.kind == LimitKind.VOLTAGE_CHANGE
     if series.uncertain is None or not is_change.any():
-        return [Bench(request, number)]
+        return [Workspace(request, number)]
 
     def with_rows(rows: Indices) -> Series:
         problem = replace(series.problem, limits=limits.subset(rows))
@@ -176,4 +178,4 @@ def benches_of(request: Request, number: int) -> list[Bench]:
     own = np.flatnonzero(~is_change)
     uncertain = replace(request, series=with_rows(own), rules=replace(request.rules, max_voltage_change_pu=None))
     nominal = replace(request, series=replace(with_rows(np.flatnonzero(is_change)), uncertain=None))
-    return [Bench(uncertain, number), Bench(nominal, number, part=1, first_row=len(own))]
+    return [Workspace(uncertain, number), Workspace(nominal, number, part=1, first_row=len(own))]

@@ -15,7 +15,7 @@ from pp_polyrestrict._model.series import Series
 from pp_polyrestrict._proofs import ConnectionsInSeries, DispatchInSeries, NotProved, certify, proved_excess
 from pp_polyrestrict._proofs.series import baseline, rows, screening
 from pp_polyrestrict._proofs.series.screening import Screen
-from pp_polyrestrict._search.hosting.request import Workspace, Request
+from pp_polyrestrict._search.hosting.request import Bench, Request
 
 from ..support.circuits import Toy, with_limits
 from ..support.series import Judge, reading_of, request_on
@@ -57,7 +57,8 @@ def test_a_dispatch_is_broken_in_just_the_cases_that_break_it(kind, seed, is_den
 
     claim = DispatchInSeries(series, request.u)
     assert sorted(claim.broken) == [0, 3, 6, 9]
-    assert np.allclose(claim.worst.excess, -margin, rtol=0, atol=TOLERANCE)
+    assert (claim.worst.excess >= -margin - TOLERANCE / 100).all()
+    assert (claim.worst.excess <= -margin + 1e-7).all()
     assert np.allclose(values[claim.worst.row, np.arange(12)], values.max(axis=0))
     assert len(single_proofs) == (0 if is_dense else 12)
     with pytest.raises(NotProved, match="case"):
@@ -89,14 +90,14 @@ def test_uncertain_cases_that_the_discs_leave_open_get_the_proof_of_a_point(kind
 @pytest.mark.parametrize(("kind", "seed"), KINDS)
 def test_the_screen_finds_every_breach_and_solves_few_cases(kind, seed, monkeypatch):
     request = request_on(reading_of(kind, seed), 100, Rules(no_worse=True, allowance=0.002), nodes=(-1, 4))
-    workspace = Workspace(request, 0)
+    bench = Bench(request, 0)
     judge = Judge(request)
-    powers = np.outer(workspace.typical_power, np.linspace(0.0, 1.0, 100) ** 8)
-    workspace = Workspace(replace(request, shape=powers[0]), 0)
+    powers = np.outer(bench.typical_power, np.linspace(0.0, 1.0, 100) ** 8)
+    bench = Bench(replace(request, shape=powers[0]), 0)
     solved = []
     monkeypatch.setattr(screening, "prove_trials", lambda *given: solved.append(given[1]) or rows.prove_trials(*given))
 
-    breaches = Screen(workspace.baseline).breaches(np.arange(2), powers).trials
+    breaches = Screen(bench.baseline).breaches(np.arange(2), powers).trials
     is_broken = ~(judge.worst(powers) <= TOLERANCE)
     assert is_broken.any()
     assert np.array_equal(np.argwhere(is_broken), np.c_[breaches.connection, breaches.case])
@@ -106,11 +107,11 @@ def test_the_screen_finds_every_breach_and_solves_few_cases(kind, seed, monkeypa
 def test_a_group_is_screened_for_the_least_and_the_most_power_of_its_cases():
     for load, sign, powers in ((0.0, 1.0, (0.01, 0.45)), (0.3, -1.0, (0.01, 0.1))):
         request = line_request(np.full(32, load))
-        workspace = Workspace(replace(request, demands=sign * request.demands), 0)
+        bench = Bench(replace(request, demands=sign * request.demands), 0)
         # The groups are told that each case is broken by a little, which only the larger infeed mends.
-        shift = 0.0 if sign > 0 else 0.02 - workspace.baseline.worst.max()
-        levels = tuple(replace(groups, excess=groups.excess + shift) for groups in workspace.baseline.levels)
-        screen = Screen(replace(workspace.baseline, levels=levels))
+        shift = 0.0 if sign > 0 else 0.02 - bench.baseline.worst.max()
+        levels = tuple(replace(groups, excess=groups.excess + shift) for groups in bench.baseline.levels)
+        screen = Screen(replace(bench.baseline, levels=levels))
         left = screen._left_by_groups(FIRST, np.tile(powers, (1, 16)), np.ones((1, 32), bool))
         assert left.all()
 
@@ -118,7 +119,7 @@ def test_a_group_is_screened_for_the_least_and_the_most_power_of_its_cases():
 def test_the_gate_refuses_connections_that_are_not_proved():
     request = line_request(np.linspace(0.0, 0.2, 40))
     stack = request.series.stack
-    screen = Screen(Workspace(request, 0).baseline)
+    screen = Screen(Bench(request, 0).baseline)
     good = np.full((1, 40), 0.1)
     certify(stack, ConnectionsInSeries(screen, FIRST, good))
     certify(stack, ConnectionsInSeries(screen, np.array([1]), np.inf * good))
@@ -128,14 +129,14 @@ def test_the_gate_refuses_connections_that_are_not_proved():
     with pytest.raises(NotProved, match="another problem"):
         certify(line_request([0.1]).series.stack, ConnectionsInSeries(screen, FIRST, good))
 
-    broken = Workspace(line_request(np.linspace(0.0, 0.5, 40)), 0)
+    broken = Bench(line_request(np.linspace(0.0, 0.5, 40)), 0)
     screen = Screen(baseline.prove_baseline(broken.equations, Rules(), broken.traits))
     with pytest.raises(NotProved, match="before"):
         certify(broken.request.series.stack, ConnectionsInSeries(screen, FIRST, 0 * good))
 
 
 def test_a_screen_that_is_late_proves_nothing_more():
-    screen = Screen(Workspace(line_request([0.0, 0.1, 0.2]), 0).baseline)
+    screen = Screen(Bench(line_request([0.0, 0.1, 0.2]), 0).baseline)
     powers = np.full((1, 3), 0.01)
     assert len(screen.breaches(FIRST, powers, lambda: True).trials) == 3
     assert screen.is_open(FIRST, powers).all()
@@ -147,13 +148,13 @@ def test_a_rough_power_flow_sets_no_limit(rules, monkeypatch):
     monkeypatch.setattr(rows, "solve_forcing", lambda *given: forcing.solve_forcing(*given) + 1e-5)
     limits = request.series.problem.limits
     true = np.array([own.bound - limits.bound for own in Judge(request).limits])
-    assert np.allclose(Workspace(request, 0).baseline.easing, true, rtol=0, atol=TOLERANCE)
+    assert np.allclose(Bench(request, 0).baseline.easing, true, rtol=0, atol=TOLERANCE)
 
 
 def test_a_voltage_that_is_loosely_proved_is_no_reference(monkeypatch):
-    workspace = Workspace(line_request([0.1], rules=Rules(max_voltage_change_pu=0.02)), 0)
+    bench = Bench(line_request([0.1], rules=Rules(max_voltage_change_pu=0.02)), 0)
     monkeypatch.setattr(rows, "prove_point", lambda point: point.values + 1e-6)
-    assert baseline.prove_baseline(workspace.equations, workspace.request.rules, workspace.traits).is_broken.all()
+    assert baseline.prove_baseline(bench.equations, bench.request.rules, bench.traits).is_broken.all()
 
 
 def test_a_connection_far_from_the_mean_case_gets_an_anchor_of_its_own(monkeypatch):

@@ -70,7 +70,7 @@ def test_firm_sizes_of_loads_under_every_rule(name, kind, seed):
 
 
 def test_a_case_that_nothing_marks_out_is_found_by_the_screen(monkeypatch):
-    monkeypatch.setattr(firm, "_extreme_cases", lambda workspace: np.array([0]))
+    monkeypatch.setattr(firm, "_extreme_cases", lambda bench: np.array([0]))
     found = firm_capacities([line_request(np.append(np.linspace(0.0, 0.1, 299), 0.11))])
     assert found.case.tolist() == [299, -1]
     assert found.ended_by.tolist() == [0, NO_LIMIT]

@@ -18,7 +18,7 @@ from ..._proofs.series.screening import Screen
 from ..deadline import Deadline
 from ..run import Budget
 from .brackets import NO_LIMIT, NO_SOLUTION, NO_TIME
-from .request import Workspace, Request
+from .request import Bench, Request
 from .visits import Lowered, Map, Piece, Settled, settle
 
 _PIECE_CELLS = 1_200_000  # connections times cases in one task
@@ -82,23 +82,23 @@ def _pieces(request: Request) -> list[Piece]:
     return [Piece(lower_sizes, own, own) for own in np.array_split(connections, count)]
 
 
-def lower_sizes(workspace: Workspace, connections: Indices, sizes: Reals, deadline: Deadline) -> Lowered:
+def lower_sizes(bench: Bench, connections: Indices, sizes: Reals, deadline: Deadline) -> Lowered:
     """Lower each size to the first limit that it meets in a case of this request."""
-    search = _Search(workspace, connections, Lowered.untouched(sizes), deadline, _extreme_cases(workspace))
-    together = max(_SCREEN_CELLS // len(workspace.shape), 1)
+    search = _Search(bench, connections, Lowered.untouched(sizes), deadline, _extreme_cases(bench))
+    together = max(_SCREEN_CELLS // len(bench.shape), 1)
     for first in range(0, len(connections), together):
         search.prove(np.arange(first, min(first + together, len(connections))))
     return search.found
 
 
-def _extreme_cases(workspace: Workspace) -> Indices:
+def _extreme_cases(bench: Bench) -> Indices:
     """The cases at the rim of the traits, on their own and together with a high shape. The plant runs in each."""
-    running = np.flatnonzero(workspace.shape > 0)
+    running = np.flatnonzero(bench.shape > 0)
     if len(running) <= _FEW_CASES:
         return running
-    traits = workspace.traits[running]
+    traits = bench.traits[running]
     both_ways = np.hstack([traits, -traits[:, :-1]])
-    scores = np.hstack([both_ways, both_ways + traits[:, -1:], workspace.baseline.worst[running, None]])
+    scores = np.hstack([both_ways, both_ways + traits[:, -1:], bench.baseline.worst[running, None]])
     return running[np.unique(scores.argmax(axis=0))]
 
 
@@ -106,7 +106,7 @@ def _extreme_cases(workspace: Workspace) -> Indices:
 class _Search:
     """Methods take `which`: places among the connections."""
 
-    workspace: Workspace
+    bench: Bench
     connections: Indices  # in rising order
     found: Lowered
     deadline: Deadline
@@ -114,25 +114,25 @@ class _Search:
 
     def prove(self, which: Indices) -> None:
         """Lower these sizes until they pass the gate."""
-        workspace = self.workspace
-        screen = Screen(workspace.baseline)
-        limited = which[~workspace.is_unlimited[self.connections[which]] & (self.found.power[which] > 0)]
+        bench = self.bench
+        screen = Screen(bench.baseline)
+        limited = which[~bench.is_unlimited[self.connections[which]] & (self.found.power[which] > 0)]
         if len(self.suspects) and len(limited):
             self._fit_to_suspects(limited)
             self._fit_to_all(screen, limited)
         claim = ConnectionsInSeries(screen, self.connections[which], self._powers(which))
-        certify(workspace.request.series.stack, claim)
+        certify(bench.request.series.stack, claim)
 
     def _fit_to_suspects(self, which: Indices) -> None:
         if self.deadline.has_passed():
             return
-        if (self.workspace.shape > 0).sum() <= _FEW_CASES:
+        if (self.bench.shape > 0).sum() <= _FEW_CASES:
             self._lower(self._trials(which, self.suspects))
             return
         trials = self._trials(which, self.suspects)
-        first_power = _FIRST_TRIAL * self.workspace.typical_power[trials.connection]
+        first_power = _FIRST_TRIAL * self.bench.typical_power[trials.connection]
         probes = Trials(trials.case, trials.connection, np.minimum(trials.power, first_power))
-        sizes = self._shares_to_limit(probes) * probes.power / self.workspace.shape[trials.case]
+        sizes = self._shares_to_limit(probes) * probes.power / self.bench.shape[trials.case]
         self._lower(trials[_least_of_each(trials.connection, sizes, _NEAREST)])
         for _ in range(_MAX_ROUNDS):
             which = which[self.found.power[which] > 0]
@@ -162,28 +162,28 @@ class _Search:
 
     def _powers(self, which: Indices) -> Reals:
         """Connections by cases."""
-        shape = self.workspace.shape
+        shape = self.bench.shape
         return np.where(shape > 0, self.found.power[which, None], 0.0) * shape
 
     def _trials(self, which: Indices, cases: Indices) -> Trials:
         """Each of these connections at its present size, in each of these cases."""
         place = np.repeat(which, len(cases))
         case = np.tile(cases, len(which))
-        return Trials(case, self.connections[place], self.found.power[place] * self.workspace.shape[case])
+        return Trials(case, self.connections[place], self.found.power[place] * self.bench.shape[case])
 
     def _shares_to_limit(self, trials: Trials) -> Reals:
         """The share of each trial's power at which a secant from 0 meets the first limit. 0 without a solution."""
-        before = self.workspace.excess_without(trials.case)
-        after, solved = self.workspace.measure(trials)
+        before = self.bench.excess_without(trials.case)
+        after, solved = self.bench.measure(trials)
         shares = np.maximum(TOLERANCE - before, _TINY) / np.maximum(after - before, _TINY)
         return np.where(solved, shares.min(axis=0, initial=1 / _TINY), 0.0)
 
     def _lower(self, trials: Trials, by_proofs: bool = False) -> Indices:
         """Lower each size to the first limit of its trials. This returns the connections that were lowered."""
         found = self.found
-        power, ended_by = self.workspace.first_limits(trials, self.deadline, by_proofs)
+        power, ended_by = self.bench.first_limits(trials, self.deadline, by_proofs)
         place = self.connections.searchsorted(trials.connection)
-        size = np.where(ended_by == NO_LIMIT, np.inf, power / self.workspace.shape[trials.case])
+        size = np.where(ended_by == NO_LIMIT, np.inf, power / self.bench.shape[trials.case])
         least = _least_of_each(place, size, 1)
         least = least[size[least] < found.power[place[least]]]
         found.power[place[least]] = size[least]

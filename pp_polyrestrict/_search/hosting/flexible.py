@@ -12,7 +12,7 @@ from ..deadline import Deadline
 from ..run import Budget
 from .brackets import NO_LIMIT, NO_SOLUTION, NO_TIME
 from .firm import Firm, lower_sizes
-from .request import Workspace, Request
+from .request import Bench, Request
 from .visits import Lowered, Map, Piece, settle
 
 _THE_CONNECTION = np.array([0])
@@ -69,15 +69,15 @@ def _pieces(request: Request) -> list[Piece]:
     return [size, powers]
 
 
-def _lower_powers(workspace: Workspace, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
+def _lower_powers(bench: Bench, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
     """Keep each wanted power that is proved, and lower each other one to a limit of its case.
 
     Power flows find that limit. Only where their answer is not proved do proofs find it again.
     """
-    found = Lowered.untouched(np.zeros(len(workspace.shape)))
+    found = Lowered.untouched(np.zeros(len(bench.shape)))
     found.power[cases] = wanted
     powers = found.power[None, :]  # a view, which follows every change
-    screen = Screen(workspace.baseline)
+    screen = Screen(bench.baseline)
     for by_proofs in (False, True):
         if deadline.has_passed():
             found.run_out_of_time(np.flatnonzero(screen.is_open(_THE_CONNECTION, powers)[0]))
@@ -85,7 +85,7 @@ def _lower_powers(workspace: Workspace, cases: Indices, wanted: Reals, deadline:
         broken = screen.breaches(_THE_CONNECTION, powers, deadline.has_passed).trials
         if not len(broken):
             break
-        power, ended_by = workspace.first_limits(broken, deadline, by_proofs, _FIRST_SHARE)
+        power, ended_by = bench.first_limits(broken, deadline, by_proofs, _FIRST_SHARE)
         is_lower = ended_by != NO_LIMIT
         lowered = broken.case[is_lower]
         found.power[lowered] = power[is_lower]
@@ -100,5 +100,5 @@ def _lower_powers(workspace: Workspace, cases: Indices, wanted: Reals, deadline:
         if deadline.has_stopped:
             found.run_out_of_time(unproved)
 
-    certify(workspace.request.series.stack, ConnectionsInSeries(screen, _THE_CONNECTION, powers))
+    certify(bench.request.series.stack, ConnectionsInSeries(screen, _THE_CONNECTION, powers))
     return Lowered(found.power[cases], found.ended_by[cases], found.case[cases])

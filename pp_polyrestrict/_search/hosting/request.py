@@ -52,12 +52,12 @@ class FirstLimits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace:
+class Bench:
     """A request with all that is worked out for it once. That is left behind when it is sent to a worker."""
 
     request: Request
     number: int  # among the requests
-    part: int = 0  # among the workspaces of that request
+    part: int = 0  # among the benches of that request
     first_row: int = 0  # of its limits, among those of the request that has this number
 
     def __getstate__(self) -> dict[str, Any]:
@@ -160,16 +160,16 @@ class Workspace:
         return brackets
 
 
-def workspaces_of(request: Request, number: int) -> list[Workspace]:
-    """One workspace, unless the demand is uncertain and the voltage change is limited.
+def benches_of(request: Request, number: int) -> list[Bench]:
+    """One bench, unless the demand is uncertain and the voltage change is limited.
 
-    Then the net's limits hold for all the demand, and the change is measured at the nominal one, on a second workspace.
+    Then the net's limits hold for all the demand, and the change is measured at the nominal one, on a second bench.
     """
     series = request.series
     limits = series.problem.limits
     is_change = limits.kind == LimitKind.VOLTAGE_CHANGE
     if series.uncertain is None or not is_change.any():
-        return [Workspace(request, number)]
+        return [Bench(request, number)]
 
     def with_rows(rows: Indices) -> Series:
         problem = replace(series.problem, limits=limits.subset(rows))
@@ -178,4 +178,4 @@ def workspaces_of(request: Request, number: int) -> list[Workspace]:
     own = np.flatnonzero(~is_change)
     uncertain = replace(request, series=with_rows(own), rules=replace(request.rules, max_voltage_change_pu=None))
     nominal = replace(request, series=replace(with_rows(np.flatnonzero(is_change)), uncertain=None))
-    return [Workspace(uncertain, number), Workspace(nominal, number, part=1, first_row=len(own))]
+    return [Bench(uncertain, number), Bench(nominal, number, part=1, first_row=len(own))]

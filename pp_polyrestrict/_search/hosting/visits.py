@@ -15,7 +15,7 @@ from ..._proofs.series.baseline import Before
 from ..deadline import Deadline
 from ..run import Budget
 from .brackets import NO_LIMIT, NO_TIME
-from .request import Workspace, Request, workspaces_of
+from .request import Bench, Request, benches_of
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # as the built-in one, or an executor's
 
@@ -43,7 +43,7 @@ class Lowered(NamedTuple):
 class Piece(NamedTuple):
     """Some of the powers, with the function that lowers them. That gets the items and their present powers."""
 
-    lower: Callable[[Workspace, Indices, Reals, Deadline], Lowered]
+    lower: Callable[[Bench, Indices, Reals, Deadline], Lowered]
     items: Indices  # what `lower` knows each by
     places: Indices  # among all the powers
 
@@ -63,7 +63,7 @@ class Settled:
 
 
 class _Task(NamedTuple):
-    workspace: Workspace
+    bench: Bench
     piece: Piece
     power: Reals
     deadline: float
@@ -98,11 +98,11 @@ def settle(
     def tasks(numbers: list[int], power: Reals) -> Iterator[_Task]:
         for number in numbers:
             work = [
-                (workspace, piece)
-                for workspace in workspaces_of(requests[number], number)
-                for piece in _stale_pieces(pieces_of(workspace.request), proved.get((number, workspace.part)), power)
+                (bench, piece)
+                for bench in benches_of(requests[number], number)
+                for piece in _stale_pieces(pieces_of(bench.request), proved.get((number, bench.part)), power)
             ]
-            yield from (_Task(workspace, piece, power[piece.places], deadline, 1 / len(work)) for workspace, piece in work)
+            yield from (_Task(bench, piece, power[piece.places], deadline, 1 / len(work)) for bench, piece in work)
 
     done = 0.0
     stale = list(range(len(requests)))
@@ -147,11 +147,11 @@ def _waves(numbers: list[int]) -> Iterator[list[int]]:
 
 
 def _run(task: _Task) -> _Report:
-    workspace = task.workspace
-    before = workspace.baseline.before  # even a power of 0 rests on this proof, so the time limit does not stop it
-    lowered = task.piece.lower(workspace, task.piece.items, task.power, Deadline(Budget(deadline=task.deadline)))
-    lowered.ended_by[lowered.ended_by >= 0] += workspace.first_row
-    return _Report(workspace.number, workspace.part, task.piece.places, lowered, before, task.share)
+    bench = task.bench
+    before = bench.baseline.before  # even a power of 0 rests on this proof, so the time limit does not stop it
+    lowered = task.piece.lower(bench, task.piece.items, task.power, Deadline(Budget(deadline=task.deadline)))
+    lowered.ended_by[lowered.ended_by >= 0] += bench.first_row
+    return _Report(bench.number, bench.part, task.piece.places, lowered, before, task.share)
 
 
 def _record(settled: Settled, report: _Report) -> None:

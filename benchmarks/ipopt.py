@@ -14,7 +14,9 @@ import scipy.sparse as sp
 
 from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
+from pp_polyrestrict._equations.choice import formulate
 from pp_polyrestrict._equations.radial.formulation import BranchFlow
+from pp_polyrestrict._model.stack import stack
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ def _nodal(point, u) -> Equations:
     )
     reactive = f * real - e * imaginary + power.imag + _matrix(units.imag) @ u - _matrix(V[held, :nodes].T) @ Q
     _, angle = times(sp.diags(np.exp(-1j * network.slack_angle)) @ V[network.tree.roots])
-    residual = ca.vertcat(active, reactive, *times(drop), angle, v[held.tolist()] - u[2 * len(problem.units) :])
+    residual = ca.vertcat(
+        active, reactive, *times(drop), angle, v[held.tolist()] - u[problem.units.layout.held.tolist()]
+    )
     first = np.concatenate([phasors.real, phasors.imag, point.y[at.P], point.y[at.Q]])
     measured, bounds = ca.vertcat(v, end_real**2 + end_imaginary**2, P, Q), np.outer([-np.inf, np.inf], 1 + 0 * first)
     return Equations(x, first, bounds, residual, measured, np.arange(len(problem.limits)))
@@ -86,12 +90,23 @@ def _nodal(point, u) -> Equations:
 
 def solve(net) -> Solved:
     reading = read_net(net, Purpose())
-    problem, units, cost = reading.problem, reading.problem.units, reading.problem.cost
-    point = reading.formulation.power_flow(units.idle(reading.present)) or reading.formulation.power_flow(
-        reading.present
-    )
+    return _solve(reading, reading.formulation, reading.present, slice(None))
+
+
+def solve_for_all(nets) -> Solved:
+    """One copy of the equations for each net, with the same set-points in all, and the cost of the first."""
+    readings = [read_net(net, Purpose(holding="always")) for net in nets]
+    whole = stack([reading.problem for reading in readings], weights=np.eye(len(nets))[0])
+    present = whole.u_entries.join([reading.present for reading in readings])
+    return _solve(readings[0], formulate(whole.problem), present, whole.y_entries[0])
+
+
+def _solve(reading, formulation, present, own_entries) -> Solved:
+    """`own_entries` are the reading's entries of y."""
+    problem, units, cost = formulation.problem, formulation.problem.units, formulation.problem.cost
+    point = formulation.power_flow(units.idle(present)) or formulation.power_flow(present)
     began, u = time.perf_counter(), ca.MX.sym("u", len(units.lower))
-    equations = (_branch_flow if isinstance(reading.formulation, BranchFlow) else _nodal)(point, u)
+    equations = (_branch_flow if isinstance(formulation, BranchFlow) else _nodal)(point, u)
     y, variables, equalities = ca.vertcat(equations.measured, u), ca.vertcat(u, equations.x), equations.residual.numel()
     terms = _matrix(cost.C) @ y + cost.offset
     objective = ca.dot(ca.DM(cost.c1), terms) + (ca.dot(ca.DM(cost.c2), terms**2) if cost.c2.any() else 0.0)
@@ -111,4 +126,4 @@ def solve(net) -> Solved:
     if not solver.stats()["success"]:
         return Solved(None, np.nan, *times)
     answer = np.ravel(ca.Function("y", [variables], [y])(found["x"]))
-    return Solved(setpoint_table(reading, answer), cost(answer), *times)
+    return Solved(setpoint_table(reading, answer[own_entries]), cost(answer), *times)

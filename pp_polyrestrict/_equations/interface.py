@@ -44,6 +44,10 @@ class Formulation(ABC):
         """The same equations, for another problem on the same network."""
         return replace(self, problem=problem)
 
+    def with_dense_steps(self) -> "Formulation":
+        """The same equations, whose steps are dense where the set-points are few."""
+        return self
+
     @abstractmethod
     def power_flow(self, u: Reals, near: "Point | None" = None) -> "Point | None":
         """The solution at the set-points u, not yet proved, or None if none was found."""

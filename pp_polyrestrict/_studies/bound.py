@@ -31,6 +31,7 @@ from .opf.discrete import MOST_COMBINATIONS, solve_with_positions
 from .opf.result import OPFResult
 from .pipeline import Result, Study, summary
 from .pipeline.failures import certificate_if_proved, explained
+from .secure.members import Members
 
 _EXACT = 1e-6  # in the limits and in the cost: a hundred times what the solver and the proof lose
 _NEAR_COSTS = 10  # times the costs at a point. It stands in for the cost's range where a huge price blows that up
@@ -141,7 +142,7 @@ def lower_bound(
     if positions.combinations > MOST_COMBINATIONS:
         raise UnsupportedNetError([str(_too_many(positions))])
 
-    proof = _prove_bound(study, reading, positions, study.deadline)
+    proof = _prove_bound(study, Members.of(reading), positions, study.deadline)
     least = proof.least
     if least is None:
         if proof.obstacle is None:
@@ -159,13 +160,16 @@ def lower_bound(
     )
 
 
-def with_bound(study: Study, result: OPFResult, reading: Reading) -> OPFResult:
-    """The result gets its `lower_bound` and `gap`, or a note. The reading is that at the present positions."""
-    positions = read_positions(reading.source)
+def with_bound(study: Study, result: OPFResult, members: Members) -> OPFResult:
+    """The result gets its `lower_bound` and `gap`, or a note. The members are at the present positions.
+
+    Further situations only take feasible points away, so a bound for the members holds for all.
+    """
+    positions = read_positions(members.first.source)
     if positions.combinations > MOST_COMBINATIONS:
         proof = _Proof(obstacle=_too_many(positions))
     else:
-        proof = _prove_bound(study, reading, positions, math.inf)
+        proof = _prove_bound(study, members, positions, math.inf)
     if proof.least is not None and proof.least.bound.cost <= result.cost:
         return replace(result, lower_bound=proof.least.bound.cost, gap=result.cost - proof.least.bound.cost)
     study.note([proof.obstacle or Finding(_CONTRADICTION)])
@@ -174,7 +178,7 @@ def with_bound(study: Study, result: OPFResult, reading: Reading) -> OPFResult:
 
 @dataclass(frozen=True, eq=False)
 class _Optimum:
-    """The relaxation's optimum at one setting, and the bound that is proved there."""
+    """The relaxation's optimum at one setting, and the bound that is proved there. u and y are those of the stack."""
 
     setting: Indices
     reading: Reading
@@ -192,16 +196,17 @@ class _Proof:
     obstacle: Finding | None = None
 
 
-def _prove_bound(study: Study, present: Reading, positions: Positions, deadline: float) -> _Proof:
+def _prove_bound(study: Study, present: Members, positions: Positions, deadline: float) -> _Proof:
     certificates: list[Certificate] = []
     optima = []
     with study.progress(positions.combinations, "relaxation") as bar:
         for setting in positions.every():
             if certificates and time.perf_counter() >= deadline:
                 return _Proof(obstacle=Finding(_OUT_OF_TIME))
-            reading = positions.reading_at(present, setting)
-            relaxed = least_cost(reading.problem)
-            certificate = certificate_if_proved(reading.problem, relaxed.bound or relaxed.infeasible)
+            members = present.at_positions(positions, setting)
+            reading = members.first
+            relaxed = least_cost(members.problem)
+            certificate = certificate_if_proved(members.stack, relaxed.bound or relaxed.infeasible)
             if certificate is None:
                 return _Proof(obstacle=_not_proved(reading))
             certificates.append(certificate)

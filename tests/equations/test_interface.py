@@ -94,6 +94,15 @@ def test_the_model_of_a_step_is_right_to_first_order(case):
     np.testing.assert_allclose(model.change @ z / scale, (ahead - behind) / 2 / scale, atol=1e-8)
 
 
+def test_the_dense_model_of_a_step_is_right_to_first_order(case):
+    free = case.units.free
+    scale = case.problem.quantity_scale.clip(1e-6)
+    change = case.moved(1e-4) - case.point.u
+    predicted = case.point.dense_model(1.0).change @ (change[free] / case.problem.unit_scale[free])
+    ahead, behind = (case.formulation.power_flow(case.point.u + way * change).y for way in (1, -1))
+    np.testing.assert_allclose(predicted / scale, (ahead - behind) / 2 / scale, atol=1e-8)
+
+
 def test_a_range_bounds_each_limit_at_every_corner(case):
     powers = np.intersect1d(case.units.free, case.units.layout.p)
     low, high = ((end - case.point.u)[powers] / 4 for end in (case.units.lower, case.units.upper))

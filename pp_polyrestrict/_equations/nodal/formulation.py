@@ -12,7 +12,7 @@ from .equations import Equations, State
 from .jacobian import Jacobian
 from .newton import chord_method, newton
 from .start import cold_start
-from .step import step_model
+from .step import dense_model, step_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,10 @@ class Nodal(Formulation):
     """A problem on any network, with the equations on its admittance matrix."""
 
     circuit: Circuit
+    has_dense_steps: bool = False
+
+    def with_dense_steps(self) -> "Nodal":
+        return replace(self, has_dense_steps=True)
 
     def drawn(self, u: Reals) -> Complexes:
         """The demand of constant power at each port. Several u may stand in columns."""
@@ -124,3 +128,6 @@ class NodalPoint(Point):
 
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
         return step_model(self.problem, self.jacobian, size)
+
+    def dense_model(self, size: float) -> StepModel:
+        return dense_model(self.problem, self.jacobian, size)

@@ -6,11 +6,14 @@ that the network reduction does not keep are solved out, together with the branc
 The state is each node's voltage and then each branch's series current, with real and imaginary parts side by side.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._model.arrays import Array, Indices, Mask, Reals, Sparse, picking, scaled, sparse, stacked, widened
+from ..._model.arrays import Array, Complexes, Indices, Mask, Reals, Sparse, picking, scaled, sparse, stacked, widened
 from ..._model.network import Network
 from ..._model.problem import Problem
+from ..._model.quantities import Quantities
 from ..interface import StepModel
 from .circuit import Entries
 from .elimination import in_terms_of_kept, largest_in_row
@@ -50,6 +53,31 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
 
     measured = jacobian.circuit.meters @ jacobian.V
     change = stacked([scaled(meters, 2 * measured.conj()).real, exchange, du], width)
+    return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], _squares(at, measured, meters), series, meters)
+
+
+def dense_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
+    """The variables are the changes in the free set-points alone. The Jacobian gives all else."""
+    units = problem.units
+    circuit = jacobian.circuit
+    branches = problem.network.branches
+    du = units.basis.toarray() * (size * problem.unit_scale[units.free])
+    held = du[units.layout.held] / np.abs(jacobian.V[circuit.held_node, None]) ** 2
+    unknowns = jacobian.solve(jacobian.currents(-(units.demand @ du)), held)
+    dV = unknowns[circuit.unknowns.voltage]
+    exchange = circuit.exchange(unknowns)
+
+    start, end = branches.ends
+    series = (dV[start] / branches.tap[:, None] - dV[end]) / branches.impedance[0, :, None]
+    meters = circuit.meters @ dV
+    measured = circuit.meters @ jacobian.V
+    of_squares = 2 * (measured.conj()[:, None] * meters).real
+    change = np.vstack([of_squares, exchange.real[: circuit.slacks], exchange.imag, du])
+    return StepModel(change, [], [], _squares(problem.quantities, measured, meters), series, meters)
+
+
+def _squares(at: Quantities, measured: Complexes, meters: Sparse) -> Callable[[Indices], Sparse]:
+    """A model's `squares`, from the measured phasors and their changes."""
     has_square = np.zeros(at.size)
     has_square[at.v] = np.abs(measured[at.v]) < _TURNING_PU
     has_square[at.l] = 1.0
@@ -58,7 +86,7 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
         meter = np.minimum(entries, len(measured) - 1)  # any will do for an entry that has no square
         return picking(meter, len(measured), has_square[entries]) @ meters
 
-    return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], squares, series, meters)
+    return squares
 
 
 def _kept_state(problem: Problem) -> Mask:

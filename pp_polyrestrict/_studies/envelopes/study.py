@@ -1,8 +1,10 @@
 """Operating envelopes."""
 
 from collections import Counter
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
@@ -12,6 +14,8 @@ from ..._adapter import Finding, Uncertainty, limit_name
 from ..pipeline import summary
 from ..pipeline.progress import counting_steps
 from ..pipeline.study import Study
+from ..secure.members import Members
+from ..secure.rounds import solve_for_all
 from .answer import Envelopes, Rule, envelope_purpose
 
 _OUT_OF_TIME = (
@@ -27,6 +31,9 @@ def operating_envelopes(
     uncertainty: Uncertainty = None,
     enforce_sn_mva: bool = False,
     three_phase: bool = False,
+    cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    outages: Mapping[str, Any] | Literal["all"] | None = None,
+    executor: Executor | None = None,
     time_limit_s: float | None = None,
     progress: bool = False,
     **pandapower_keywords: Any,
@@ -44,6 +51,9 @@ def operating_envelopes(
         uncertainty: As for `runopp`.
         enforce_sn_mva: Keep each unit within its `sn_mva`.
         three_phase: Keep the limits on each phase, as `pp.runpp_3ph` has them.
+        cases: Profiles with a row for each case in which the ranges hold, in place of the net as it stands.
+        outages: The ranges hold after each of these too. As for `runopp`.
+        executor: A `concurrent.futures.Executor`, on which the ranges are proved in the cases and outages.
         time_limit_s: Stop widening the ranges after this time. What is returned is still proved and cross-checked.
         progress: Show a progress bar, which counts the proofs.
         pandapower_keywords: As for `runopp`.
@@ -52,7 +62,8 @@ def operating_envelopes(
         By (et, element), in each element's own sign: `min_p_mw` and `max_p_mw`; `q_mvar`, NaN where it follows P or a
         `vm_pu` is held; and `min_limit` and `max_limit`, which name what ends the range on each side. An asymmetric
         unit has `min_p_a_mw`, `max_p_a_mw`, `q_a_mvar` and so on instead. `attrs` has the `notes`, `binding`,
-        `summary`, `options` and `version`.
+        `summary`, `options` and `version`. With `cases` or `outages`, the columns `case` and `outage` say where the
+        `max_limit` is met, and `min_case` and `min_outage` where the `min_limit` is.
 
     Example:
         >>> import pandapower as pp, pandapower.networks as pn, pp_polyrestrict as pr
@@ -68,19 +79,25 @@ def operating_envelopes(
         uncertainty=uncertainty,
         enforce_sn_mva=enforce_sn_mva,
         three_phase=three_phase,
+        cases=cases,
+        outages=outages,
+        executor=executor,
         time_limit_s=time_limit_s,
         progress=progress,
     )
     # The proportional rule refuses a unit with no limit on its P, so only the others have to warn of one.
-    reading = study.read(net, envelope_purpose(), chosen="" if rule == "proportional" else "p")
+    situations = study.read_situations(net, envelope_purpose(), chosen="" if rule == "proportional" else "p")
+
+    def solve(members: Members, last: Envelopes | None) -> Envelopes:
+        return Envelopes.of(members, rule, last, replace(study.budget(), on_step=counting_steps(bar)))
+
     with study.progress(None, "proof") as bar:
-        budget = replace(study.budget(), on_step=counting_steps(bar))
-        envelopes = Envelopes.of(reading, rule, budget=budget)
+        envelopes = solve_for_all(study, situations, solve, Envelopes.exam, bar)
     study.note(envelopes.findings(checked=True))
     if envelopes.envelope.timed_out:
         study.note([Finding(_OUT_OF_TIME)])
 
-    table = pd.DataFrame(envelopes.columns() | envelopes.limit_names(), reading.source.layout.index)
+    table = pd.DataFrame(envelopes.columns() | envelopes.limit_names(), situations.base.source.layout.index)
     binding = _count_ends(envelopes)
     return study.report_table(
         table,
@@ -98,7 +115,7 @@ def _count_ends(envelopes: Envelopes) -> dict[str, int]:
     ended_by = envelopes.envelope.draft.ended_by
     counts = Counter[str]()
     for row, count in zip(*np.unique(ended_by[ended_by >= 0], return_counts=True), strict=True):
-        counts[limit_name(envelopes.reading.problem.limits, row)] += int(count)
+        counts[limit_name(envelopes.members.problem.limits, row)] += int(count)
     return dict(counts.most_common())
 
 

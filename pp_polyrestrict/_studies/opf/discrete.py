@@ -11,14 +11,16 @@ from ..._adapter import Positions, Reading
 from ..._equations.interface import Formulation, Point
 from ..._errors import InfeasibleError
 from ..._model.arrays import Indices, Reals
-from ..._model.stack import Stack, stack
+from ..._model.stack import Stack
 from ..._proofs import Certificate, NoDispatch
 from ..._search.discrete.choice import Candidate, Search, Trial
 from ..._search.discrete.fairness import fairest_trial
 from ..._search.discrete.taps import Taps
 from ..._search.run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
 from ..._search.start import NoFeasiblePoint, feasible_start, warm_start
-from ..pipeline.failures import certificate_if_proved, infeasible
+from ..pipeline.failures import certificate_if_proved
+from ..secure.failures import infeasible_in
+from ..secure.members import Members
 from .solving import Fairness, is_shared_out, solve
 
 # A proof over all positions needs one for each combination. Beyond this many, none is claimed.
@@ -28,21 +30,32 @@ _MOST_NAMED = 5  # devices in a message
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    reading: Reading  # at the chosen positions
+    members: Members  # at the chosen positions
     run: Run
     setting: Indices
     start: Reals | None = None  # the set-points of the answer at the present positions, if there is one
 
-    def prices_for(self, reading: Reading) -> Prices | None:
-        """The limits' prices are a guess for another time step, unless its profiles add or remove limits."""
+    @property
+    def reading(self) -> Reading:
+        return self.members.first
+
+    def setpoints_for(self, members: Members, u: Reals) -> Reals:
+        """Set-points of this answer's stack, as those of another."""
+        return members.setpoints_from_first(self.members.setpoints_of_first(u))
+
+    def prices_for(self, members: Members) -> Prices | None:
+        """The limits' prices are a guess for more members, or for another time step that has the same limits."""
         prices = self.run.prices
-        if prices is None or len(prices.rows) != len(reading.problem.limits):
+        if prices is None:
             return None
-        return Prices(prices.rows)
+        added_rows = sum(len(reading.problem.limits) for reading in members.readings[len(self.members) :])
+        if len(prices.rows) + added_rows != len(members.problem.limits):
+            return None
+        return Prices(np.append(prices.rows, np.zeros(added_rows)))
 
 
 def solve_with_positions(
-    reading: Reading,
+    cases: Reading | Members,
     positions: Positions,
     budget: Budget,
     fairness: Fairness,
@@ -50,13 +63,14 @@ def solve_with_positions(
     last: Answer | None = None,
 ) -> Answer:
     """Solve at the present positions, and then look for better ones. `last` is the answer to a similar problem."""
-    solver = _Solver(reading, positions, budget, fairness, tolerance)
-    first = solver.warm_trial(last) or solver.cold_trial(reading.formulation, positions.present)
+    members = Members.of(cases)
+    solver = _Solver(members, positions, budget, fairness, tolerance)
+    first = solver.warm_trial(last) or solver.cold_trial(members.formulation, positions.present)
     best = first
     if positions.groups and (first.run is None or budget.iterations > 0):
         best = solver.best_from(first, last)
 
-    there = positions.reading_at(reading, best.setting)
+    there = members.at_positions(positions, best.setting)
     if best.run is None:
         raise _no_positions_fit(there, positions, best, solver.certificates())
     run = best.run
@@ -69,7 +83,7 @@ def solve_with_positions(
 class _Solver:
     """One call's options, and the evidence so far that settings have no dispatch."""
 
-    reading: Reading  # at the present positions
+    members: Members  # at the present positions
     positions: Positions
     budget: Budget
     fairness: Fairness
@@ -81,23 +95,24 @@ class _Solver:
         return Taps(self.positions.present, self.positions.last, self._stack_at)
 
     def _stack_at(self, setting: Indices) -> Stack:
-        return stack([self.positions.problem_at(self.reading.problem, setting)])
+        return self.members.stack_at(self.positions, setting)
 
     def solve(self, start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
         """Each setting gets the whole budget of iterations."""
-        return solve(self.reading, start, replace(self.budget), self.fairness, self.tolerance, widely, prices)
+        return solve(self.members.first, start, replace(self.budget), self.fairness, self.tolerance, widely, prices)
 
     def warm_trial(self, last: Answer | None) -> Trial | None:
         """This is the answer at the present positions, if the quick way from a similar problem's finds one."""
         if last is None or last.start is None:
             return None
-        prices = last.prices_for(self.reading)
-        start = warm_start(self.reading.formulation, self.reading.present, last.start, prices)
+        members = self.members
+        prices = last.prices_for(members)
+        start = warm_start(members.formulation, members.present, last.setpoints_for(members, last.start), prices)
         return None if start is None else Trial.solved(self.positions.present, self.solve(start, prices=prices))
 
     def cold_trial(self, formulation: Formulation, setting: Indices) -> Trial:
         try:
-            return Trial.solved(setting, self.solve(feasible_start(formulation, self.reading.present), widely=True))
+            return Trial.solved(setting, self.solve(feasible_start(formulation, self.members.present), widely=True))
         except NoFeasiblePoint as failure:
             if not self.positions.groups:
                 raise
@@ -107,8 +122,10 @@ class _Solver:
     def best_from(self, first: Trial, last: Answer | None) -> Trial:
         best = first
         if not self._shares_fairly(first):
-            near = first.point
-            best = self._search(first, None if last is None else Candidate(last.setting, last.run.answer.u, near))
+            guess = None
+            if last is not None:
+                guess = Candidate(last.setting, last.setpoints_for(self.members, last.run.answer.u), first.point)
+            best = self._search(first, guess)
         if best.run is None and self.positions.combinations <= MOST_COMBINATIONS:
             best = self._try_all(best)
             if best.run is not None:
@@ -121,7 +138,7 @@ class _Solver:
         return trial.run is not None and is_shared_out(trial.run.answer, self.fairness)
 
     def _search(self, first: Trial, guess: Candidate | None = None) -> Trial:
-        u = self.reading.problem.units.project(self.reading.present)
+        u = self.members.problem.units.project(self.members.present)
         return Search(self.taps, self.solve, first, u, self.tolerance, self.budget.deadline, guess).best_trial()
 
     def _try_all(self, nearest: Trial) -> Trial:
@@ -152,9 +169,9 @@ class _Solver:
 
 
 def _no_positions_fit(
-    reading: Reading, positions: Positions, nearest: Trial, certificates: Sequence[Certificate]
+    members: Members, positions: Positions, nearest: Trial, certificates: Sequence[Certificate]
 ) -> InfeasibleError:
-    """The reading is that at the nearest miss."""
+    """The members are at the positions of the nearest miss."""
     values = zip(positions.devices, positions.values(nearest.setting), strict=True)
     moved = [f"{device.name} at {value}" for device, value in values if value != device.positions[device.present]]
     where = ", ".join(moved[:_MOST_NAMED]) or "the present positions"
@@ -164,4 +181,4 @@ def _no_positions_fit(
         lead = f"No dispatch exists within the limits, at any position of the taps and shunts. At best, with {where}"
     else:
         lead = f"No positions and dispatch within the limits were found, though some may exist. Nearest, with {where}"
-    return infeasible(reading, nearest.point, lead, certificates=certificates)
+    return infeasible_in(members, nearest.point, lead, certificates)

@@ -21,11 +21,13 @@ class OPFResult(Result):
         setpoints: `p_mw` and `q_mvar` by (et, element), in each element's own sign, and `vm_pu` where a gen or an
             ext_grid is controllable. A dcline has a Q and a voltage for each end, and an asymmetric unit powers for
             each phase.
-        iterates: Every set-point table on the way. The last is the answer.
+        iterates: Every set-point table on the way. The last is the answer. With `cases` or `outages`, those that
+            were not proved in all of them are left out.
         history: By iteration: `cost`, and `time_s` since the call began.
         binding: The net's limits that bind: `et`, `element`, `column`, `limit`, `value`, and the `price`, which is
             the cost saved per unit that the limit is eased. Prices are NaN unless the default method converged,
-            and with `fairness`.
+            and with `fairness`. With `cases` or `outages` it also has a `case` or an `outage`, which is None for the
+            net as it stands.
         unsupplied_mw: Load that no slack reaches.
         validation: The cross-check against `pp.runpp`.
         lower_bound: With `bound=True`, a cost that no feasible point is below, at any positions. It is None,
@@ -63,9 +65,11 @@ class OPFResult(Result):
 
     def __repr__(self) -> str:
         iterations = summary.counted(len(self.history) - 1, "iteration")
+        has_situations = "case" in self.binding or "outage" in self.binding  # its history is then not the whole search
         has_bound = self.lower_bound is not None and self.gap is not None
         return summary.summary(
-            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value} after {iterations}",
+            f"OPFResult: cost {self.cost:.6g}, {self.stop_reason.value}"
+            + ("" if has_situations else f" after {iterations}"),
             f"Proved to be within the limits, and confirmed by {self.validation._solver}.",
             summary.scope(self.options),
             f"No dispatch costs less than {self.lower_bound:.6g}, a gap of {self.gap:.2g}." if has_bound else "",

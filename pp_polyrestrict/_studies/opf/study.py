@@ -1,6 +1,7 @@
 """The optimal power flow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
@@ -8,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from ..._adapter import (
     Checked,
@@ -15,6 +17,7 @@ from ..._adapter import (
     Positions,
     Purpose,
     Reading,
+    Situations,
     Uncertainty,
     answer_findings,
     clear_results,
@@ -27,12 +30,15 @@ from ..._errors import OptionError
 from ..._search.run import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from ..bound import with_bound
 from ..pipeline import Study
-from ..pipeline.certificates import certify_iterates
-from ..pipeline.failures import explained
 from ..pipeline.options import check_number, check_paper_option
 from ..pipeline.progress import counting_steps, history_table
 from ..regions.paper import run_paper
+from ..secure.dispatch import DispatchExam
+from ..secure.failures import explained_for
+from ..secure.members import Members
+from ..secure.rounds import solve_for_all
 from ..validate import validation_of
+from .confirming import certify_answer, cross_check_others
 from .discrete import Answer, solve_with_positions
 from .prices import binding_table, marginal_costs
 from .result import OPFResult
@@ -64,6 +70,9 @@ def runopp(
     epsilon: float | None = None,
     fairness: Fairness = None,
     three_phase: bool = False,
+    cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    outages: Mapping[str, Any] | Literal["all"] | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
     **pandapower_keywords: Any,
 ) -> OPFResult:
@@ -90,6 +99,11 @@ def runopp(
         fairness: With "proportional", all plants and flexible loads first get the largest common share of their
             `max_p_mw`, and then those that no binding limit holds get more.
         three_phase: Keep the limits on every phase. This is `runopp_3ph`.
+        cases: Profiles with a row for each further case in which the same set-points and positions keep the limits.
+            The cost and the results are those of the net as it stands.
+        outages: Keep the limits after each of these too, with the set-points unchanged: a dict such as
+            {"line": {"index": [3, 4]}}, or "all" for each line and transformer. The N-1 limit columns apply then.
+        executor: A `concurrent.futures.Executor`, on which the answer is proved in the cases and outages.
         progress: Show a progress bar, which counts the steps and gives the cost so far.
         pandapower_keywords: Any keyword of `pp.runopp`. Those that change the physics are honoured, and those that
             only steer its solver have no effect.
@@ -123,6 +137,9 @@ def runopp(
             epsilon=epsilon,
             fairness=fairness,
             three_phase=three_phase,
+            cases=cases,
+            outages=outages,
+            executor=executor,
             progress=progress,
         )
         _check_combinations(study)
@@ -156,6 +173,8 @@ def _check_combinations(study: Study) -> None:
         check_number("delta", delta, below=1.0)
     if options["uncertainty"] is not None or options["fairness"] is not None:
         raise OptionError('method="paper" knows no uncertainty and no fairness. Use the default method.')
+    if options["cases"] is not None or options["outages"] is not None:
+        raise OptionError('method="paper" knows no cases and no outages. Use the default method.')
     if options["tolerance"] != DEFAULT_TOLERANCE:
         study.note_no_effect("tolerance", "the published method stops by its epsilon. Pass that in its place.")
 
@@ -163,23 +182,27 @@ def _check_combinations(study: Study) -> None:
 def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     """Take a study with checked options through the other stages, and write its answer to the net."""
     is_paper = study.options.get("method") == "paper"
-    present = study.read(net, Purpose(holding="never" if is_paper else "where_useful"))
-    positions = Positions() if is_paper else read_positions(present.source)
+    purpose = Purpose(holding="never" if is_paper else "where_useful")
+    situations = study.read_situations(net, purpose, as_it_stands=True)
+    positions = Positions() if is_paper else read_positions(situations.base.source)
 
-    found = _solve(study, present, positions)
-    reading = found.reading  # at the chosen positions
+    found = _solve(study, situations, positions)
+    members = found.members  # at the chosen positions
+    reading = members.first
     run = found.run
 
-    certified = certify_iterates(reading, run)
+    certified = certify_answer(members, run)
     certificates = list(certified.values())
     answer = certificates[-1].claim.point
 
-    checked = study.cross_check(reading, answer)
-    study.note(answer_findings(reading, answer.y))
+    as_it_stands = members.point_of(0, answer)
+    checked = study.cross_check(reading, as_it_stands)
+    study.note(answer_findings(reading, as_it_stands.y))
+    cross_check_others(study, members, answer, run.prices)
     if not is_shared_out(answer, study.options["fairness"]):
         note_idle_fairness(study)
 
-    iterates = [setpoint_table(reading, certificate.claim.point.y) for certificate in certificates]
+    iterates = [setpoint_table(reading, members.quantities_of(0, each.claim.point)) for each in certificates]
     result = study.report(
         OPFResult,
         certificates,
@@ -188,24 +211,34 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
         setpoints=iterates[-1],
         iterates=iterates,
         history=history_table(list(certified), study.began),
-        binding=binding_table(reading, answer, run.prices),
+        binding=binding_table(members, answer, run.prices),
         unsupplied_mw=float(sum(unsupplied(reading).values())),
         validation=validation_of(checked),
         positions=positions.series(found.setting),
     )
-    write_results(net, reading, checked.solved, result.cost, marginal_costs(answer, run.prices))
-    return with_bound(study, result, present) if study.options.get("bound") else result
+    write_results(net, reading, checked.solved, result.cost, marginal_costs(members, answer, run.prices))
+    if not study.options.get("bound"):
+        return result
+    return with_bound(study, result, Members(situations, members.numbers))
 
 
-def _solve(study: Study, reading: Reading, positions: Positions) -> Answer:
+def _solve(study: Study, situations: Situations, positions: Positions) -> Answer:
     options = study.options
-    with explained(reading), study.progress(None, "it") as bar:
+
+    def solve(members: Members, last: Answer | None) -> Answer:
         budget = replace(study.budget(), on_step=counting_steps(bar))
-        if options.get("method") == "paper":
-            delta = options["delta"] or _PAPERS_DELTA
-            epsilon = options["epsilon"] or _PAPERS_EPSILON
-            return Answer(reading, run_paper(reading, budget, delta, epsilon), positions.present)
-        return solve_with_positions(reading, positions, budget, options["fairness"], options["tolerance"])
+        with explained_for(members):
+            if options.get("method") == "paper":
+                delta = options["delta"] or _PAPERS_DELTA
+                epsilon = options["epsilon"] or _PAPERS_EPSILON
+                return Answer(members, run_paper(members.first, budget, delta, epsilon), positions.present)
+            return solve_with_positions(members, positions, budget, options["fairness"], options["tolerance"], last)
+
+    def exam_of(found: Answer) -> DispatchExam:
+        return DispatchExam(found.members.setpoints_of_first(found.run.answer.u))
+
+    with study.progress(None, "it") as bar:
+        return solve_for_all(study, situations, solve, exam_of, bar)
 
 
 def _cost(reading: Reading, checked: Checked, own_cost: float) -> float:

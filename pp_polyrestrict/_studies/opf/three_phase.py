@@ -1,8 +1,11 @@
 """The optimal power flow on three phases."""
 
-from typing import Any
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, Literal
 
 import pandapower as pp
+import pandas as pd
 
 from ..._adapter import Uncertainty
 from ..._errors import OptionError
@@ -24,6 +27,9 @@ def runopp_3ph(
     enforce_sn_mva: bool = False,
     uncertainty: Uncertainty = None,
     fairness: Fairness = None,
+    cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    outages: Mapping[str, Any] | Literal["all"] | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
     **pandapower_keywords: Any,
 ) -> OPFResult:
@@ -59,6 +65,9 @@ def runopp_3ph(
             uncertainty=uncertainty,
             fairness=fairness,
             three_phase=True,
+            cases=cases,
+            outages=outages,
+            executor=executor,
             progress=progress,
         )
         return optimal_power_flow(study, net)

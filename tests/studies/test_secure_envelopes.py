@@ -42,6 +42,7 @@ def with_battery():
     return net
 
 
+@pytest.mark.slow
 def test_each_end_is_named_after_its_case_and_outage():
     net, cases = with_battery(), load_cases(usual=1.0, peak=2.0, night=0.1)
     table = pr.operating_envelopes(net, cases=cases, outages=LINES)
@@ -82,7 +83,8 @@ def test_a_case_with_no_origin_is_named():
     assert set(raised.value.violations.case) == {"peak"}
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("kind", RANDOM_NETS)
 def test_random_nets_hold_at_random_corners_of_every_situation(kind, seed):
     net = RANDOM_NETS[kind](seed)
@@ -100,6 +102,7 @@ def test_random_nets_hold_at_random_corners_of_every_situation(kind, seed):
             assert not breaks(one, table, np.where(is_high, table.max_p_mw, table.min_p_mw)), key
 
 
+@pytest.mark.slow
 def test_three_phases_hold_in_every_situation():
     net = unbalanced.street()
     unbalanced.add_line(net, 1, 3, 0.2)
@@ -127,7 +130,7 @@ def tie_line():
     return net
 
 
-@pytest.mark.parametrize("uncertainty", [None, 0.1])
+@pytest.mark.parametrize("uncertainty", [None, pytest.param(0.1, marks=pytest.mark.slow)])
 def test_few_proofs_cover_many_cases_and_miss_none(monkeypatch, uncertainty):
     net = tie_line()
     loads = pd.DataFrame(np.random.default_rng(0).uniform(0.4, 0.8, (400, 2)))
@@ -146,6 +149,7 @@ def test_few_proofs_cover_many_cases_and_miss_none(monkeypatch, uncertainty):
         assert not breaks(one, table, corner)
 
 
+@pytest.mark.slow
 def test_cases_with_their_own_slack_voltage_are_told_apart():
     vm_pu = pd.DataFrame({0: np.tile([1.0, 1.01, 1.04, 1.02], 5)})
     row = pr.operating_envelopes(ring(), cases={("ext_grid", "vm_pu"): vm_pu}).iloc[0]

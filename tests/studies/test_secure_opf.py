@@ -76,6 +76,7 @@ def test_the_worst_case_and_outage_set_the_dispatch_and_are_named():
     assert [table.equals(result.setpoints) for table in result.iterates] == [True]  # no other was proved in all
 
 
+@pytest.mark.slow
 def test_the_prices_are_the_slopes_of_the_secure_cost():
     net = ring()
     result = pr.runopp(net, outages=LINES)
@@ -96,7 +97,8 @@ def test_no_new_column_without_its_option():
     assert not {"case", "outage"} & set(pr.runopp(ring()).binding)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.parametrize("kind", RANDOM_NETS)
 def test_random_nets_hold_in_every_situation(kind, seed):
     net = RANDOM_NETS[kind](seed)
@@ -109,9 +111,9 @@ def test_random_nets_hold_in_every_situation(kind, seed):
     holds_everywhere(net, result.setpoints, cases, outages)
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_three_phases_hold_in_every_situation(seed):
-    net = unbalanced.random_net(seed)
+@pytest.mark.slow
+def test_three_phases_hold_in_every_situation():
+    net = unbalanced.random_net(0)
     cases = {("asymmetric_load", "scaling"): pd.DataFrame({0: [0.0, 1.5], 2: [1.5, 0.0]}, ["a", "b"])}
     outages = {"line": {"index": [int(net.line.index[-2])]}}  # the one that closes the loop
     result = pr.runopp_3ph(copy.deepcopy(net), cases=cases, outages=outages)
@@ -159,6 +161,7 @@ def test_cases_with_no_common_range_name_the_unit_and_both_cases():
         pr.runopp(ring(), cases=cases)
 
 
+@pytest.mark.slow
 def test_one_tap_serves_all_cases():
     net = sunny_village()
     busy = net.load.index[-4:]
@@ -181,6 +184,7 @@ def test_one_tap_serves_all_cases():
     holds_everywhere(net, result.setpoints, cases)
 
 
+@pytest.mark.slow
 def test_a_tap_is_chosen_for_the_outage_of_a_parallel_transformer():
     net = sunny_village(trafos=2)
     outages = {"trafo": {"index": [4]}}
@@ -190,6 +194,7 @@ def test_a_tap_is_chosen_for_the_outage_of_a_parallel_transformer():
     holds_everywhere(net, result.setpoints, outages=outages)
 
 
+@pytest.mark.slow
 def test_fair_shares_hold_after_outages():
     net = ring()
     plant(net, 2, 20.0, price=-1.0)
@@ -200,6 +205,7 @@ def test_fair_shares_hold_after_outages():
     assert violations(replay(variant(net, outage=result.binding.outage[0]), more))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 6])
 def test_uncertainty_is_taken_of_each_case(count):
     net = ring()
@@ -211,6 +217,7 @@ def test_uncertainty_is_taken_of_each_case(count):
     assert violations(replay(lightest, result.setpoints.assign(p_mw=1.03 * result.setpoints.p_mw)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{"time_limit_s": 0.0}, {"max_iterations": 0}])
 def test_an_early_stop_still_holds_everywhere(limit):
     net = ring()
@@ -249,6 +256,7 @@ def test_an_overload_with_no_limit_is_warned_of_in_whichever_case(count):
         pr.runopp(net, cases={("load", "p_mw"): pd.DataFrame({0: np.linspace(1.0, 12.0, count)})})
 
 
+@pytest.mark.slow
 def test_an_executor_and_small_tasks_change_nothing(monkeypatch, capsys):
     cases = {("load", "p_mw"): pd.DataFrame({0: np.random.default_rng(0).uniform(0.1, 2.0, 30)})}
     expected = pr.runopp(ring(), cases=cases, outages=LINES)

@@ -15,7 +15,7 @@ from ..._model.series import Series
 from ..._model.stack import Stack, stack
 from ..._proofs import Dispatch, DispatchInSeries, has_solution, proved_excess
 from ..pipeline.failures import certificate_if_proved
-from .examination import Cache, Breach, Exam, Verdict, breach_of_rows, breach_of_units
+from .examination import Breach, Cache, Exam, Verdict, breach_of_rows, breach_of_units
 
 _MOST_KEPT = 16  # stacks, from one round to the next. Each has some thousand buses
 

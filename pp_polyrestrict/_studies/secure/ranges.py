@@ -20,7 +20,7 @@ from ..._search.envelopes.boxes import Boxes
 from ..._search.envelopes.overloads import worst_quantities
 from ..pipeline.failures import certificate_if_proved
 from .dispatch import series_breaches, series_findings
-from .examination import Cache, Breach, Exam, Verdict, breach_of_rows, breach_of_units
+from .examination import Breach, Cache, Exam, Verdict, breach_of_rows, breach_of_units
 
 _ENOUGH_BREACHES = 3  # in one series. The box is about to change, so further proofs of it would be in vain
 _POWER_ITERATIONS = 3  # towards the direction in which cases differ most. A rough one halves them as well

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..._adapter import Situations
 from ..pipeline import Study
 from ..pipeline.progress import begin_stage
-from .examination import Breach, Examiner, Exam, worst_of_each_limit
+from .examination import Breach, Exam, Examiner, worst_of_each_limit
 from .failures import check_sharing
 from .members import Members
 

@@ -73,7 +73,7 @@ class Rules:
             y: The quantities without the connection, with a column for each case.
             excess: A proved bound on each row there. With uncertain demand it is needed, as it is the worst case.
         """
-        shifts = np.zeros((len(rows), y.shape[1]))
+        shifts: Reals = np.zeros((len(rows), y.shape[1]))
         is_change = rows.kind == LimitKind.VOLTAGE_CHANGE
         if self.no_worse:
             shifts = self._easing(rows, y, rows.excess(y) if excess is None else excess)

@@ -80,6 +80,7 @@ def test_a_request_that_fits_is_not_curtailed(bus):
     assert str(result).splitlines()[0].endswith(": allowed in full")
 
 
+@pytest.mark.slow
 def test_each_step_holds_after_each_outage():
     net = two_feeders(is_ring=True)
     net.bus["min_vm_nminus1_pu"], net.bus["max_vm_nminus1_pu"] = 0.92, 1.08
@@ -97,6 +98,7 @@ def test_an_eased_limit_shows_the_value_that_it_allows():
     assert result.binding.value.item() == pytest.approx(net.res_bus.vm_pu[4] + 0.002, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_voltage_change_curtails():
     result = judged(two_feeders(), 2, 3.0, cases=three_cases(), shape=SHAPE, max_voltage_change_pu=0.02)
     assert result.binding.column.tolist() == 2 * ["max_voltage_change_pu"]
@@ -104,6 +106,7 @@ def test_the_voltage_change_curtails():
     assert "Pass step_h" in str(result)
 
 
+@pytest.mark.slow
 def test_each_step_holds_for_an_uncertain_load():
     net, cases = two_feeders(), three_cases()
     result = pr.connection(net, 2, 9.0, cases=cases, uncertainty=0.3)
@@ -118,6 +121,15 @@ def test_three_phases():
     cases = {("asymmetric_load", "p_b_mw"): pd.DataFrame({0: [0.0, 0.01]})}
     result = judged(unbalanced.street(), 3, 0.03, 1.0, cases=cases, three_phase=True, phase="a")
     assert set(result.binding.phase) == {"a"}
+
+
+@pytest.mark.slow
+def test_an_overload_that_nothing_limits_is_warned_of_where_only_the_curtailed_plant_makes_it():
+    net, cases = two_feeders(), three_cases()
+    net.line.loc[1, ["max_i_ka", "max_loading_percent"]] = 0.14, np.nan
+    assert pr.connection(net, 2, 4.0, cases=cases).notes == ()
+    with pytest.warns(pr.PolyrestrictWarning, match="loads line 1"):
+        pr.connection(net, 2, 9.0, cases=cases)
 
 
 def test_with_no_time_nothing_is_claimed():

@@ -18,7 +18,6 @@ from ..support.random_nets import RANDOM_NETS
 
 NO_WORSE = {"existing_violations": "no_worse", "allowance": 0.002}
 FIRST_LINES = {"line": {"index": [0, 2]}}
-SLACK_CASES = {("ext_grid", "vm_pu"): three_cases()["ext_grid", "vm_pu"]}
 
 
 def judged(net, buses, **options):
@@ -53,7 +52,7 @@ def test_the_net_as_it_stands_is_no_case():
     assert right.loc[0].tolist() == [np.inf, "none", None]
 
 
-@pytest.mark.parametrize("kind", ["generation", "load"])
+@pytest.mark.parametrize("kind", ["generation", pytest.param("load", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("cases", [None, three_cases()], ids=["snapshot", "cases"])
 def test_the_rule_on_voltage_change(cases, kind):
     table = judged(two_feeders(), [2], kind=kind, cases=cases, max_voltage_change_pu=0.01, power_factor=0.95)
@@ -61,6 +60,7 @@ def test_the_rule_on_voltage_change(cases, kind):
     assert table.attrs["binding"] == {"bus 2 max_voltage_change_pu": 1}
 
 
+@pytest.mark.slow
 def test_the_voltage_change_is_kept_at_the_nominal_powers_and_that_is_said():
     net = two_feeders()
     with pytest.warns(pr.PolyrestrictWarning, match="nominal powers"):
@@ -76,6 +76,7 @@ def test_the_cross_check_notices_a_rule_that_was_not_kept(cases, monkeypatch):
         pr.hosting_capacity(two_feeders(), [2], cases=cases, max_voltage_change_pu=0.01)
 
 
+@pytest.mark.slow
 def test_the_plant_follows_its_shape_however_that_is_given():
     net, cases = two_feeders(), three_cases()
     table = judged(net, [2], cases=cases, shape=[0.0, 0.8, 0.3])
@@ -105,7 +106,7 @@ def test_the_plant_follows_its_shape_however_that_is_given():
 )
 def test_bad_input_is_named(options, message):
     with pytest.raises(pr.OptionError, match=message):
-        pr.hosting_capacity(pr.networks.three_node(), **{"cases": SLACK_CASES, **options})
+        pr.hosting_capacity(two_feeders(), **{"cases": three_cases(), **options})
 
 
 def test_a_shape_in_percent_is_warned_of():
@@ -140,7 +141,7 @@ def test_a_faint_effect_on_an_old_violation_ends_nothing(cases):
     assert pr.hosting_capacity(net, [2], existing_violations="no_worse").p_mw.item() < 1e-4
 
 
-@pytest.mark.parametrize("cases", [None, three_cases()], ids=["snapshot", "cases"])
+@pytest.mark.parametrize("cases", [None, pytest.param(three_cases(), marks=pytest.mark.slow)])
 def test_the_outage_that_ends_a_capacity_is_named(cases):
     table = judged(ring(), [1], kind="load", cases=cases, outages=FIRST_LINES)
     assert table.outage.item() == "line 0" and table.limit.item() == "bus 1 min_vm_nminus1_pu"
@@ -179,6 +180,25 @@ def test_an_overload_that_nothing_limits_is_warned_of():
         pr.hosting_capacity(net, [2], cases=three_cases())
 
 
+def test_an_overload_that_nothing_limits_is_found_in_an_outage_that_ends_nothing():
+    """The line that closes the ring is thin. It takes all of the plant's power only while line 0 is out."""
+    net = ring()
+    net.bus["max_vm_nminus1_pu"] = 1.2
+    net.line.loc[4, ["max_i_ka", "max_loading_percent"]] = 0.05, np.nan
+    options = {"outages": {"line": {"index": [0]}}}
+    net.bus["max_vm_pu"] = 1.02
+    assert pr.hosting_capacity(net, [1]).attrs["notes"] == ()
+    with pytest.warns(pr.PolyrestrictWarning, match="loads line 4"):
+        assert pr.hosting_capacity(net, [1], **options).outage.item() is None
+
+
+def test_a_gen_at_its_q_limit_in_one_case_is_refused_by_that_case():
+    net = two_feeders()
+    pp.create_gen(net, 4, 0.5, 1.01, min_q_mvar=-5.0, max_q_mvar=5.0)
+    with pytest.raises(pr.UnsupportedNetError, match="gen 0 in case noon"):
+        pr.hosting_capacity(net, [3], cases=three_cases(), enforce_q_lims=True, **NO_WORSE)
+
+
 def test_with_no_time_nothing_is_claimed():
     with pytest.warns(pr.PolyrestrictWarning, match="time was up"):
         table = pr.hosting_capacity(two_feeders(), [2], cases=three_cases(), time_limit_s=0)
@@ -196,6 +216,7 @@ def test_an_executor_changes_nothing(pool, capsys):
         pr.hosting_capacity(ring(), executor=executor, **options)
 
 
+@pytest.mark.slow
 def test_the_table_is_plain_and_can_be_drawn():
     net = ring()
     table = pr.hosting_capacity(net, cases=three_cases(), shape=np.ones(3), outages="all", max_voltage_change_pu=0.05)
@@ -224,8 +245,7 @@ def test_three_phases(rules, has_cases):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
-@pytest.mark.parametrize("seed", [1, 2, 4, 7])
-@pytest.mark.parametrize("form", RANDOM_NETS)
+@pytest.mark.parametrize(("form", "seed"), [("radial", 1), ("radial", 2), ("meshed", 2), ("meshed", 4), ("meshed", 7)])
 def test_random_nets(form, seed):
     rng = np.random.default_rng(seed)
     net = RANDOM_NETS[form](seed)

@@ -1,6 +1,7 @@
 """Judge a new connection in each case and after each outage, with pandapower's power flow alone."""
 
 import copy
+import functools
 import itertools
 
 import numpy as np
@@ -19,6 +20,11 @@ _AFTER_AN_OUTAGE = {
 
 def two_feeders(is_ring=False):
     """Buses 1 and 2 are on one feeder, and 3 and 4 on another. Each end has a load, and bus 4 a plant."""
+    return copy.deepcopy(_two_feeders(is_ring))
+
+
+@functools.cache
+def _two_feeders(is_ring):
     net, _ = mv_feeder([5.0, 6.0], vm_pu=1.01)
     chain(net, 0, [4.0, 7.0], MV_CABLE)
     pp.create_loads(net, [2, 4], 1.0, 0.3)

@@ -12,10 +12,13 @@ import pandas as pd
 from ..._adapter import Finding, Uncertainty, has_times, step_findings, step_length_h
 from ..._errors import OptionError
 from ..._search.hosting.brackets import NO_TIME
+from ..._search.hosting.flexible import flexible_connection
 from ..hosting.brief import Brief, read_brief
 from ..hosting.endings import WORDS
-from ..hosting.series import SeriesSearch
+from ..hosting.requests import Requests
+from ..hosting.series import searching, survey_of
 from ..hosting.shape import Shape
+from ..hosting.unrated import overload_findings
 from ..pipeline import Study
 from .result import ConnectionResult
 from .steps import binding_table, cross_check_steps, step_table
@@ -105,12 +108,15 @@ def connection(
         raise OptionError(f"bus {bus} is not supplied, as no slack reaches it. Connect it, or ask for another bus.")
     hours = _step_length_h(brief, step_h)
 
-    search = SeriesSearch(brief)
-    found = search.curtail(p_mw / brief.base_mva)
-    survey = search.survey_of(found.firm)
+    requests = Requests(brief)
+    with searching(requests) as keywords:
+        found = flexible_connection(requests, p_mw / brief.base_mva, **keywords)
+    survey = survey_of(requests, found.firm)
     (firm,) = survey.endings
-    certificates = survey.certificates + cross_check_steps(brief, search, found)
-    steps = step_table(brief, search, found, float(p_mw))
+    certificates = survey.certificates + cross_check_steps(requests, found)
+    steps = step_table(requests, found, float(p_mw))
+    fullest_step = np.array([found.power.argmax()])
+    study.note(overload_findings(requests, np.ones(1), found.power, fullest_step))
     study.note(brief.scaled_findings(np.array([steps.p_mw.any()])))
     if WORDS[NO_TIME] in (firm.limit, *steps.limit):
         study.note([Finding(_OUT_OF_TIME)])
@@ -130,7 +136,7 @@ def connection(
         curtailed_share=curtailed_mw / float(steps.wanted_mw.sum()),
         step_h=hours,
         steps=steps,
-        binding=binding_table(brief, search, found, steps.index),
+        binding=binding_table(requests, found, steps.index),
     )
 
 

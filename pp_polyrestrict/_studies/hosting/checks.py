@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._adapter import AGREEMENT_PU, Checked, answer_findings
+from ..._adapter import AGREEMENT_PU, Checked
 from ..._equations.interface import Point
 from ..._errors import CrossCheckError
 from ..._model.stack import stack
@@ -32,7 +32,7 @@ def cross_check(brief: Brief, present: Present, site: int, power: float, point: 
         _check_voltage_change(before, checked, bus, most_pu)
 
 
-def cross_check_in(brief: Brief, situation: int, site: int, power: float) -> list[Certificate]:
+def cross_check_in(brief: Brief, situation: int, site: int, power: float) -> Certificate:
     """Solve one situation on its own with this power at a site, and cross-check it."""
     reading = brief.situations.reading(situation)
     present = present_state(reading, brief.rules)
@@ -43,7 +43,7 @@ def cross_check_in(brief: Brief, situation: int, site: int, power: float) -> lis
         where = brief.situations.name(situation) or "in the net as it stands"
         raise CrossCheckError(_NO_POWER_FLOW.format(site=brief.sites[site], where=where))
     cross_check(brief, present, site, power, point)
-    return [brief.study.certify(stack([base.problem]), Connection(point, demand, power))]
+    return brief.study.certify(stack([base.problem]), Connection(point, demand, power))
 
 
 def cross_check_present(brief: Brief, situation: int) -> None:
@@ -51,15 +51,6 @@ def cross_check_present(brief: Brief, situation: int) -> None:
     reading = brief.situations.reading(situation)
     present = present_state(reading, brief.rules)
     brief.study.cross_check(reading, present.point, eased=present.eased)
-
-
-def note_unrated_overloads(brief: Brief, situation: int, site: int, power: float) -> None:
-    """Warn of the branches that have no limit, and that this power at a site loads above 100 %."""
-    reading = brief.situations.reading(situation)
-    demand = brief.demands_in(reading)[site].toarray().ravel()
-    point = reading.formulation.under(reading.problem.with_demand(power * demand)).power_flow(reading.present)
-    if point is not None:
-        brief.study.note(answer_findings(reading, point.y, energy=False))
 
 
 def _check_voltage_change(before: Checked, after: Checked, site: int, most_pu: float) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._adapter import Reading, limit_table
+from ..._adapter import Reading, limit_table, situation_name
 from ..._equations.interface import Point
 from ..._errors import InfeasibleError, UnsupportedNetError
 from ..._model.arrays import Indices
@@ -57,4 +57,5 @@ def _refuse_gens_at_q_limits(reading: Reading, broken: Indices) -> None:
     is_on_q = np.isin(limits.kind[broken], (LimitKind.REACTIVE_EXCHANGE, LimitKind.CAPABILITY))
     rows = broken[is_on_q & (limits.et[broken] != "ext_grid")]
     if len(rows):
-        raise UnsupportedNetError(f"{limits.et[row]} {limits.element[row]}: {_AT_Q_LIMIT}" for row in rows)
+        where = f" {situation_name(reading.labels)}".rstrip()
+        raise UnsupportedNetError(f"{limits.et[row]} {limits.element[row]}{where}: {_AT_Q_LIMIT}" for row in rows)

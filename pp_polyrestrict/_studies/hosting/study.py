@@ -12,7 +12,7 @@ from ..._search.hosting.brackets import NO_TIME
 from ..pipeline import Study, summary
 from .brief import Brief, bus_names, read_brief
 from .endings import UNSUPPLIED, WORDS, Survey, count_limits
-from .series import SeriesSearch
+from .series import survey_series
 from .shape import Shape
 from .snapshot import survey_snapshot
 
@@ -102,7 +102,7 @@ def hosting_capacity(
     )
     brief = read_brief(study, net, buses)
     is_snapshot = not (brief.has_situations or brief.has_nominal_change)
-    survey = survey_snapshot(brief) if is_snapshot else SeriesSearch(brief).survey()
+    survey = survey_snapshot(brief) if is_snapshot else survey_series(brief)
     table = _table(brief, survey)
     study.note(_findings(brief, table))
 

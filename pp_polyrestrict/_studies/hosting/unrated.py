@@ -1,0 +1,38 @@
+"""Look for branches that have no limit, and that an answer loads above 100 % in some situation. This proves nothing."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._adapter import Finding, answer_findings
+from ..._equations.series.equations import SeriesEquations, Trials
+from ..._model.arrays import Indices, Mask, Reals
+from .requests import Requests
+
+_MOST_POWER_FLOWS = 50_000  # enough for one site in each step of a year. A warning is not worth more than the answer
+
+
+def overload_findings(requests: Requests, sizes: Reals, shares: Reals, ending_cases: Indices) -> Iterator[Finding]:
+    """Each site has its size times the share of each case.
+
+    Where the situations are too many, they are thinned out evenly. Each site keeps its ending case after every outage.
+    """
+    brief = requests.brief
+    if not len(brief.situations.base.unrated):
+        return
+    every = math.ceil(len(sizes) * len(brief.situations) / _MOST_POWER_FLOWS)
+    for group in requests.groups:
+        cases = brief.situations.case_of(group.numbers)
+        is_wanted: Mask = (cases % every == 0) | (cases == ending_cases[:, None])
+        sites, places = np.nonzero(is_wanted)
+        if not len(sites) or not len(group.reading.unrated):
+            continue
+        reading = group.reading
+        series = group.series
+        series = replace(series, problem=replace(series.problem, limits=reading.unrated))
+        equations = SeriesEquations(series, reading.present, brief.demands_in(reading))
+        trials = Trials(places, sites, sizes[sites] * shares[cases[places]])
+        for block in equations.blocks(len(trials)):
+            yield from answer_findings(reading, equations.power_flows(trials[block]), energy=False)

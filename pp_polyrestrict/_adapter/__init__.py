@@ -7,7 +7,7 @@ and outages. Nothing above the adapter imports from those.
 from .check.keywords import power_flow_options
 from .check.naming import situation_name
 from .check.positions import has_positions
-from .check.schema import BRANCH_TABLES, TABLES, TAP_TEXT, TEXT_COLUMNS, limit_of
+from .check.schema import BRANCH_TABLES, OUTAGE_TABLES, TABLES, TAP_TEXT, TEXT_COLUMNS, limit_of
 from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
 from .notes import Finding, announce, merged
 from .read.columns import power_names
@@ -53,6 +53,7 @@ from .write.voltages import bus_voltages, voltage_names
 __all__ = [
     "AGREEMENT_PU",
     "BRANCH_TABLES",
+    "OUTAGE_TABLES",
     "TABLES",
     "TAP_TEXT",
     "TEXT_COLUMNS",

@@ -12,6 +12,7 @@ from . import commands
 
 _ABOUT = "Optimal power flow, operating envelopes and hosting capacity for pandapower nets, all proved feasible."
 _EPILOG = "exit codes: 0 solved, 1 cross-check failed, 2 bad input, 3 infeasible, 4 not modelled"
+_MOST_WORKERS = 61  # the most that a process pool can have on Windows
 
 
 def _bus_list(text: str) -> list[int]:
@@ -20,6 +21,12 @@ def _bus_list(text: str) -> list[int]:
         return [int(word) for word in words]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of bus indices, such as 3,7,12") from None
+
+
+def _worker_count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= _MOST_WORKERS:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number of processes from 1 to {_MOST_WORKERS}")
+    return int(text)
 
 
 # The arguments of `add_argument`, by keyword.
@@ -49,6 +56,41 @@ FLAGS: dict[str, dict[str, Any]] = {
         "choices": ["a", "b", "c", "abc"],
         "help": "with --three-phase, where the new unit is connected (default: abc, a balanced one)",
     },
+    "cases": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "CSV",
+        "help": "keep the limits in each row of these profiles: files such as load.p_mw.csv, a folder of them, "
+        "or load.p_mw=FILE",
+    },
+    "outages": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "BRANCHES",
+        "help": "keep the limits after any one of these outages too: all, or such as line=3,4 trafo=0",
+    },
+    "shape": {
+        "metavar": "CSV",
+        "help": "the new unit's power in each case as a share of its size: FILE, or COLUMN=FILE",
+    },
+    "max_voltage_change_pu": {
+        "type": float,
+        "metavar": "PU",
+        "help": "the most that the new unit may move any voltage by, such as 0.02",
+    },
+    "allowance": {
+        "type": float,
+        "metavar": "SHARE",
+        "help": "with no_worse, each limit lies at least this far beyond its present value, such as 0.002",
+    },
+    "bus": {"type": int, "required": True, "help": "where the connection is asked for"},
+    "p_mw": {"type": float, "required": True, "metavar": "MW", "help": "the size that is asked for"},
+    "step_h": {
+        "type": float,
+        "metavar": "HOURS",
+        "help": "the length of a time step, if the cases' labels are no times",
+    },
+    "workers": {"type": _worker_count, "metavar": "N", "help": "spread the cases and outages over N processes"},
     "time_limit_s": {
         "type": float,
         "metavar": "SECONDS",
@@ -57,7 +99,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "progress": {"action": "store_true", "help": "show a progress bar on standard error"},
     "verbose": {"action": "store_true", "help": "trace the search on standard error, to see why it stalls"},
 }
-_OF_EVERY_SEARCH = ("uncertainty", "three_phase", "time_limit_s", "progress", "verbose")
+_OF_EVERY_SEARCH = ("cases", "outages", "uncertainty", "three_phase", "workers", "time_limit_s", "progress", "verbose")
+_OF_A_NEW_UNIT = ("kind", "power_factor", "shape", "max_voltage_change_pu", "existing_violations", "allowance", "phase")
 
 
 @dataclass(frozen=True)
@@ -93,9 +136,15 @@ _COMMANDS = (
     ),
     _Command(
         commands.hosting,
-        "find how much can be connected at each bus, as CSV",
-        ("buses", "kind", "power_factor", "existing_violations", "phase", *_OF_EVERY_SEARCH),
-        _CSV_OUTPUT,
+        "find how much can be connected at each bus, as CSV or GeoJSON",
+        ("buses", *_OF_A_NEW_UNIT, *_OF_EVERY_SEARCH),
+        _Output("OUT", "write a .csv file or a .geojson map here, not CSV to standard output"),
+    ),
+    _Command(
+        commands.connection,
+        "answer one request to connect: its firm size, and what the size that is asked for would lose",
+        ("bus", "p_mw", "step_h", *_OF_A_NEW_UNIT, *_OF_EVERY_SEARCH),
+        _Output("OUT.csv", "write the power that is allowed in each case here"),
     ),
     _Command(
         commands.validate,

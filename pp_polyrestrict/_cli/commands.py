@@ -1,7 +1,7 @@
 """Each command takes its flags as keywords, and returns what to print."""
 
 import warnings
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,10 @@ import pandas as pd
 
 import pp_polyrestrict as pr
 
+from .._studies.pipeline.summary import counted
 from . import files, report
 from .demo import curtailment_study, path_to_highest_voltage
+from .inputs import study_keywords
 
 
 def demo() -> str:
@@ -36,7 +38,8 @@ def run(source: Path, output: Path | None = None, apply: bool = False, **options
     elif apply:
         warnings.warn("--apply has no effect without an output. Add -o OUT.json.", pr.PolyrestrictWarning, stacklevel=1)
     net = files.load(source)
-    result = pr.runopp(net, **options)
+    with study_keywords(net, options) as keywords:
+        result = pr.runopp(net, **keywords)
     if output is not None:
         if apply:
             result.apply(net)
@@ -49,11 +52,37 @@ def run(source: Path, output: Path | None = None, apply: bool = False, **options
 
 
 def envelopes(source: Path, output: Path | None = None, **options: Any) -> str:
-    return _run_to_csv(pr.operating_envelopes, source, output, options)
+    if output is not None:
+        files.check_writable(output, ".csv")
+    net = files.load(source)
+    with study_keywords(net, options) as keywords:
+        table = pr.operating_envelopes(net, **keywords)
+    return _as_csv(table, output, net)
 
 
 def hosting(source: Path, output: Path | None = None, **options: Any) -> str:
-    return _run_to_csv(pr.hosting_capacity, source, output, options)
+    if output is not None:
+        files.check_writable(output, ".csv", ".geojson")
+    net = files.load(source)
+    places = files.bus_places(net) if output is not None and output.suffix.lower() == ".geojson" else None
+    with study_keywords(net, options) as keywords:
+        table = pr.hosting_capacity(net, **keywords)
+    if output is None or places is None:
+        return _as_csv(table, output, net)
+    files.save_geojson(files.geojson_text(table, net, places), output)
+    return f"Wrote {counted(len(table), 'bus', 'buses')} to {output}."
+
+
+def connection(source: Path, bus: int, p_mw: float, output: Path | None = None, **options: Any) -> str:
+    if output is not None:
+        files.check_writable(output, ".csv")
+    net = files.load(source)
+    with study_keywords(net, options) as keywords:
+        result = pr.connection(net, bus, p_mw, **keywords)
+    verdict = repr(replace(result, notes=())).replace("step_h", "--step-h")  # the notes go to standard error
+    if output is None:
+        return verdict
+    return report.paragraphs(verdict, _as_csv(result.steps.rename_axis("case"), output))
 
 
 def validate(source: Path, **options: Any) -> str:
@@ -61,13 +90,10 @@ def validate(source: Path, **options: Any) -> str:
     return report.paragraphs(report.violations(result), report.agreement(result))
 
 
-def _run_to_csv(study: Callable[..., pd.DataFrame], source: Path, output: Path | None, options: dict[str, Any]) -> str:
-    if output is not None:
-        files.check_writable(output, ".csv")
-    net = files.load(source)
-    table = study(net, **options)
+def _as_csv(table: pd.DataFrame, output: Path | None, net: pp.pandapowerNet | None = None) -> str:
+    """The table's text, or with an output, a line that says it was written."""
     text = files.csv_text(table, net)
     if output is None:
         return text
     files.save_csv(text, output)
-    return f"Wrote {len(table)} {'row' if len(table) == 1 else 'rows'} to {output}."
+    return f"Wrote {counted(len(table), 'row')} to {output}."

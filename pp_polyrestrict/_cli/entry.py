@@ -28,6 +28,7 @@ _INTERRUPTED = 130  # as a shell reports SIGINT
 
 # Such as three_phase=True or kind="load".
 _KEYWORD_WITH_VALUE = re.compile(rf"""\b(?P<keyword>{"|".join(FLAGS)})=(?:True\b|["'](?P<word>\w+)["'])""")
+_KEYWORD_TO_PASS = re.compile(rf"(?<=Pass )(?:{'|'.join(FLAGS)})(?=[ ,.])")  # as in "Pass cases too."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -83,6 +84,7 @@ def _show(text: str) -> None:
 
 def _with_flags(text: str) -> str:
     """The text with each keyword of a study spelt as on the command line."""
+    text = _KEYWORD_TO_PASS.sub(lambda found: flag_name(found[0]), text)
     return _KEYWORD_WITH_VALUE.sub(_as_flag, text)
 
 

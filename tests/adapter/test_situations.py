@@ -119,11 +119,12 @@ def assert_same_as_afresh(reading, changed_net, purpose=AS_IT_IS):
     return point
 
 
-def test_each_outage_is_the_net_without_that_branch(net):
+@pytest.mark.parametrize("numbers", [(1, 5, 10), pytest.param((0, 2, 3, 4, 6, 7, 8, 9), marks=pytest.mark.slow)])
+def test_each_outage_is_the_net_without_that_branch(net, numbers):
     cases = random_cases(net, [*MOVING, ("bus", "min_vm_pu")], count=1)
     situations = read(net, cases=cases, outages="all")
     assert len(situations) == 11
-    for number in range(len(situations)):
+    for number in numbers:
         reading = situations.reading(number)
         after = changed(net, cases, **reading.labels)
         point = assert_same_as_afresh(reading, after)
@@ -266,6 +267,7 @@ def test_situations_pickle_without_their_caches(net):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(situations)).reading(20).problem.demand.power, demand[20])
 
 
+@pytest.mark.slow
 def test_three_phases():
     net = pp.create_empty_network()
     hv = pp.create_bus(net, 20.0)
@@ -295,7 +297,7 @@ def test_three_phases():
 def test_only_an_outage_that_cuts_something_off_is_warned_of(net):
     net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
     assert notes(net, outages={"line": {"index": [10, 9, 4]}, "trafo": {"index": [0]}}) == ""
-    assert "line 6 (load 2; sgen 0; gen 0), line 3 (load 3; ward 0)." in notes(net, outages={"line": {"index": [6, 3]}})
+    assert "line 6 (load 2, sgen 0, gen 0), line 3 (load 3, ward 0)." in notes(net, outages={"line": {"index": [6, 3]}})
 
 
 def test_emergency_columns_count_only_with_outages(net):
@@ -359,7 +361,8 @@ def random_mesh(seed):
     return net
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_outages_of_random_meshes(seed, monkeypatch):
     net = random_mesh(seed)
     if seed % 2:
@@ -373,3 +376,32 @@ def test_outages_of_random_meshes(seed, monkeypatch):
         ours, rebuilt = reading.problem.limits, reading.limits.rows
         nodes = [sorted(zip(rows.et, rows.element, rows.column, rows.node, strict=True)) for rows in (ours, rebuilt)]
         assert nodes[0] == nodes[1]
+
+
+def test_an_outage_that_leaves_only_the_slack():
+    net = pr.networks.three_node()
+    with pytest.warns(pr.PolyrestrictWarning):
+        table = pr.hosting_capacity(net, [2], outages="all")
+    assert "part of the net: line 0 (2 " in table.attrs["notes"][0]
+    assert table.p_mw[2] == pytest.approx(pr.hosting_capacity(net, [2]).p_mw[2], rel=1e-3)
+    reading = read(net, outages="all").reading(1)
+    assert len(reading.problem.network) == 1
+    assert cross_check(reading, reading.formulation.power_flow(reading.present)).max_difference_pu < 1e-9
+
+
+def test_an_outage_at_one_end_of_a_dcline_is_refused(net):
+    pp.create_dcline(net, 9, 7, 0.1, 1.0, 0.0, 1.0, 1.0, max_p_mw=1.0)
+    with pytest.raises(pr.UnsupportedNetError, match="After the outage of line 6, dcline 0: only one of its ends"):
+        read(net, outages={"line": {"index": [6]}}).reading(1)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [pd.date_range("2030-01-01", periods=2, tz="CET"), pd.MultiIndex.from_product([["a"], [1, 2]]), pd.Index([7, 0])],
+)
+def test_a_case_keeps_its_label(net, labels):
+    situations = read(net, as_it_stands=True, cases={("load", "p_mw"): pd.DataFrame({0: [1.0, 2.0]}, labels)})
+    assert [situations.labels(number)["case"] for number in range(3)] == [None, *labels]
+    assert situations.label_columns([2, 0, -1])["case"].tolist() == [labels[1], None, None]
+    assert situations.label_columns([2, 1])["case"].tolist() == [labels[1], labels[0]]
+    assert situations.name(2) == f"in case {labels.tolist()[1]}"

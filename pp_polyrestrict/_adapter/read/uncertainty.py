@@ -37,7 +37,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
 def uncertain_demand(reading: Reading, uncertainty: float | pd.DataFrame, cases: int = 1) -> UncertainDemand:
     """The ranges as ports by cases. With several, the reading's replaced powers have a row for each."""
     extra = _extra_demand(reading, uncertainty, cases)
-    extra *= _voltage_factor(reading, uncertain=extra.any(axis=(0, 1, 2)))[:, None]
+    extra *= _voltage_factor(reading, uncertain=np.abs(extra).sum(axis=(0, 1, 2)) > 0)[:, None]
     low, high = extra[:, 0] + 1j * extra[:, 1]
     return UncertainDemand(centre=(low + high).T / 2, radius=(high - low).T / 2)
 
@@ -64,7 +64,8 @@ def _sum_by_port(drawn: Reals, port: Indices, size: int) -> Reals:
     """The sums along the last axis, which goes by element and then by port."""
     sums = drawn.size // len(port)
     places = size * np.arange(sums)[:, None] + port
-    return np.bincount(places.ravel(), drawn.ravel(), sums * size).reshape(*drawn.shape[:-1], size)
+    totals = np.bincount(places.ravel(), drawn.ravel(), sums * size).astype(float, copy=False)
+    return totals.reshape(*drawn.shape[:-1], size)
 
 
 def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | pd.DataFrame:

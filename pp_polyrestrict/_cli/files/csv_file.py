@@ -14,13 +14,19 @@ from ..._adapter import number
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
-def csv_text(table: pd.DataFrame, net: pp.pandapowerNet) -> str:
-    """The text of a table by bus or by (et, element), with each element's name from the net."""
-    rows = table.reset_index()
-    rows.insert(table.index.nlevels, "name", pd.Series(_element_names(rows, net), dtype=object))
+def csv_text(table: pd.DataFrame, net: pp.pandapowerNet | None = None) -> str:
+    """The text of a table. With a net, it is by bus or by (et, element), and gets each element's name."""
+    rows = table.reset_index() if net is None else with_names(table, net)
     lines = [",".join(rows.columns)]
     lines += [",".join(map(_cell_text, row)) for row in rows.itertuples(index=False)]
     return "\n".join(lines)
+
+
+def with_names(table: pd.DataFrame, net: pp.pandapowerNet) -> pd.DataFrame:
+    """The table with its index as columns, and then each element's `name`."""
+    rows = table.reset_index()
+    rows.insert(table.index.nlevels, "name", pd.Series(_element_names(rows, net), dtype=object))
+    return rows
 
 
 def _element_names(rows: pd.DataFrame, net: pp.pandapowerNet) -> list[str | None]:

@@ -12,19 +12,19 @@ from .guards import MAX_BUSES, MAX_BYTES, FileError, too_large
 from .json_file import from_json
 
 # The bytes that each kind of file starts with.
-_PICKLE = b"\x80"
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
-_ZIP = b"PK"
+PICKLE = b"\x80"
+OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+ZIP = b"PK"
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 _WHOLE_NUMBERS = ("element", "parallel", "max_step")  # beside the buses and the flags, pandapower casts these
 
 
 def load(path: Path) -> pp.pandapowerNet:
     """The net in a JSON or Excel file, whichever its content is."""
-    content = _read_bytes(path)
+    content = read_bytes(path)
     _check_kind(path, content)
     try:
-        net = _from_excel(path, content) if content.startswith(_ZIP) else from_json(path, content)
+        net = _from_excel(path, content) if content.startswith(ZIP) else from_json(path, content)
         _update_format(net)
     except FileError:
         raise
@@ -35,7 +35,7 @@ def load(path: Path) -> pp.pandapowerNet:
     return net
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             if os.fstat(file.fileno()).st_size > MAX_BYTES:
@@ -49,11 +49,11 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _check_kind(path: Path, content: bytes) -> None:
-    if content.startswith(_PICKLE) or path.suffix.lower() in _PICKLE_SUFFIXES:
+    if content.startswith(PICKLE) or path.suffix.lower() in _PICKLE_SUFFIXES:
         raise FileError(f"{path} is a pickle, and loading one can run any code. Save the net with pp.to_json.")
     if not content:
         raise FileError(f"{path} is empty. Save the net again.")
-    if content.startswith(_OLD_OFFICE):
+    if content.startswith(OLD_OFFICE):
         raise FileError(f"{path} is an .xls file, or has a password. Save it as a plain .xlsx file.")
 
 

@@ -13,13 +13,14 @@ import pandapower as pp
 
 from .guards import FileError
 
-_FORMATS = {".json": "pandapower JSON", ".csv": "CSV"}
+_FORMATS = {".json": "pandapower JSON", ".csv": "CSV", ".geojson": "GeoJSON"}
 
 
-def check_writable(path: Path, suffix: str) -> None:
+def check_writable(path: Path, *suffixes: str) -> None:
     """This tries what saving will do, so that no solve is wasted."""
-    if path.suffix.lower() != suffix:
-        raise FileError(f"The output is {_FORMATS[suffix]}, so {path} should end in {suffix}.")
+    if path.suffix.lower() not in suffixes:
+        formats = " or ".join(_FORMATS[suffix] for suffix in suffixes)
+        raise FileError(f"The output is {formats}, so {path} should end in {' or '.join(suffixes)}.")
     target = _target(path)
     with _partial_file(path) as partial:
         partial.touch()
@@ -43,6 +44,10 @@ def save_csv(text: str, path: Path) -> None:
     """Text beyond ASCII gets a byte-order mark, without which Excel reads it in the local code page."""
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
     _write(f"{text}\n", path, encoding)
+
+
+def save_geojson(text: str, path: Path) -> None:
+    _write(f"{text}\n", path, "utf-8")
 
 
 def _write(text: str, path: Path, encoding: str) -> None:

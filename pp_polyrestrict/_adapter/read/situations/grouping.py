@@ -40,7 +40,7 @@ def _present_power_matters(source: Source, key: Key, holds_q: bool) -> bool:
 
 def alike_steps(source: Source, profiles: Profiles, holds_q: bool) -> list[Indices]:
     """The steps in groups, within which all that bears on a limit row or on a unit's range is the same."""
-    parts = [np.zeros((len(profiles.steps), 0))]
+    parts: list[Array] = [np.zeros((len(profiles.steps), 0))]
     for key, (rows, values) in profiles.values.items():
         if key[0] != "poly_cost":  # a case has no cost
             parts.append(values[:, ~moves_only_arrays(source, key, holds_q)[rows]])

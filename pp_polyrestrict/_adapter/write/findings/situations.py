@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._errors import name_some
+from ...._model.arrays import Indices
 from ...check.schema import N_MINUS_1, PHASE_TABLES, UNIT_TABLES
 from ...notes import Finding
+from ...read.columns import Columns
 from ...read.situations.emergency import unread_emergency_columns
 from ...read.situations.outages import Outage
 from ...read.situations.severing import supplied_after
@@ -54,10 +55,12 @@ def _losses(situations: Situations, outages: tuple[Outage, ...]) -> Iterator[str
             nodes[table] = np.where(columns(table, "in_service"), node, -1)
     for outage in outages:
         is_dark = np.append(~supplied_after(grid, outage), False)  # the extra entry is for -1
-        lost = [
-            name_some(table, columns.index(table)[is_dark[node]])
-            for table, node in nodes.items()
-            if is_dark[node].any()
-        ]
-        if lost:
-            yield f"{outage.name} ({'; '.join(lost)})"
+        lost = {table: np.flatnonzero(is_dark[node]) for table, node in nodes.items()}
+        parts = [_elements(columns, table, rows) for table, rows in lost.items() if len(rows)]
+        if parts:
+            yield f"{outage.name} ({', '.join(parts)})"
+
+
+def _elements(columns: Columns, table: str, rows: Indices) -> str:
+    """One is named, and several are counted."""
+    return f"{table} {columns.index(table)[rows[0]]}" if len(rows) == 1 else f"{len(rows)} {table}s"

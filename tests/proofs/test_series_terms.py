@@ -76,7 +76,7 @@ def sampled(rng, response, group):
 
 SIZES = ("power", "current", "impedance", "fed", "voltage", "exchange")
 TERMS = ("turn", *SIZES[:4], "exchange", *(f"{name} spread" for name in SIZES))
-FEW_TERMS = [terms for count in range(4) for terms in itertools.combinations(TERMS, count)]
+FEW_TERMS = [terms for count in range(3) for terms in itertools.combinations(TERMS, count)]
 
 
 @pytest.mark.parametrize("toy", [LINE, GEN], ids=["load", "gen"])
@@ -84,20 +84,13 @@ def test_the_change_in_the_forcing_is_bounded_over_the_surroundings(toy):
     response = equations_of(toy).response
     rng = np.random.default_rng(0)
     for terms, (voltage_move, exchange_move) in itertools.product(FEW_TERMS, [(0.1, 0.0), (0.0, 0.1), (0.1, 0.5)]):
-        if "fed" in terms or "fed spread" in terms:
-            continue
-        group, _ = group_with(response, terms)
-        around = contraction.surroundings(
-            response,
-            group.state.centre,
-            group.power.centre,
-            voltage_spread=response.voltages(group.state.radius),
-            power_spread=contraction.total_power(response, group.power.radius, group.state.radius),
-            current=group.current.largest,
-            impedance=group.impedance.largest,
-        )
+        group, fed = group_with(response, terms)
+        shift = np.array([[0j, -0.1 * ("turn" in terms)] + [0] * response.held])
+        around = groups.moved_surroundings(response, group, fed, shift)
         radius = np.array([[voltage_move] * len(response.ports) + [exchange_move] * response.held])
         injections, state = sampled(rng, response, group)
+        injections = replace(injections, power=injections.power + on_rim(rng, fed))
+        state += shift
         moved = state + on_rim(rng, Disc(0 * radius, radius))
         change = forcing_at(response, injections, moved) - forcing_at(response, injections, state)
         assert (np.abs(change) <= contraction.forcing_change(response, around, radius) + ROUNDING).all(), terms
@@ -137,7 +130,7 @@ def test_the_radius_of_a_move_is_mapped_into_itself_whatever_was_proposed(toy):
     response = equations_of(toy).response
     rng = np.random.default_rng(2)
     proved = 0
-    for terms, error in itertools.product(FEW_TERMS[:80], (0.0, 0.02)):
+    for terms, error in itertools.product(FEW_TERMS, (0.0, 0.02)):
         group, fed = group_with(response, terms)
         proposed = groups.propose_move(response, group, fed)
         proposed[0, 1] += error

@@ -14,7 +14,7 @@ from ..._equations.series.equations import SeriesEquations
 from ..._equations.series.forcing import ROUGH, Injections, forcing_at, solve_forcing
 from ..._equations.series.response import Response
 from ..._model.arrays import Array, Complexes, Indices, Mask, Reals
-from .contraction import forcing_radius, surroundings, total_power
+from .contraction import Surroundings, forcing_radius, surroundings, total_power
 from .discs import square_radius
 from .rows import easing_radius, ratio_rows, worst_rows
 
@@ -143,16 +143,21 @@ def prove_move(response: Response, groups: Groups, fed: Disc, forcing: Complexes
     moved = state.centre + change
     at_centre = forcing_at(response, connected, moved) - forcing_at(response, without, state.centre)
     residual = np.abs(at_centre - forcing) + variation(response, groups, fed, change)
-    around = surroundings(
+    return Move(forcing, forcing_radius(response, moved_surroundings(response, groups, fed, change), residual))
+
+
+def moved_surroundings(response: Response, groups: Groups, fed: Disc, change: Complexes) -> Surroundings:
+    """Those that hold every case of each group, with the connection and this change in the state."""
+    state = groups.state
+    return surroundings(
         response,
-        moved,
-        connected.power,
+        state.centre + change,
+        groups.power.centre + fed.centre,
         voltage_spread=response.voltages(state.radius),
         power_spread=total_power(response, groups.power.radius + fed.radius, state.radius),
         current=None if groups.current is None else groups.current.largest,
         impedance=None if groups.impedance is None else groups.impedance.largest,
     )
-    return Move(forcing, forcing_radius(response, around, residual))
 
 
 def variation(response: Response, groups: Groups, fed: Disc, change: Complexes) -> Reals:

@@ -4,6 +4,7 @@ import contextlib
 import multiprocessing
 import re
 import signal
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import pandapower as pp
 
 from .._adapter import OUTAGE_TABLES, flag
-from .._errors import OptionError
+from .._errors import OptionError, PolyrestrictWarning
 from . import files
 
 _OUTAGES_FORM = "Write all, or such as --outages line=3,4 trafo=0. A table alone stands for all of it."
@@ -29,6 +30,9 @@ def study_keywords(net: pp.pandapowerNet, flags: dict[str, Any]) -> Iterator[dic
     if "outages" in flags:
         keywords["outages"] = _outages(flags["outages"], net)
     workers = keywords.pop("workers", 1)
+    if workers > 1 and not flags.keys() & {"cases", "outages"}:
+        warnings.warn("--workers has no effect without --cases or --outages.", PolyrestrictWarning, stacklevel=1)
+        workers = 1
     if workers == 1:
         yield keywords
         return

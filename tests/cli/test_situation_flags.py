@@ -144,6 +144,14 @@ def test_hosting_takes_cases_outages_and_rules(ring, folder, capsys):
     assert table[["case", "outage"]].to_numpy().tolist() == expected[["case", "outage"]].to_numpy().tolist()
 
 
+@pytest.mark.slow
+def test_run_and_envelopes_name_the_situation(folder, capsys):
+    assert main(["run", "ring.json", "--cases", "cases", "--outages", "line"]) == 0
+    assert "max_vm_pu = 1.05 in case summer after the outage of line" in capsys.readouterr().out
+    assert main(["envelopes", "ring.json", "--cases", "cases", "--outages", "all"]) == 0
+    assert "summer" in capsys.readouterr().out
+
+
 def test_connection(folder, capsys):
     assert (
         main(
@@ -176,6 +184,11 @@ def test_workers_give_the_same(folder, capsys):
     alone = capsys.readouterr()
     assert main([*command, "--workers", "2"]) == 0
     assert capsys.readouterr() == alone
+
+
+def test_workers_need_situations(folder, capsys):
+    assert main(["hosting", "ring.json", "--buses", "2", "--workers", "2"]) == 0
+    assert "--workers has no effect" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("outages", "message"), [("3", "--outages has '3'"), ("line=9", "line 9, which the net")])

@@ -29,7 +29,7 @@ def stack(
     weights: Sequence[float] | Reals | None = None,
     couplings: Sequence[Coupling] = (),
 ) -> "Stack":
-    """Stack cases that have no couplings of their own.
+    """Stack some cases. Only a single one may have couplings of its own.
 
     Args:
         cases: They may differ in anything, their networks included.
@@ -37,6 +37,8 @@ def stack(
         weights: What each case's cost counts for. 1 if not given.
         couplings: Ties on the u of the whole. `Stack.coupled` adds those that need to know its layout first.
     """
+    if any(case.couplings for case in cases) and (len(cases) > 1 or weights is not None):
+        raise ValueError("A case's own couplings are on its own u. Give them to the stack, on the u of the whole.")
     islands = Islands([case.network for case in cases])
     units = [case.units for case in cases]
     if isinstance(shared, bool):
@@ -92,7 +94,8 @@ class Stack:
     def problem(self) -> Problem:
         """The problem of the whole. Its cost is the weighted sum of the cases' costs."""
         if len(self) == 1 and self.weights[0] == 1:
-            return replace(self.cases[0], couplings=self.couplings) if self.couplings else self.cases[0]
+            (case,) = self.cases
+            return replace(case, couplings=(*case.couplings, *self.couplings)) if self.couplings else case
         network = self.islands.network
         units = self.cases[0].units if len(self) == 1 else self.sharing.units
         return Problem(

@@ -157,3 +157,10 @@ def test_a_coupling_counts(equations):
     certify(stack([equations.problem], couplings=couplings), Dispatch(at(equations, 0.4)))
     assert refused(equations.problem, Dispatch(at(equations, 0.6)), "coupling", couplings=couplings)
     assert refused(equations.problem, up_to(at(equations, 0.0), 0.6), "coupling", couplings=couplings)
+
+
+def test_a_stack_drops_no_coupling_of_a_case(equations):
+    coupled = replace(equations.problem, couplings=(AtMostAHalf(),))
+    assert len(stack([coupled]).coupled(AtMostAHalf()).problem.couplings) == 2
+    with pytest.raises(ValueError, match="own couplings"):
+        stack([coupled, coupled])

@@ -9,14 +9,24 @@ import pandas as pd
 from ..._adapter import Reading, limit_table, setpoint_table, table_entries
 from ..._errors import OptionError
 from ..._model.arrays import Reals
-from ..._proofs import Certificate, Member, NotProved, Polytope, SafePolytope, certify, estimated_excess
+from ..._proofs import (
+    Certificate,
+    Member,
+    NotProved,
+    Polytope,
+    SafePolytope,
+    certify,
+    estimated_excess,
+    polytope_around,
+)
 from ..._search.regions.explorer import Explorer
 from ..pipeline import summary
-from ..pipeline.certificates import check_certificates
+from ..pipeline.certificates import certificate_for, check_certificates
 from ..pipeline.failures import explained
 from ..pipeline.options import check_options
 from .matrices import Matrices, matrices_of
 from .members import certified_table, emptiness_explained
+from .released import anchor_of_release
 from .tables import Meaning, TableReader
 
 if TYPE_CHECKING:
@@ -62,6 +72,15 @@ class Region:
         self.notes = notes
         self.options = options
         self.version = version
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A region that version 0.1.0 pickled is built again, from its net and around its anchor."""
+        if "_certificate" in state:
+            vars(self).update(state)
+            return
+        tables, anchor = anchor_of_release(state["_tables"], vars(state["_polytope"])["anchor"])
+        certificate = certificate_for(tables.reading, SafePolytope(polytope_around(anchor)))
+        Region.__init__(self, tables, certificate, notes=state["notes"], options={}, version="")
 
     @property
     def _reading(self) -> Reading:

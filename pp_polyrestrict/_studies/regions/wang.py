@@ -10,10 +10,11 @@ from ..._adapter import Purpose, Uncertainty, limit_table, setpoint_table
 from ..._paper.wang import WangAnchor
 from ..._proofs import Certificate
 from ..pipeline import Study, summary
-from ..pipeline.certificates import check_certificates
+from ..pipeline.certificates import certificate_for, check_certificates
 from ..pipeline.options import check_number
 from .anchoring import find_anchor
 from .paper import paper_model
+from .released import anchor_of_release
 from .tables import Meaning, TableReader
 
 _ROUNDING_PU = 1e-8  # between two power flows of the same solution
@@ -56,6 +57,15 @@ class WangRegion:
         self.notes = notes
         self.options = options
         self.version = version
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A region that version 0.1.0 pickled is built again, from its net and around its anchor."""
+        if "_certificate" in state:
+            vars(self).update(state)
+            return
+        tables, anchor = anchor_of_release(state["_tables"], state["_anchor"])
+        certificate = certificate_for(tables.reading, WangAnchor(anchor, paper_model(tables.reading)))
+        WangRegion.__init__(self, tables, certificate, state["delta"], notes=state["notes"], options={}, version="")
 
     def __repr__(self) -> str:
         anchor = setpoint_table(self._tables.reading, self._certificate.claim.point.y)

@@ -20,6 +20,7 @@ from pp_polyrestrict._proofs.polytopes.expansion import Circles, Factors, Inputs
 from pp_polyrestrict._proofs.polytopes.polygons import without_implied_circles
 from pp_polyrestrict._proofs.polytopes.rows import without_implied
 from pp_polyrestrict._proofs.polytopes.squares import Shortlist, bound_on_squares
+from pp_polyrestrict._proofs.radial import region as moving_box
 from pp_polyrestrict._proofs.radial.region import MovingBoxPolytope
 from pp_polyrestrict._proofs.radial.remainders import RadialExpansion
 
@@ -196,6 +197,17 @@ def test_the_remainder_of_a_port_of_constant_current():
     assert 0.95 < (np.abs(remainder) / np.abs(d) ** 2).max() / per_squared_d <= 1 + 1e-9
 
 
+def test_the_expansion_bounds_the_reactive_power_of_a_held_voltage():
+    """P2 for the last factor, where its linear part is zero."""
+    anchor = tight_anchor(held_voltage, True)
+    expansion = NodalExpansion(anchor)
+    factor = expansion.factors[np.array([-1])]
+    t = 0.15 * np.array([factor.slope[0, 1], -factor.slope[0, 0]])
+    h = least_remainders(expansion, expansion.remainder_bound(0.15 * np.eye(2)), t)
+    true = (true_quantities(anchor, t) - anchor.y)[anchor.problem.quantities.Q[-1]]
+    assert 1e-4 < abs(true) <= (factor.offset + factor.gain @ h)[0]
+
+
 def vertices(polytope, count):
     """Each result is a vertex y of the system, from another solver and with no margin."""
     system = polytope.system
@@ -247,8 +259,33 @@ def test_each_vertex_keeps_the_conditions_of_the_expansion(case, sizing_is, monk
             assert anchor.problem.limits.excess(true_quantities(anchor, t)).max() <= 1e-7
 
 
-@pytest.mark.parametrize("build", [one_unit, fixed_load, constant_current, uncertain_load, chosen_slack_voltage])
-def test_the_moving_box_of_each_vertex_holds_the_solution(build):
+def no_limit_in_reach(meshed):
+    net = one_unit(meshed)
+    net.bus["min_vm_pu"] = 0.1
+    net.bus["max_vm_pu"] = 3.0
+    net.line["max_i_ka"] = 99.0
+    net.load["max_p_mw"] = 9.0
+    return net
+
+
+def near_collapse(meshed):
+    """The line carries at most 1.97 MW."""
+    net = no_limit_in_reach(meshed)
+    net.load["p_mw"] = 1.9
+    return net
+
+
+@pytest.mark.parametrize(
+    ("build", "tau_share"),
+    [
+        *((build, 1.5) for build in (one_unit, fixed_load, constant_current, uncertain_load, chosen_slack_voltage)),
+        (no_limit_in_reach, 1.5),
+        (near_collapse, 1.5),
+        (one_unit, 0.05),
+    ],
+)
+def test_the_moving_box_of_each_vertex_holds_the_solution(build, tau_share, monkeypatch):
+    monkeypatch.setattr(moving_box, "_TAU_OVER_LINEAR", tau_share)
     anchor = tight_anchor(build, False)
     polytope = MovingBoxPolytope(anchor)
     measures = anchor.formulation.feeder.measures
@@ -333,3 +370,17 @@ def test_the_gate_refuses_a_polytope_of_another_problem():
     for cases, claim in refused:
         with pytest.raises(NotProved):
             certify(cases, claim)
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_the_domain_holds_only_states_for_which_the_remainders_are_bounded(meshed):
+    """P2 needs v above its floor, or |d| within delta. The weight of the unit's own remainder tells which that is."""
+    anchor = anchor_of(one_unit(meshed))
+    expansion = expansion_kind(anchor)(anchor)
+    bound = expansion.remainder_bound(np.array([[0.05], [0.0]]))
+    inside = []
+    for p in np.linspace(0.05, 1.0, 20):
+        t = np.array([p, 0.0])
+        if excesses(bound.domain, t, np.zeros(bound.weights.shape[0])).max() <= 0:
+            inside.append(anchor.formulation.power_flow(anchor.problem.units.basis @ t + anchor.u).V[2])
+    assert 0 < len(inside) < 10 and min(np.abs(inside)) > 0.93

@@ -14,7 +14,7 @@ import pp_polyrestrict as pr
 from pp_polyrestrict._proofs.polytopes import compact
 from pp_polyrestrict._proofs.polytopes.squares import bound_on_squares
 
-from ..support import feeders, pitfalls
+from ..support import feeders, pitfalls, unbalanced
 from ..support.judge import bisect, confirmed, replay, run_pf, violations
 from ..support.random_nets import RANDOM_NETS, random_net
 
@@ -322,3 +322,73 @@ def test_the_export_is_small_and_well_scaled(name):
         confirmed(net, own.setpoints()).res_load.p_mw[net.load.controllable].sum()
         > -0.97 * (feeders.REFERENCE["cost"][f"{name}/charging"])
     )
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_region_on_three_phases(seed):
+    net = unbalanced.random_net(seed)
+    region = pr.restriction(net, three_phase=True)
+    rng = np.random.default_rng(seed)
+    own = region.to_cvxpy()
+    cp.Problem(cp.Maximize(cp.sum(own.p_mw)), own.constraints).solve(solver=cp.CLARABEL)
+    corners = [own.setpoints(), region.maximize(random_weights(region, rng))]
+    np.testing.assert_allclose(corners[0].filter(regex="^p_").sum(axis=1)[own.index], own.p_mw.value, atol=1e-7)
+    assert all(map(region.contains, corners))
+    assert -0.02 < max(unbalanced.excess(unbalanced.replayed(net, corner)) for corner in corners) < 1e-7
+
+
+def test_one_phase_of_a_unit_in_a_problem_of_ones_own():
+    net = unbalanced.street()
+    net.bus["max_unbalance_percent"] = 0.5
+    unbalanced.add_unit(net, "asymmetric_sgen", 3, "ab", 0.05)
+    own = pr.restriction(net, three_phase=True).to_cvxpy()
+    on_a, on_b = (own.unit("asymmetric_sgen", 0, phase=phase)[0] for phase in "ab")
+    cp.Problem(cp.Maximize(on_a), [*own.constraints, on_b == 0.001]).solve(solver=cp.CLARABEL)
+    answer = own.setpoints()
+    assert answer.p_b_mw.item() == pytest.approx(0.001, abs=1e-8)
+    assert 0.45 < unbalanced.replayed(net, answer).res_bus_3ph.unbalance_percent.max() <= 0.5
+    with pytest.raises(pr.OptionError, match="phase 'd'"):
+        own.unit("asymmetric_sgen", 0, phase="d")
+
+
+def test_a_flexibility_area_on_three_phases():
+    net = unbalanced.street()
+    unbalanced.add_unit(net, "asymmetric_sgen", 3, "a", 0.05, 0.01)
+    area = pr.flexibility_area(net, directions=4, three_phase=True)
+    for vertex, dispatch in zip(area.vertices.itertuples(), area.dispatches, strict=True):
+        solved = unbalanced.replayed(net, dispatch)
+        exchange = [solved.res_ext_grid_3ph.filter(regex=name).sum(axis=1).item() for name in ("^p_", "^q_")]
+        assert exchange == pytest.approx([vertex.p_mw, vertex.q_mvar], abs=1e-6) and unbalanced.excess(solved) < 1e-7
+    assert "phase" in area.binding
+
+
+def test_a_flexibility_area_with_no_time_is_its_start():
+    with pytest.warns(pr.PolyrestrictWarning, match="time limit"):
+        area = pr.flexibility_area(pitfalls.curtailed(), time_limit_s=0)
+    assert area.area == 0 and tuple(area.vertices.iloc[0, :2]) == area.start
+
+
+def test_the_radius_of_wang_covers_the_uncertain_loads():
+    net = chargers(1.0)
+    pp.create_load(net, 2, 2.0, 1.0, controllable=False)
+    anchor = pr.restriction(net).anchor
+    radius = pr.wang_region(net, uncertainty=0.5).radius(anchor)
+    nominal = run_pf(net).res_bus.vm_pu[2]
+    net.load.loc[2, ["p_mw", "q_mvar"]] *= 1.5
+    assert 0.7 * radius < nominal - run_pf(net).res_bus.vm_pu[2] <= radius
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_a_region_keeps_a_limit_row_on_set_points(meshed):
+    """The capability curve allows 1 Mvar at no power, and none at 2 MW."""
+    net, buses = pitfalls.mv_feeder([3.0, 3.0])
+    if meshed:
+        pp.create_line(net, 0, 2, 5.0, pitfalls.MV_CABLE, max_loading_percent=100.0)
+    pitfalls.plant(net, buses[1], 2.0, min_q_mvar=-1.0, max_q_mvar=1.0)
+    curve = {"id_q_capability_curve": 0, "p_mw": [0.0, 2.0], "q_min_mvar": -1.0, "q_max_mvar": [1.0, 0.0]}
+    net["q_capability_curve_table"] = pd.DataFrame(curve)
+    net.sgen[["id_q_capability_characteristic", "reactive_capability_curve"]] = 0, True
+    net.sgen["curve_style"] = "straightLineYValues"
+    own = pr.restriction(net).to_cvxpy(margin=1e-3)
+    cp.Problem(cp.Maximize(own.q_mvar[0]), [*own.constraints, own.p_mw[0] == 1.5]).solve(solver=cp.CLARABEL)
+    assert own.setpoints().q_mvar.item() == pytest.approx(0.25, abs=1e-5)

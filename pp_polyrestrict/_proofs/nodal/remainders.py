@@ -40,8 +40,8 @@ _CURRENT_CORNERS = np.concatenate([[0.0, 0.02, 0.1], np.linspace(0.35, np.pi, 9)
 _DEVIATION_CORNERS = np.linspace(0.0, np.pi, 7)
 
 _LARGEST_DEVIATION = 0.25  # of a port's voltage from the anchor's, angle included
-_DEVIATION_OVER_PROBES = 1.6
-_DEVIATION_SPARE = 0.01
+_DEVIATION_OVER_PROBES = 1.25  # the polytope ends before its probes do, so little more is needed
+_DEVIATION_SPARE = 0.01  # for the ports that no probe moves
 _CELLS = 2_000_000  # unknowns times remainders in one solve
 
 

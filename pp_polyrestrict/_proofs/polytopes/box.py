@@ -42,6 +42,10 @@ class Box:
         """Each row's least value on the box."""
         return rows @ self.middle - np.abs(rows) @ self.half_width
 
+    def highest_absolute(self, rows: Reals) -> Reals:
+        """Each row's largest absolute value on the box."""
+        return np.abs(rows @ self.middle) + np.abs(rows) @ self.half_width
+
     def highest_modulus(self, centre: Complexes, rows: Complexes) -> Reals:
         """The result is at least the largest modulus of centre + rows t on the box."""
         middle = centre + rows @ self.middle

@@ -83,7 +83,7 @@ def compact_polytope(anchor: Point, expand: type[Expansion], margin: float = 0.0
     polygons = []
     for circles in conditions.circles:
         circles = circles[is_reachable(circles, inputs, highest_h)]
-        is_round = sizing.is_round(circles, inputs)
+        is_round = sizing.is_round(circles, inputs, highest_h)
         narrow.append(circles[~is_round])
         polygons.append(_polygons(without_uncertainty(circles[is_round], count), per_square, scale, box, variables))
     rows = breakable_rows(Conditions(conditions.flat, narrow), inputs, highest_h)
@@ -134,7 +134,7 @@ def _polygons(circles: Circles, per_square: Reals, scale: Reals, box: Box, varia
     # The circles that the box overshoots most come first.
     overshoot = box.highest_modulus(circles.centre, circles.slope) / -minus_radius.constant
     circles = circles[np.argsort(-overshoot, kind="stable")]
-    circles = without_implied_circles(circles, box, variables, sizing.allowance(circles.minus_radius, circles.slack))
+    circles = without_implied_circles(circles, box, variables, sizing.merging_allowance(circles))
 
     rest = circles.minus_radius
     most = sizing.allowance(rest, circles.slack)
@@ -150,7 +150,7 @@ def _with_chords(polytope: CompactPolytope, probes: Reals) -> CompactPolytope:
     polygons = polytope.polygons
     rest = polygons.rest
     gain = np.vstack([rows.gain, rest.gain])
-    needed = np.flatnonzero(_is_needed(polytope.stand_ins, gain.any(axis=0), polytope.box))
+    needed = np.flatnonzero(_is_needed(polytope.stand_ins, gain.sum(axis=0) > 0, polytope.box))
     stand_ins = sizing.with_few_gains(polytope.stand_ins.subset(needed), probes)
 
     slack = -np.concatenate([rows.constant, np.abs(polygons.centre) + rest.constant])
@@ -167,7 +167,7 @@ def _with_chords(polytope: CompactPolytope, probes: Reals) -> CompactPolytope:
 def _is_needed(stand_ins: StandIns, is_in_rows: Mask, box: Box) -> Mask:
     """P6: a stand-in can go if it cannot pass 1 and nothing that stays depends on it. Its square then counts as 1."""
     gain = stand_ins.gain
-    highest = box.highest_modulus(np.zeros(len(stand_ins)), stand_ins.forms) + stand_ins.offset + gain.sum(axis=1)
+    highest = box.highest_absolute(stand_ins.forms) + stand_ins.offset + gain.sum(axis=1)
     is_needed = is_in_rows | (stand_ins.has_deviation & (highest > 1))
     while (more := gain[is_needed].any(axis=0) & ~is_needed).any():
         is_needed |= more

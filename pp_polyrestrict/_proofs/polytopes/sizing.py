@@ -11,9 +11,9 @@ from .squares import Shortlist, StandIns, left_to_pool
 _TINY = 1e-30  # keeps a divisor above zero
 
 # Each of these two is a share of a row's typical change, which is about the share of its reach that the polytope loses.
-FACTOR_TOLERANCE = 5e-4  # for writing one factor in the stand-ins of others
+FACTOR_TOLERANCE = 2e-4  # for writing one factor in the stand-ins of others
 CHORD_TOLERANCE = 5e-4  # for one chord, unless the next constant allows more
-_KNOT_RATIO = 2.0  # chords between such knots exceed the square by 12.5 % at the most, and by 7 % on average
+_KNOT_RATIO = 1.7  # chords between such knots exceed the square by 7.2 % at the most
 _LEAST_CHANGE = 1e-6  # of a row that the set-points hardly move
 _SLIGHT_SQUARES = 0.1  # the share of a row's slack that all chords which skip zero may take together
 
@@ -30,6 +30,8 @@ _CAP_OVER_BOX = 1.5  # ... and need not be more than this many times its estimat
 _CAP_ROUNDS = 3
 
 _LIMIT_ALLOWANCE = 2e-3  # of a limit's slack: what it gives up to stand in for others, and again to drop entries
+_FEW_CIRCLES = 40
+_MOST_MERGING = 3.0  # many circles give up at most this many allowances
 _DOMAIN_ALLOWANCE = 0.1  # ... and of a condition that is not meant to bind
 
 
@@ -54,10 +56,11 @@ def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals) 
     unit_sizes = np.maximum(root_mean_square(probes), _LEAST_SIZE)
     weighted = factors.slope * unit_sizes
     deviation = factors.deviation
-    true_sizes = root_mean_square(factors.slope @ probes) + deviation @ at_typical
+    linear_sizes = root_mean_square(factors.slope @ probes)
+    true_sizes = linear_sizes + deviation @ at_typical
 
-    forms = [np.eye(width)]
-    deviations = [np.zeros((width, len(at_typical)))]
+    forms: list[Reals] = [np.eye(width)]
+    deviations: list[Reals] = [np.zeros((width, len(at_typical)))]
     sizes = [unit_sizes]
     nearest = np.full(count, -1)
     multiple = np.zeros(count)
@@ -68,7 +71,7 @@ def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals) 
         if loss.max(initial=0.0) <= FACTOR_TOLERANCE:
             break
         chosen = loss.argmax()
-        is_slight = _slightest(np.abs(weighted[[chosen]]), _SLIGHT_FORM * true_sizes[[chosen]])[0]
+        is_slight = _slightest(np.abs(weighted[[chosen]]), _SLIGHT_FORM * linear_sizes[[chosen]])[0]
         form = np.where(is_slight, 0.0, factors.slope[chosen])
         forms.append(form[None])
         deviations.append(deviation[[chosen]])
@@ -113,7 +116,7 @@ def _slightest(sizes: Reals, allowance: Reals) -> Mask:
 def caps(forms: Reals, offset: Reals, gain: Reals, probes: Reals, box: Box) -> Reals:
     """Each stand-in may reach its cap. Low caps let more rows go, and must still lie beyond the limits."""
     has_deviation = (offset > 0) | gain.any(axis=1)
-    on_box = box.highest_modulus(np.zeros(len(forms)), forms)
+    on_box = box.highest_absolute(forms)
     at_probes = np.abs(forms @ probes)
     likely = _FORM_OVER_PROBES * at_probes.max(axis=1) + np.abs(forms).max(axis=1, initial=0.0)
     linear = np.where(has_deviation, np.minimum(on_box, likely), on_box) + offset
@@ -135,7 +138,7 @@ def with_few_gains(stand_ins: StandIns, probes: Reals) -> StandIns:
     total = (gain / sizes[:, None]).max(axis=0, initial=0.0)
     total /= total.sum() + _TINY
     needed = (gain / (total + _TINY)).max(axis=1, initial=0.0)
-    return stand_ins.with_shared_gain(total, np.minimum(_SLIGHT_GAIN * sizes / (total @ sizes**2 + _TINY), needed))
+    return stand_ins.with_shared_gain(total, np.minimum(_SLIGHT_GAIN * linear / (total @ sizes**2 + _TINY), needed))
 
 
 def knots(stand_ins: StandIns, box: Box, gain: Reals, slack: Reals, change: Reals) -> list[Reals]:
@@ -192,8 +195,16 @@ def allowance(rows: Majorants, slack: Reals) -> Reals:
     return shares * np.maximum(slack, 0.0)
 
 
-def is_round(circles: Circles, box: Box) -> Mask:
-    """The mask has the circles that a phasor can meet at many sides, as it passes their second corner."""
+def merging_allowance(circles: Circles) -> Reals:
+    """Each circle may give up this much to stand in for others. The more there are, the more that saves."""
+    factor = np.clip(len(circles) / _FEW_CIRCLES, 1.0, _MOST_MERGING)
+    rest = circles.minus_radius
+    return allowance(rest, circles.slack) * np.where(rest.role == Role.DOMAIN, 1.0, factor)
+
+
+def is_round(circles: Circles, box: Box, highest_h: Reals) -> Mask:
+    """The mask has the circles that need many sides: the phasor passes two corners, or the radius may vanish."""
+    radius = -circles.minus_radius.constant
     slope = circles.slope * box.half_width
     across = np.abs((slope * np.exp(-1j * principal_angle(slope))[:, None]).imag).sum(axis=1)
-    return across > circles.corners[2] * -circles.minus_radius.constant
+    return (across > circles.corners[2] * radius) | (circles.modulus_gain @ highest_h > radius)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._equations.radial.formulation import TreePoint
-from ..._model.arrays import Indices, Mask, Reals, Sparse, sparse
+from ..._model.arrays import Array, Indices, Mask, Reals, Sparse, sparse
 from ..._model.problem import Problem
 from ..polytopes.expansion import (
     Circles,
@@ -28,7 +28,7 @@ from ..polytopes.expansion import (
 
 # The corners of the polygon inside a current's circle. They crowd at the anchor, and elsewhere lose at most 1.5 %.
 _CURRENT_CORNERS = np.concatenate([[0.0, 0.02, 0.1], np.linspace(0.35, np.pi, 9)])
-_FLOOR_SPARE = 0.03  # in pu^2: how far a floor lies below twice the deepest fall at a probe
+_FLOOR_SPARE = 0.07  # in pu^2, below twice the deepest linear fall at a probe. Losses alone can take half of that
 _BELOW_LIMIT = 0.98  # so that the limit binds, and not the floor
 _USEFUL_LIMIT = 0.5**2  # a lower limit would make the remainders' bound four times too large at the anchor
 _DEFAULT_FLOOR = 0.8**2
@@ -43,11 +43,14 @@ def lowest_floor(problem: Problem, v_anchor: Reals) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class _Response:
-    """Some linear functions of the state are exactly constant + slope t + effect r, for the remainders r."""
+    """Some linear functions of the state are exactly constant + slope t + effect r, for the remainders r.
 
-    constant: Reals
-    slope: Reals
-    effect: Reals
+    They are real or complex, as the functions are.
+    """
+
+    constant: Array
+    slope: Array
+    effect: Array
 
 
 @dataclass(frozen=True, eq=False)

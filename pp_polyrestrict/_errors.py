@@ -179,7 +179,7 @@ class InfeasibleError(PolyrestrictError, pp.OPFNotConverged):
     Attributes:
         setpoints: The least-violating set-points that were found.
         violations: The limits that they break, worst first. Empty if they have no power flow solution.
-        proved: Whether the convex relaxation shows that no dispatch exists at all.
+        proved: Whether it is proved that no dispatch exists at all, by the convex relaxation or by a storage's energy.
 
     Example:
         >>> import pp_polyrestrict as pr

@@ -244,6 +244,8 @@ def test_each_vertex_keeps_the_conditions_of_the_expansion(case, sizing_is, monk
     monkeypatch.setattr(sizing, "CHORD_TOLERANCE", 1e-5)
     monkeypatch.setattr(sizing, "FACTOR_TOLERANCE", 1e-6 if sizing_is == "fine" else 1e-3)
     monkeypatch.setattr(sizing, "_LIMIT_ALLOWANCE", 0.0 if sizing_is == "fine" else 0.15)
+    monkeypatch.setattr(sizing, "_CONSTANT_GAINS", 1e-9 if sizing_is == "fine" else 0.1)
+    monkeypatch.setattr(sizing, "SHORT_LIST_LOSS", 0.0)
     monkeypatch.setattr(sizing, "_SLIGHT_GAIN", 0.0 if sizing_is == "fine" else 0.2)
     anchor = case[0](*case[1:])
     expansion = expansion_kind(anchor)(anchor)

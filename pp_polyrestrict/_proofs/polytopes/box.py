@@ -36,11 +36,11 @@ class Box:
 
     def highest(self, rows: Reals) -> Reals:
         """Each row's largest value on the box."""
-        return rows @ self.middle + np.abs(rows) @ self.half_width
+        return np.maximum(rows, 0.0) @ self.upper + np.minimum(rows, 0.0) @ self.lower
 
     def lowest(self, rows: Reals) -> Reals:
         """Each row's least value on the box."""
-        return rows @ self.middle - np.abs(rows) @ self.half_width
+        return np.maximum(rows, 0.0) @ self.lower + np.minimum(rows, 0.0) @ self.upper
 
     def highest_absolute(self, rows: Reals) -> Reals:
         """Each row's largest absolute value on the box."""

@@ -15,7 +15,7 @@ from .expansion import Circles, Conditions, Expansion, Factors, Majorants, Remai
 from .polygons import Polygons, inscribe, joined, without_implied_circles, without_phasor_entries, without_uncertainty
 from .polytope import LinearSystem, Polytope
 from .rows import at_worst_uncertainty, breakable_rows, is_reachable, without_entries, without_implied
-from .squares import StandIns, bound_on_squares, bound_on_stand_ins, on_squares
+from .squares import Shortlist, StandIns, bound_on_squares, bound_on_stand_ins, on_squares
 
 _SLIGHT_MARGIN = 1e-4  # up to this, a limit that is left out is as good as kept with the margin
 _ROUNDING = 1e-12  # by which a scaled set-point may pass the box
@@ -102,15 +102,28 @@ def _bound_remainders(
     t = probes[: len(scale)] / scale[:, None]
     h_at_probes = probing.remainders_at(expansion.factors, bound, probes)
     prices = bound.weights.T @ sizing.remainder_prices(expansion.limits, probes, h_at_probes.mean(axis=1))
-    shortlist = sizing.shortlist(factors, prices, t, h_at_probes.mean(axis=1))
-    per_square = bound.weights @ bound_on_squares(factors, shortlist)
 
+    def bound_with(enough: float) -> _Remainders:
+        shortlist = sizing.shortlist(factors, prices, t, h_at_probes.mean(axis=1), enough)
+        return _capped(shortlist, bound.weights @ bound_on_squares(factors, shortlist), t, box)
+
+    long = bound_with(0.0)
+    short = bound_with(sizing.SHORT_LIST_LOSS)
+    typical_h = (one.per_square @ sizing.typical_squares(one.stand_ins, t) for one in (short, long))
+    return short if sizing.is_short_list_enough(expansion.limits, *typical_h) else long
+
+
+def _capped(shortlist: Shortlist, per_square: Reals, probes: Reals, box: Box) -> _Remainders:
+    """The result counts each stand-in in units of its cap."""
     offset = shortlist.deviation[:, 0]
     gain = shortlist.deviation[:, 1:] @ per_square
-    caps = sizing.caps(shortlist.forms, offset, gain, t, box)
-    nothing = np.zeros(len(caps))
+    caps = sizing.caps(shortlist.forms, offset, gain, probes, box)
     stand_ins = StandIns(
-        shortlist.forms / caps[:, None], offset / caps, gain * caps**2 / caps[:, None], nothing, nothing
+        forms=shortlist.forms / caps[:, None],
+        offset=offset / caps,
+        own_gain=gain * caps**2 / caps[:, None],
+        share=np.zeros(len(caps)),
+        total=np.zeros(len(caps)),
     )
     return _Remainders(stand_ins, per_square * caps**2)
 
@@ -150,10 +163,12 @@ def _with_chords(polytope: CompactPolytope, probes: Reals) -> CompactPolytope:
     polygons = polytope.polygons
     rest = polygons.rest
     gain = np.vstack([rows.gain, rest.gain])
-    needed = np.flatnonzero(_is_needed(polytope.stand_ins, gain.sum(axis=0) > 0, polytope.box))
-    stand_ins = sizing.with_few_gains(polytope.stand_ins.subset(needed), probes)
-
     slack = -np.concatenate([rows.constant, np.abs(polygons.centre) + rest.constant])
+    stand_ins = polytope.stand_ins
+    stand_ins = stand_ins.with_constant_gain(sizing.slight_gains(stand_ins, polytope.box, gain, slack))
+    needed = np.flatnonzero(_is_needed(stand_ins, gain.sum(axis=0) > 0, polytope.box))
+    stand_ins = sizing.with_few_gains(stand_ins.subset(needed), probes)
+
     change = np.abs(np.vstack([rows.slope, polygons.slope]) @ probes).max(axis=1)
     return replace(
         polytope,

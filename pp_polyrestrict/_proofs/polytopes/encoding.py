@@ -41,7 +41,7 @@ class _Variables(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """A stand-in with no deviation needs no variable, and nor does its square if that has a single chord."""
+    """It has variables for those stand-ins that need one, and for the squares that have several chords."""
 
     box: Box
     stand_ins: StandIns
@@ -50,8 +50,13 @@ class Encoding:
     polygons: Polygons
 
     @cached_property
-    def _has_deviation(self) -> Mask:
-        return self.stand_ins.has_deviation
+    def _has_variable(self) -> Mask:
+        """A stand-in needs none if it is affine in t, and cannot pass its cap."""
+        stand_ins = self.stand_ins
+        has_gain = stand_ins.gain.sum(axis=1) > 0
+        changes_sign = (self.box.lowest(stand_ins.forms) < 0) & (self.box.highest(stand_ins.forms) > 0)
+        can_pass_cap = self.box.highest_absolute(stand_ins.forms) + stand_ins.offset > 1
+        return stand_ins.has_deviation & (has_gain | changes_sign | can_pass_cap)
 
     @cached_property
     def _is_curved(self) -> Mask:
@@ -62,7 +67,7 @@ class Encoding:
         """The blocks of y after the set-points."""
         circles = np.arange(len(self.polygons.centre))
         return [
-            Auxiliary("stand_in", np.flatnonzero(self._has_deviation)),
+            Auxiliary("stand_in", np.flatnonzero(self._has_variable)),
             Auxiliary("square", np.flatnonzero(self._is_curved)),
             Auxiliary("total", np.arange(int(self.stand_ins.share.any()))),
             *(Auxiliary(name, circles) for name in ("real", "imaginary", "radius")),
@@ -74,11 +79,15 @@ class Encoding:
         return _Variables(*variable_blocks([np.ones(count) for count in counts]))
 
     @cached_property
-    def _values(self) -> Sparse:
+    def _values(self) -> _Affine:
         """The stand-ins, as rows on y."""
-        place = sp.identity(len(self.stand_ins), format="csr")
-        without_deviation = sp.csr_matrix(self.stand_ins.forms * ~self._has_deviation[:, None]) @ self._variables.t
-        return without_deviation + place[:, self._has_deviation] @ self._variables.stand_ins
+        stand_ins = self.stand_ins
+        is_affine = ~self._has_variable
+        is_negative = stand_ins.has_deviation & (self.box.lowest(stand_ins.forms) < 0)
+        forms = stand_ins.forms * (is_affine * np.where(is_negative, -1.0, 1.0))[:, None]
+        place = sp.identity(len(stand_ins), format="csr")
+        matrix = sp.csr_matrix(forms) @ self._variables.t + place[:, self._has_variable] @ self._variables.stand_ins
+        return _Affine(stand_ins.offset * is_affine, matrix)
 
     @cached_property
     def _squares(self) -> _Affine:
@@ -86,11 +95,10 @@ class Encoding:
         chords = self.chords
         first = np.searchsorted(chords.form, np.arange(len(self.stand_ins)))
         is_straight = ~self._is_curved
+        constant = chords.intercept[first] + chords.slope[first] * self._values.constant
         place = sp.identity(len(self.stand_ins), format="csr")
-        matrix = scaled(self._values, chords.slope[first] * is_straight)
-        return _Affine(
-            chords.intercept[first] * is_straight, matrix + place[:, self._is_curved] @ self._variables.squares
-        )
+        matrix = scaled(self._values.matrix, chords.slope[first] * is_straight)
+        return _Affine(constant * is_straight, matrix + place[:, self._is_curved] @ self._variables.squares)
 
     @cached_property
     def _circle_size(self) -> Reals:
@@ -109,10 +117,10 @@ class Encoding:
         return [limits, self._sides(), *self._stand_in_rows(), self._above_chords()]
 
     def _stand_in_rows(self) -> list[Inequalities]:
-        """P4: each stand-in with a deviation is at least |form t| + offset + gain s, and at most 1."""
+        """P4: each stand-in with a variable is at least |form t| + offset + gain s, and at most 1."""
         variables = self._variables
         stand_ins = self.stand_ins
-        own = np.flatnonzero(self._has_deviation)
+        own = np.flatnonzero(self._has_variable)
         gain = stand_ins.own_gain[own]
         deviation = sp.csr_matrix(gain) @ self._squares.matrix - variables.stand_ins
         deviation += sp.csr_matrix(stand_ins.share[own, None][:, : variables.total.shape[0]]) @ variables.total
@@ -142,8 +150,8 @@ class Encoding:
         chords = self.chords
         is_used = self._is_curved[chords.form]
         form = chords.form[is_used]
-        matrix = scaled(self._values[form], chords.slope[is_used]) - self._squares.matrix[form]
-        return Inequalities(matrix, -chords.intercept[is_used])
+        matrix = scaled(self._values.matrix[form], chords.slope[is_used]) - self._squares.matrix[form]
+        return Inequalities(matrix, -chords.intercept[is_used] - chords.slope[is_used] * self._values.constant[form])
 
     def equations(self) -> list[Equations]:
         """Each equation defines one variable."""

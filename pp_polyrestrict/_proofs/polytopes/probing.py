@@ -19,7 +19,7 @@ _SCATTER = 0.3  # between the units that move together
 _LONGEST_STEP = 0.7  # in half widths of the box
 _PROJECTIONS = 15  # steps that bring a probe near the linearised limits
 
-_MOST_FEEDBACK = 2.0
+_MOST_FEEDBACK = 2.0  # times the remainders of the linear solution
 _FEEDBACK_ROUNDS = 2  # of the remainders' effect on their own factors, in an estimate
 
 

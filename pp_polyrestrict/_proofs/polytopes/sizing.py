@@ -17,20 +17,26 @@ _KNOT_RATIO = 1.7  # chords between such knots exceed the square by 7.2 % at the
 _LEAST_CHANGE = 1e-6  # of a row that the set-points hardly move
 _SLIGHT_SQUARES = 0.1  # the share of a row's slack that all chords which skip zero may take together
 
+# The simplex method slows down with each stand-in that has a deviation, so a far shorter list is tried too.
+SHORT_LIST_LOSS = 0.05  # for all the factors that it leaves out, by the list's own cautious estimate
+_SHORT_LIST_COST = 0.02  # of any limit's slack: the most that it may really take at a typical probe
+_FEEDBACK_ROUNDS = 3  # of the stand-ins' effect on each other, in an estimate
+
 _MOST_STAND_INS = 600  # besides those of the set-points
 _LEAST_SIZE = 0.3  # of a scaled set-point. A vertex may move one far that no probe does
 _SLIGHT_FORM = 0.01  # the share of a stand-in that is left off its form, to keep that sparse
 _SLIGHT_GAIN = 0.01  # ... and that its gains may grow by, to keep those sparse
+_CONSTANT_GAINS = 0.02  # of a row's slack, for all the gains that become constants
+_ROUNDING = 1 + 1e-9  # so that a share covers its largest gain for sure
 _POOL_LOSS = 4.0  # roughly how many times too large a deviation becomes in the pool
 _ROUNDING_OFFSET = 1e-7  # the pool's least offset, so that the anchor's mismatch does not decide a factor's share
 
 _FORM_OVER_PROBES = 1.5  # a stand-in's form may be this many times its largest value at a probe
 _CAP_OVER_PROBES = 3.0  # a stand-in's deviation may be this many times the largest at a probe
 _CAP_OVER_BOX = 1.5  # ... and need not be more than this many times its estimate for the whole box
-_CAP_ROUNDS = 3
 
 _LIMIT_ALLOWANCE = 2e-3  # of a limit's slack: what it gives up to stand in for others, and again to drop entries
-_FEW_CIRCLES = 40
+_FEW_CIRCLES = 40  # those of a feeder with twenty branches
 _MOST_MERGING = 3.0  # many circles give up at most this many allowances
 _DOMAIN_ALLOWANCE = 0.1  # ... and of a condition that is not meant to bind
 
@@ -49,8 +55,11 @@ def remainder_prices(limits: Conditions, probes: Reals, typical_h: Reals) -> Rea
     return prices
 
 
-def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals) -> Shortlist:
-    """Greedily, the factor that costs most when it is written in others becomes a stand-in."""
+def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals, enough: float) -> Shortlist:
+    """Greedily, the factor that costs most when it is written in others becomes a stand-in.
+
+    It also stops once all that are left cost no more than `enough` together.
+    """
     count, width = factors.slope.shape
     at_typical = np.append(1.0, typical_h)
     unit_sizes = np.maximum(root_mean_square(probes), _LEAST_SIZE)
@@ -68,7 +77,7 @@ def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals) 
     is_open = np.ones(count, bool)
     for place in range(width, width + _MOST_STAND_INS):
         loss = prices * (bound**2 - true_sizes**2) * is_open
-        if loss.max(initial=0.0) <= FACTOR_TOLERANCE:
+        if loss.max(initial=0.0) <= FACTOR_TOLERANCE or np.maximum(loss, 0.0).sum() <= enough:
             break
         chosen = loss.argmax()
         is_slight = _slightest(np.abs(weighted[[chosen]]), _SLIGHT_FORM * linear_sizes[[chosen]])[0]
@@ -104,6 +113,22 @@ def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals) 
     return Shortlist(np.vstack([*forms, np.zeros(width)]), listed, np.concatenate(sizes), nearest, multiple)
 
 
+def is_short_list_enough(limits: Conditions, with_short_list: Reals, with_long_list: Reals) -> bool:
+    """The arguments are the bounds on the remainders at a typical probe."""
+    extra = np.maximum(with_short_list - with_long_list, 0.0)
+    parts = [(limits.flat.gain, -limits.flat.constant), *((part.modulus_gain, part.slack) for part in limits.circles)]
+    return all((gain @ extra <= _SHORT_LIST_COST * np.maximum(slack, 0.0)).all() for gain, slack in parts)
+
+
+def typical_squares(stand_ins: StandIns, probes: Reals) -> Reals:
+    """The result estimates the mean of s over the probes."""
+    linear = np.abs(stand_ins.forms @ probes) + stand_ins.offset[:, None]
+    squares = linear**2
+    for _ in range(_FEEDBACK_ROUNDS):
+        squares = np.minimum(linear + stand_ins.gain @ squares, 1.0) ** 2
+    return squares.mean(axis=1)
+
+
 def _slightest(sizes: Reals, allowance: Reals) -> Mask:
     """The mask has the smallest entries of each row, as many as add up to its allowance."""
     order = sizes.argsort(axis=1)
@@ -125,9 +150,21 @@ def caps(forms: Reals, offset: Reals, gain: Reals, probes: Reals, box: Box) -> R
     # A vertex may also move one set-point that no probe does.
     for_probes = _CAP_OVER_PROBES * (gain @ at_probes**2).max(axis=1) + (gain * linear**2).max(axis=1)
     found = linear
-    for _ in range(_CAP_ROUNDS):
+    for _ in range(_FEEDBACK_ROUNDS):
         found = linear + np.minimum(for_probes, _CAP_OVER_BOX * gain @ found**2)
     return found + _TINY**0.5
+
+
+def slight_gains(stand_ins: StandIns, box: Box, gain: Reals, slack: Reals) -> Mask:
+    """The mask has the stand-ins' gains that can be constants, as all of them take little of any row's slack."""
+    feedback = stand_ins.gain
+    gain = gain + gain @ np.minimum(feedback, 1.0)
+    prices = (gain / np.maximum(slack, _TINY)[:, None]).max(axis=0, initial=0.0)
+    # A constant also brings a stand-in nearer to its cap, unless that is out of reach in any case.
+    can_reach_cap = box.highest_absolute(stand_ins.forms) + stand_ins.offset + feedback.sum(axis=1) > 1
+    prices = prices + can_reach_cap * _CONSTANT_GAINS / _DOMAIN_ALLOWANCE
+    costs = prices[:, None] * feedback
+    return _slightest(costs.reshape(1, -1), np.array([_CONSTANT_GAINS])).reshape(costs.shape)
 
 
 def with_few_gains(stand_ins: StandIns, probes: Reals) -> StandIns:
@@ -137,7 +174,7 @@ def with_few_gains(stand_ins: StandIns, probes: Reals) -> StandIns:
     sizes = linear + gain @ linear**2
     total = (gain / sizes[:, None]).max(axis=0, initial=0.0)
     total /= total.sum() + _TINY
-    needed = (gain / (total + _TINY)).max(axis=1, initial=0.0)
+    needed = _ROUNDING * (gain / (total + _TINY)).max(axis=1, initial=0.0)
     return stand_ins.with_shared_gain(total, np.minimum(_SLIGHT_GAIN * linear / (total @ sizes**2 + _TINY), needed))
 
 

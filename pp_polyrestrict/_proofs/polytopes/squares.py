@@ -82,6 +82,11 @@ class StandIns:
         own_gain = self.own_gain[kept][:, kept]
         return StandIns(self.forms[kept], self.offset[kept], own_gain, self.share[kept], self.total[kept])
 
+    def with_constant_gain(self, is_constant: Mask) -> "StandIns":
+        """P6: each marked entry of `own_gain` joins the offset, as if its square were at its largest."""
+        offset = self.offset + np.where(is_constant, self.own_gain, 0.0).sum(axis=1)
+        return replace(self, offset=offset, own_gain=np.where(is_constant, 0.0, self.own_gain))
+
     def with_shared_gain(self, total: Reals, share: Reals) -> "StandIns":
         """P6: each gain is raised to at least its `share` of `total`, so that only what lies above needs an entry."""
         return replace(self, own_gain=np.maximum(self.gain - np.outer(share, total), 0.0), share=share, total=total)

@@ -25,8 +25,8 @@ _ACCURACIES = (1e-11, 1e-9, 1e-7)
 # These are tried where some variable has a bound on one side only. Each costs the bound about this share of the cost's
 # range, and has to outweigh the solver's error.
 _MARGINS = (1e-9, 1e-7, 1e-5)
-# The bound on the cost is that of the plain relaxation, as long as that burns power in currents of up to ten times what
-# can flow. Beyond that its optimum lies so far out that the solver loses its accuracy.
+# The plain relaxation may burn power in currents so large that the solver loses its accuracy. Then the squared currents
+# are kept within this many times what can flow.
 _LOOSE_CURRENTS = 10.0**2
 _COST_OF_MARGIN = 100  # times the margin. A loss up to that is the margin's own, and a larger margin only adds to it
 _TIGHT = 1e-8  # of the cost's range. A bound this near the solver's own optimum ends the attempts
@@ -71,11 +71,11 @@ def least_cost(problem: Problem) -> Relaxed:
 def _attempts(relaxation: Relaxation, box: Box) -> Iterator[tuple[RelaxedProgram, float, float]]:
     """These are the programs, accuracies and margins to try, with the most promising first."""
     objective = Objective.cost(relaxation)
-    programs = [
-        RelaxedProgram(relaxation, box, objective, flow, _LOOSE_CURRENTS) for flow in flow_scales(relaxation, box)
-    ]
+    flows = list(flow_scales(relaxation, box))
+    programs = [RelaxedProgram(relaxation, box, objective, flow, _LOOSE_CURRENTS) for flow in flows]
     highest, *lesser = _ACCURACIES
     margins = _MARGINS if np.isinf(box.magnitude).any() else ()
+    yield RelaxedProgram(relaxation, box, objective, flows[0], math.inf), highest, 0.0
     for margin in (0.0, *margins):
         for program in programs:
             yield program, highest, margin

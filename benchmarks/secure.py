@@ -33,7 +33,7 @@ def secure_scaling() -> None:
     few_lines = lines[::_FACTOR]
     sets = [
         ("mv_oberrhein_closed", large, "outages", len(few_lines), [{"line": {"index": k}} for k in (few_lines, lines)]),
-        ("case33bw_closed", small, "cases", 300, [random_cases(small, count, 0) for count in (300, 300 * _FACTOR)]),
+        ("case33bw_closed", small, "cases", 30, [random_cases(small, count, 0) for count in (30, 30 * _FACTOR)]),
     ]
     for study in (pr.runopp, pr.operating_envelopes):
         for name, net, option, count, values in sets:

@@ -70,6 +70,16 @@ def test_a_units_own_limit_is_named_after_the_case_that_moves_it():
     assert (row.max_p_mw, row.max_limit, row.case) == (1.0, "sgen 0 max_p_mw", "b")
 
 
+def test_a_share_is_of_the_range_in_the_tightest_case_even_if_that_does_not_bind():
+    net = ring()
+    plant(net, 3, 20.0)
+    cases = {("sgen", "max_p_mw"): pd.DataFrame({0: [20.0, 20.0], 1: [20.0, 10.0]})}
+    wide, narrow = pr.operating_envelopes(net, cases=cases).max_p_mw
+    assert narrow < 10.0 and wide == pytest.approx(2 * narrow)
+    wide, narrow = pr.runopp(net, cases=cases, fairness="proportional").setpoints.p_mw
+    assert wide == pytest.approx(2 * narrow, rel=1e-3)
+
+
 def test_a_unit_that_an_outage_cuts_off_keeps_its_range():
     net, buses = mv_feeder([1.0, 1.0])
     plant(net, buses[1], 1.0, min_p_mw=0.2)
@@ -139,7 +149,7 @@ def test_few_proofs_cover_many_cases_and_miss_none(monkeypatch, uncertainty):
     cases = {("load", "p_mw"): loads}
     proofs = []
     prove = RangeExam._prove
-    monkeypatch.setattr(RangeExam, "_prove", lambda *arguments: proofs.append(1) or prove(*arguments))
+    monkeypatch.setattr(RangeExam, "_prove", lambda *given, **named: proofs.append(1) or prove(*given, **named))
     table = pr.operating_envelopes(net, cases=cases, uncertainty=uncertainty, executor=Copying())
     assert len(proofs) < 150 and set(table.case) == {123, 321}
     share = uncertainty or 0.0

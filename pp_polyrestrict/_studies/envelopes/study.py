@@ -92,7 +92,7 @@ def operating_envelopes(
         return Envelopes.of(members, rule, last, replace(study.budget(), on_step=counting_steps(bar)))
 
     with study.progress(None, "proof") as bar:
-        envelopes = solve_for_all(study, situations, solve, Envelopes.exam, bar)
+        envelopes = solve_for_all(study, situations, solve, Envelopes.exam, bar, shares_ranges=rule != "equal")
     study.note(envelopes.findings(checked=True))
     if envelopes.envelope.timed_out:
         study.note([Finding(_OUT_OF_TIME)])

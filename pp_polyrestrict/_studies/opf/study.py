@@ -238,7 +238,7 @@ def _solve(study: Study, situations: Situations, positions: Positions) -> Answer
         return DispatchExam(found.members.setpoints_of_first(found.run.answer.u))
 
     with study.progress(None, "it") as bar:
-        return solve_for_all(study, situations, solve, exam_of, bar)
+        return solve_for_all(study, situations, solve, exam_of, bar, shares_ranges=options["fairness"] is not None)
 
 
 def _cost(reading: Reading, checked: Checked, own_cost: float) -> float:

@@ -23,6 +23,7 @@ from .dispatch import series_breaches, series_findings
 from .examination import Breach, Cache, Exam, Verdict, breach_of_rows, breach_of_units
 
 _ENOUGH_BREACHES = 3  # in one series. The box is about to change, so further proofs of it would be in vain
+_ESTIMATED_ROWS = 16  # of a hull, before its proof. One that lies further from its limit seldom fails
 _POWER_ITERATIONS = 3  # towards the direction in which cases differ most. A rough one halves them as well
 
 
@@ -94,7 +95,8 @@ class RangeExam(Exam):
             cases = waiting.pop()
             own = series.subset(cases)
             problem = hull(own)
-            outcome = self._prove(formulation.under(problem), series.setpoints(origin, cases[:1])[:, 0])
+            own_origin = series.setpoints(origin, cases[:1])[:, 0]
+            outcome = self._prove(formulation.under(problem), own_origin, is_hull=len(cases) > 1)
             if outcome.passed:
                 proved += len(cases)
             elif len(cases) == 1:
@@ -103,7 +105,7 @@ class RangeExam(Exam):
                 waiting += [cases[half] for half in _halves(own, _weights(own, outcome))]
         return Verdict(proved, tuple(breaches))
 
-    def _prove(self, formulation: Formulation, origin: Reals) -> _Outcome:
+    def _prove(self, formulation: Formulation, origin: Reals, is_hull: bool = False) -> _Outcome:
         point = formulation.power_flow(origin)
         if point is None:
             return _Outcome(None)
@@ -116,7 +118,10 @@ class RangeExam(Exam):
         claim = Range(point, units.directions(units.layout.p), self.low * is_supplied, self.high * is_supplied, hints)
 
         at_probes = np.max([hint.values for hint in hints], axis=0)
-        if formulation.problem.uncertain is None and (at_probes > TOLERANCE).any():  # no proof could pass
+        if is_hull:
+            at_probes = _estimate_over_hull(hints, at_probes)
+        # A proof that fails is the dearest. A hull that is given up in error only costs a halving.
+        if (is_hull or formulation.problem.uncertain is None) and (at_probes > TOLERANCE).any():
             return _Outcome(claim, excess=at_probes)
         if certificate_if_proved(formulation.problem, claim) is not None:
             return _Outcome(claim, passed=True)
@@ -131,6 +136,21 @@ class RangeExam(Exam):
         ends = self._setpoints(formulation, origin, np.array([self.low, self.high]))
         found = [breach for u in ends if (breach := breach_of_units(number, formulation.problem, u)) is not None]
         return max(found, key=lambda breach: breach.excess, default=None)
+
+
+def _estimate_over_hull(hints: list[Point], at_probes: Reals) -> Reals:
+    """Each row's highest value at the probes. The highest rows also get the first order of the range of demand."""
+    uncertain = hints[0].problem.uncertain
+    if uncertain is None or not len(at_probes):
+        return at_probes
+    rows = np.argsort(-at_probes)[:_ESTIMATED_ROWS]
+    worst_hint = np.argmax([hint.values[rows] for hint in hints], axis=0)
+    estimate = at_probes.copy()
+    for k in np.unique(worst_hint):
+        own = rows[worst_hint == k]
+        by_demand, _ = hints[k].sensitivities(hints[k].problem.limits.C[own].toarray().T)
+        estimate[own] += uncertain.radius.real @ np.abs(by_demand.real) + uncertain.radius.imag @ np.abs(by_demand.imag)
+    return estimate
 
 
 def _weights(series: Series, outcome: _Outcome) -> Complexes:

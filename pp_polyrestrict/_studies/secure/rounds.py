@@ -16,6 +16,7 @@ from ..pipeline.progress import begin_stage
 from .examination import Breach, Exam, Examiner, worst_of_each_limit
 from .failures import check_sharing
 from .members import Members
+from .narrowest import narrowest_cases
 
 # A round may add this many situations, or as many as there are members, so that a large working set takes few rounds.
 _ADDED_AT_LEAST = 3
@@ -39,6 +40,7 @@ def solve_for_all(
     solve: Callable[[Members, SolutionType | None], SolutionType],
     exam_of: Callable[[SolutionType], Exam],
     bar: tqdm,
+    shares_ranges: bool = False,
 ) -> SolutionType:
     """An answer that has passed the gate in every situation that is no member. For those, that is left to the caller.
 
@@ -48,8 +50,10 @@ def solve_for_all(
         solve: It gets the working set, and the answer of the round before.
         exam_of: It gives what the other situations are tested with.
         bar: `solve` may count on it too.
+        shares_ranges: Whether each unit gets a share of its range, so that a limit counts even where it does not bind.
     """
-    members = Members(situations)
+    members = Members(situations).extend(narrowest_cases(situations) if shares_ranges else [])
+    check_sharing(members)
     examiner = Examiner(study, bar)
     unit = getattr(bar, "unit", "it")  # a disabled bar has none
     solution = solve(members, None)

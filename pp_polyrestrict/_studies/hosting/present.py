@@ -32,10 +32,11 @@ def present_state(reading: Reading, rules: Rules, others: int = 0) -> Present:
 
     limits = reading.problem.limits
     excess = proved_excess(point)
+    broken = np.flatnonzero(excess > TOLERANCE)
     if rules.hard_q_limits:
-        _refuse_gens_at_q_limits(reading, np.flatnonzero(excess > TOLERANCE))
+        _refuse_gens_at_q_limits(reading, broken)
     present = Present(reading, point, None)
-    if rules.no_worse:
+    if rules.no_worse and (len(broken) or rules.allowance):
         eased = rules.limits_at(limits, point.y, excess)
         shifts = point.values - eased.excess(point.y)
         table = limit_table(limits, np.flatnonzero(shifts > 0), shifts, y=point.y)

@@ -52,7 +52,8 @@ def enclose(response: Response, injections: Injections, forcing: Complexes, unce
         if uncertain is not None:
             along = np.minimum(along, _along_phasors(response, state, phasors, h, uncertain))
         measured_radius = square_radius(response, along, radius)
-    return Discs(np.isfinite(h).all(axis=1), state, h, phasors, radius, response.measured(phasors), measured_radius)
+    found = np.asarray(np.isfinite(h).all(axis=1))
+    return Discs(found, state, h, phasors, radius, response.measured(phasors), measured_radius)
 
 
 def square_radius(response: Response, along: Reals, radius: Reals) -> Reals:

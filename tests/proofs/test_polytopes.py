@@ -386,3 +386,12 @@ def test_the_domain_holds_only_states_for_which_the_remainders_are_bounded(meshe
         if excesses(bound.domain, t, np.zeros(bound.weights.shape[0])).max() <= 0:
             inside.append(anchor.formulation.power_flow(anchor.problem.units.basis @ t + anchor.u).V[2])
     assert 0 < len(inside) < 10 and min(np.abs(inside)) > 0.93
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize("p_mw", [1.2, 1.5, 1.7, 1.85])
+def test_a_polytope_holds_its_anchor_near_voltage_collapse(meshed, p_mw):
+    net = no_limit_in_reach(meshed)
+    net.load[["p_mw", "min_q_mvar", "max_q_mvar"]] = p_mw, 0.0, 0.0
+    anchor = anchor_of(net)
+    assert polytope_around(anchor).holds(anchor.u)

@@ -152,7 +152,7 @@ def caps(forms: Reals, offset: Reals, gain: Reals, probes: Reals, box: Box) -> R
     found = linear
     for _ in range(_FEEDBACK_ROUNDS):
         found = linear + np.minimum(for_probes, _CAP_OVER_BOX * gain @ found**2)
-    return found + _TINY**0.5
+    return found + _DOMAIN_ALLOWANCE * offset + _TINY**0.5
 
 
 def slight_gains(stand_ins: StandIns, box: Box, gain: Reals, slack: Reals) -> Mask:
@@ -162,7 +162,8 @@ def slight_gains(stand_ins: StandIns, box: Box, gain: Reals, slack: Reals) -> Ma
     prices = (gain / np.maximum(slack, _TINY)[:, None]).max(axis=0, initial=0.0)
     # A constant also brings a stand-in nearer to its cap, unless that is out of reach in any case.
     can_reach_cap = box.highest_absolute(stand_ins.forms) + stand_ins.offset + feedback.sum(axis=1) > 1
-    prices = prices + can_reach_cap * _CONSTANT_GAINS / _DOMAIN_ALLOWANCE
+    below_cap = np.maximum(1 - stand_ins.offset, _TINY)
+    prices = prices + can_reach_cap * _CONSTANT_GAINS / (_DOMAIN_ALLOWANCE * below_cap)
     costs = prices[:, None] * feedback
     return _slightest(costs.reshape(1, -1), np.array([_CONSTANT_GAINS])).reshape(costs.shape)
 

@@ -20,7 +20,7 @@ from .radial.remainders import RadialExpansion
 
 _MOST_RADIAL_CELLS = 1_500_000  # about 1,000 buses with 500 set-points, which take a few seconds
 _MOST_ENTRIES_PER_BUS = 300  # the moving box has 125, but in three to ten times the rows
-_BYTES_PER_CELL = 400  # as measured: a compact polytope is built from a few dozen dense arrays
+_BYTES_PER_CELL = 400  # an estimate: a compact polytope is built from a few dozen dense arrays
 
 
 def _dense_cells(problem: Problem) -> int:

@@ -45,7 +45,6 @@ from .write.setpoints import (
     setpoint_index,
     setpoint_table,
     setpoint_vector,
-    table_at,
     table_entries,
 )
 from .write.voltages import bus_voltages, voltage_names
@@ -122,7 +121,6 @@ __all__ = [
     "split_findings",
     "step_findings",
     "step_length_h",
-    "table_at",
     "table_entries",
     "unread_cells",
     "unsearched_findings",

@@ -88,10 +88,6 @@ class Situations:
     # Names
 
     @property
-    def has_cases(self) -> bool:
-        return self.profiles is not None
-
-    @property
     def has_outages(self) -> bool:
         return bool(self.outages or self.left_out)
 

@@ -57,11 +57,6 @@ class Horizon:
         return self.u_entries[:, self.steps[0].units.layout.p[self.storage.unit]]
 
     @property
-    def row_step(self) -> Indices:
-        """The time step of each limit row."""
-        return self.problem.limits.case
-
-    @property
     def power_range(self) -> Interval:
         return self.energy.power_range
 

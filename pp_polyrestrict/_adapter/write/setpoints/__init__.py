@@ -6,7 +6,7 @@ the entries of u.
 
 from .cells import free_slacks, setpoint_index
 from .labels import entry_labels, node_buses
-from .tables import setpoint_columns, setpoint_table, table_at
+from .tables import setpoint_columns, setpoint_table
 from .vectors import setpoint_vector, table_entries
 
 __all__ = [
@@ -17,6 +17,5 @@ __all__ = [
     "setpoint_index",
     "setpoint_table",
     "setpoint_vector",
-    "table_at",
     "table_entries",
 ]

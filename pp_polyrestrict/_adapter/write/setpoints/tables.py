@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from ...._equations.interface import Point
 from ...._model.arrays import Reals
 from ...read.reading import Reading
 from .cells import Cells, cells_of
@@ -19,14 +18,6 @@ def setpoint_columns(reading: Reading, y: Reals) -> dict[str, Reals]:
     """The same as plain arrays, for callers with too many tables to build a DataFrame of each."""
     cells = cells_of(reading)
     return dict(zip(cells.columns, _values(cells, y), strict=True))
-
-
-def table_at(reading: Reading, u: Reals, near: Point | None = None) -> pd.DataFrame:
-    """The table of the set-points u. A power flow is run only if some cell needs one."""
-    quantities = reading.problem.quantities
-    needs_power_flow = (cells_of(reading).entry < quantities.measured).any()
-    point = reading.formulation.power_flow(u, near) if needs_power_flow else None
-    return setpoint_table(reading, quantities.unsolved(u) if point is None else point.y)
 
 
 def _values(cells: Cells, y: Reals) -> Reals:

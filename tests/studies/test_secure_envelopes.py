@@ -176,3 +176,26 @@ def test_what_is_returned_after_the_time_limit_holds_everywhere():
     assert (table.max_limit.item(), table.outage.item()) == ("time limit", None)
     for corner in corners(table):
         assert not breaks(variant(copy.deepcopy(net), outage="line 3"), table, corner)
+
+
+@pytest.mark.parametrize("idle_cases", [1, 6])
+def test_a_case_that_breaks_both_ends_does_not_stand_in_for_another(idle_cases):
+    """Three feeders import and three export. Each case is the worst for one of each."""
+    net = pp.create_empty_network()
+    slack, *buses = pp.create_buses(net, 7, 20.0, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, slack)
+    pp.create_lines_from_parameters(net, [slack] * 6, buses, 10.0, 0.4, 0.3, 0.0, 10.0)
+    fixed = pp.create_loads(net, buses, 0.0, controllable=False)
+    ranges = {"controllable": True, "min_p_mw": 0.0, "max_p_mw": 10.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_loads(net, buses[:3], 0.0, **ranges)
+    pp.create_sgens(net, buses[3:], 0.0, **ranges)
+    demand = np.vstack([[0, 0, 0], [3, 0, 0], [2.5, 2, 0], [2.2, 1.5, 1], np.zeros((idle_cases, 3))])
+    cases = pd.DataFrame(np.hstack([demand, -demand]), columns=fixed)
+
+    table = pr.operating_envelopes(net, cases={("load", "p_mw"): cases})
+    for (et, element), p_mw in table.max_p_mw.items():
+        net[et].loc[element, "p_mw"] = p_mw
+    for case in (1, 2, 3):
+        net.load.loc[fixed, "p_mw"] = cases.loc[case]
+        pp.runpp(net, numba=False)
+        assert (net.res_bus.vm_pu - 1).abs().max() == pytest.approx(0.04995, abs=5e-5)

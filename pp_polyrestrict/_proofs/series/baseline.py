@@ -101,6 +101,8 @@ def _prove_block(equations: SeriesEquations, rules: Rules, cases: Indices, has_g
     else:
         is_loose = (bounds.excess - bounds.nominal > _TIGHT) & (shifts != 0)
         doubted = bounds.undecided(shifts) | is_loose.any(axis=0)
+        if rules.no_worse:  # only the proof of the single case can bring these back
+            bounds.solved[is_loose.any(axis=0)] = False
     if doubted.any():
         prove_singly(equations, trials, None, bounds, np.flatnonzero(doubted))
         shifts = _shifts(equations, rules, bounds)

@@ -36,7 +36,7 @@ class Members:
 
     @property
     def are_all(self) -> bool:
-        return len(self) == len(self.situations)
+        return len(set(self.numbers)) == len(self.situations)
 
     def extend(self, numbers: Sequence[int]) -> "Members":
         return replace(self, numbers=(*self.numbers, *numbers))

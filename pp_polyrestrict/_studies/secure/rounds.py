@@ -73,4 +73,5 @@ def solve_for_all(
 
 def _worst(breaches: Iterable[Breach], most: int) -> list[int]:
     """Where one limit breaks in many situations, mending the worst of them mostly mends the others."""
-    return [breach.number for breach in worst_of_each_limit(breaches)[:most]]
+    numbers = dict.fromkeys(breach.number for breach in worst_of_each_limit(breaches))  # one may be worst for several
+    return list(numbers)[:most]

@@ -1,7 +1,9 @@
 """Each step of the polytopes' proofs, where it is tight: a term that is taken out makes one of these fail."""
 
 import copy
+from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
@@ -395,3 +397,41 @@ def test_a_polytope_holds_its_anchor_near_voltage_collapse(meshed, p_mw):
     net.load[["p_mw", "min_q_mvar", "max_q_mvar"]] = p_mw, 0.0, 0.0
     anchor = anchor_of(net)
     assert polytope_around(anchor).holds(anchor.u)
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize(("loads", "range_mw"), [(2, 1e9), (8, 1e3), (8, 1e5)])
+def test_ranges_far_beyond_the_net_leave_its_limits_in_force(loads, range_mw, meshed):
+    net = copy.deepcopy(empty_net())
+    buses = pp.create_buses(net, loads + 1, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, buses[0])
+    for start, end in [*pairwise(buses), *[(buses[0], buses[-1])] * meshed]:
+        pp.create_line_from_parameters(net, start, end, 5.0, 0.4, 0.3, 0.0, np.nan)
+    ranges = {"min_p_mw": -range_mw, "max_p_mw": range_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_loads(net, buses[1:], 0.0, controllable=True, **ranges)
+    reading = read_net(net, Purpose(costs=False))
+    polytope = polytope_around(reading.formulation.power_flow(reading.present))
+    assert not polytope.holds(reading.problem.units.layout.join(200.0, 0.0, 1.0))
+
+    system = polytope.system
+    furthest_load = -np.eye(system.A_ub.shape[1])[loads - 1]
+    y = linprog(furthest_load, system.A_ub, system.b_ub, system.A_eq, system.b_eq, bounds=(None, None)).x
+    net.load["p_mw"] = (polytope.basis @ y[:loads])[:loads]
+    pp.runpp(net, numba=False)
+    assert net.load.p_mw.iloc[-1] > 10.0
+    assert net.res_bus.vm_pu.between(0.9, 1.1).all()
+
+
+def test_no_stand_in_can_be_negative():
+    reading = read_net(RANDOM_NETS["meshed"](0), Purpose(costs=False))
+    polytope = polytope_around(reading.formulation.power_flow(reading.present))
+    # With such gains, negative stand-ins would feed each other through their first chords.
+    stand_ins = polytope.stand_ins
+    runaway = replace(stand_ins, own_gain=np.full(stand_ins.own_gain.shape, 1e6), offset=0 * stand_ins.offset)
+    system = replace(polytope, stand_ins=runaway).system
+    first = polytope.basis.shape[1]
+    count = len(system.auxiliary[0].numbers)
+    weights = np.zeros(system.A_ub.shape[1])
+    weights[first : first + count] = 1.0
+    found = linprog(weights, system.A_ub, system.b_ub, system.A_eq, system.b_eq, bounds=(None, None))
+    assert count and (found.status == 2 or found.fun >= -1e-9)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._equations.interface import Point
 from ..._model.arrays import Mask, Reals
+from ..gate import NotProved
 from . import probing, sizing
 from .box import Box
 from .chords import Chords
@@ -74,6 +75,7 @@ def compact_polytope(anchor: Point, expand: type[Expansion], margin: float = 0.0
     bound = expansion.remainder_bound(probes)
     remainders = _bound_remainders(expansion, bound, scale, box, probes)
     per_square = remainders.per_square
+    _require_finite(per_square, remainders.stand_ins.forms, remainders.stand_ins.offset, remainders.stand_ins.gain)
 
     # No stand-in exceeds 1, and so no square needs to.
     variables = box.extended(0.0, 1.0, len(remainders.stand_ins))
@@ -92,6 +94,12 @@ def compact_polytope(anchor: Point, expand: type[Expansion], margin: float = 0.0
     no_chords = Chords.between([])
     polytope = CompactPolytope(anchor, expand, scale, box, remainders.stand_ins, no_chords, rows, joined(polygons))
     return _with_chords(polytope, probes[:count] / scale[:, None])
+
+
+def _require_finite(*arrays: Reals) -> None:
+    """Rows are left out by comparisons with these, which say nothing of a NaN."""
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise NotProved("its remainders have no finite bound")
 
 
 def _bound_remainders(

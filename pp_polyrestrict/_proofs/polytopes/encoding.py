@@ -117,7 +117,7 @@ class Encoding:
         return [limits, self._sides(), *self._stand_in_rows(), self._above_chords()]
 
     def _stand_in_rows(self) -> list[Inequalities]:
-        """P4: each stand-in with a variable is at least |form t| + offset + gain s, and at most 1."""
+        """P4: each stand-in with a variable is at least |form t| + offset + gain s, and from 0 to 1."""
         variables = self._variables
         stand_ins = self.stand_ins
         own = np.flatnonzero(self._has_variable)
@@ -134,6 +134,8 @@ class Encoding:
             Inequalities((deviation + linear)[can_rise], -constant[can_rise]),
             Inequalities((deviation - linear)[can_fall], -constant[can_fall]),
             Inequalities(variables.stand_ins, 1.0, per_margin=1.0),
+            # Below zero a chord is negative, and with a large gain the rows above would have solutions there too.
+            Inequalities(-variables.stand_ins, 0.0),
         ]
 
     def _sides(self) -> Inequalities:

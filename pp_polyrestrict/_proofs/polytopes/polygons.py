@@ -89,7 +89,7 @@ def inscribe(circles: Circles, variables: Box) -> Polygons:
     breakable = np.zeros(normals.shape, bool)
     for k, normal in enumerate(normals):
         matrix = rest.matrix + np.hstack([(normal[:, None] * circles.slope).real, squares])
-        breakable[k] = rest.constant + (normal * circles.centre).real + variables.highest(matrix) > 0
+        breakable[k] = ~(rest.constant + (normal * circles.centre).real + variables.highest(matrix) <= 0)
     circle, side = np.nonzero(breakable.T)
     return Polygons(circles.centre, circles.slope, rest, circle, normals[side, circle])
 

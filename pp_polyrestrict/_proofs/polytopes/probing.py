@@ -11,6 +11,7 @@ from .rows import is_reachable
 _TINY = 1e-30  # keeps a divisor above zero
 
 _ENDLESS_RANGE = 16.0  # a set-point with no limit may move by this many times its typical size
+_MOST_CAPACITIES = 4.0  # of its bus. On its own, such a power would move the voltage there by 0.8 pu
 _BOX_SPARE = 1.1  # a bound that the limits imply is widened so, to leave the binding to them
 
 _RANDOM_PROBES = 24
@@ -31,6 +32,10 @@ def input_box(anchor: Point, limits: Conditions) -> Box:
     lower = np.minimum(problem.units.lower - anchor.u, 0.0)[free]
     upper = np.maximum(problem.units.upper - anchor.u, 0.0)[free]
     box = Box(np.where(np.isfinite(lower), lower, -furthest), np.where(np.isfinite(upper), upper, furthest))
+    # A far wider box would leave all that can be reached below a solver's tolerance.
+    capacity = problem.network.capacity[problem.units.node]
+    within_reach = _MOST_CAPACITIES * problem.units.layout.join(capacity, capacity, np.inf)[free]
+    box = Box(np.maximum(box.lower, -within_reach), np.minimum(box.upper, within_reach))
     box = box.extended(-1.0, 1.0, limits.flat.slope.shape[1] - len(free))
 
     parts = [limits.flat]

@@ -32,7 +32,7 @@ def breakable_rows(conditions: Conditions, inputs: Box, highest_h: Reals) -> Maj
     """P6: only those rows and sides are kept that some input could break, with remainders up to `highest_h`."""
 
     def breakable(rows: Majorants) -> Majorants:
-        return rows[rows.constant + inputs.highest(rows.slope) + rows.gain @ highest_h > 0]
+        return rows[~(rows.constant + inputs.highest(rows.slope) + rows.gain @ highest_h <= 0)]
 
     parts = [breakable(conditions.flat)]
     for circles in conditions.circles:
@@ -44,7 +44,7 @@ def is_reachable(circles: Circles, inputs: Box, highest_h: Reals) -> Mask:
     """The mask is False only where no input in the box takes the phasor beyond its radius."""
     rest = circles.minus_radius
     modulus = inputs.highest_modulus(circles.centre, circles.slope)
-    return modulus + rest.constant + inputs.highest(rest.slope) + circles.modulus_gain @ highest_h > 0
+    return ~(modulus + rest.constant + inputs.highest(rest.slope) + circles.modulus_gain @ highest_h <= 0)
 
 
 def at_worst_uncertainty(rows: Majorants, setpoints: int) -> Majorants:

@@ -105,7 +105,8 @@ def shortlist(factors: Factors, prices: Reals, probes: Reals, typical_h: Reals, 
 
     listed = np.vstack([*deviations, np.zeros(len(at_typical))])
     # The pool counts each factor's deviation in units of what that factor can afford.
-    affordable = np.sqrt(bound**2 + FACTOR_TOLERANCE / (prices + _TINY)) - bound
+    spare = FACTOR_TOLERANCE / (prices + _TINY)
+    affordable = spare / (np.sqrt(bound**2 + spare) + bound)  # sqrt(bound^2 + spare) - bound, with no cancellation
     pool = (left_to_pool(factors, listed[nearest], multiple) / affordable[:, None]).max(axis=0, initial=0.0)
     pool[0] = max(pool[0], _ROUNDING_OFFSET * (pool @ at_typical))
     listed[-1] = pool

@@ -10,7 +10,7 @@ from ..._adapter import Finding, Purpose, Reading, Uncertainty, answer_findings,
 from ..._equations.interface import Point
 from ..._errors import OptionError
 from ..._paper.polytope import PaperPolytope
-from ..._proofs import Polytope, SafePolytope, bytes_to_build, feasible_point, polytope_around
+from ..._proofs import NotProved, Polytope, SafePolytope, bytes_to_build, feasible_point, polytope_around
 from ..._search.regions.explorer import Explorer
 from ..._search.regions.overloads import find_overloads
 from ..pipeline import Study
@@ -111,8 +111,11 @@ def _default_polytope(study: Study, tables: TableReader, around: pd.DataFrame | 
     check_memory(what, bytes_to_build(tables.reading.formulation), _WAY_OUT)
     anchor = find_anchor(tables, around)
     for attempt in range(_REANCHORINGS + 1):
-        with memory_explained(what, _WAY_OUT):
-            polytope = polytope_around(anchor)
+        try:
+            with memory_explained(what, _WAY_OUT):
+                polytope = polytope_around(anchor)
+        except NotProved:
+            raise OptionError(_EMPTY) from None
         explorer = Explorer(polytope)
         if not explorer.has_point:
             raise OptionError(_EMPTY)

@@ -35,12 +35,13 @@ MOST_KA = 0.3
 
 def lv_current_rows(limits):
     powers = limits.powers
-    case, network = powers.grid.case, powers.grid.network
-    branch = np.flatnonzero(case.branch_et == "trafo")
-    limit = powers.columns.limit("trafo", "max_i_lv_ka")[case.branch_position[branch]]
+    converted = powers.grid.converted
+    network = powers.grid.network
+    branch = np.flatnonzero(converted.branch_et == "trafo")
+    limit = powers.columns.limit("trafo", "max_i_lv_ka")[converted.branch_row[branch]]
     branch, limit = branch[np.isfinite(limit)], limit[np.isfinite(limit)]
-    current = len(case.branch_et) + branch  # the from ends come first, then the to ends
-    base_ka = network.base_mva / (np.sqrt(3) * case.base_kv[case.ends[1, branch]])
+    current = len(converted.branch_et) + branch  # the from ends come first, then the to ends
+    base_ka = network.base_mva / (np.sqrt(3) * converted.base_kv[converted.ends[1, branch]])
     for phase, l in zip(network.phase_names, np.split(powers.at.l, len(network.phase_names)), strict=True):
         yield block_of(
             picking(l[current], powers.at.size, base_ka**2),
@@ -48,7 +49,7 @@ def lv_current_rows(limits):
             gain=2 * limit**2,
             limit=limit,
             et="trafo",
-            element=powers.columns.index("trafo").to_numpy()[case.branch_position[branch]],
+            element=powers.columns.index("trafo").to_numpy()[converted.branch_row[branch]],
             column="max_i_lv_ka",
             node=network.current_bus[current],
             phase=phase,

@@ -26,5 +26,6 @@ NETS |= {name: getattr(pn, name) for name in ("example_simple", "iceland", "case
 
 
 @pytest.mark.parametrize("name", NETS)
+@pytest.mark.slow
 def test_matches(name):
     assert pr.validate(NETS[name]()).max_difference_pu < 1e-8

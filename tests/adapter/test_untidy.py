@@ -62,6 +62,7 @@ def test_through_a_file(suffix, tmp_path):
     assert pr.runopp(loaded).cost == pytest.approx(feeders.REFERENCE["pitfalls"]["load_pwl_two_blocks"]["cost"])
 
 
+@pytest.mark.slow
 def test_a_simbench_net_as_loaded():
     net = feeders.simbench_net("1-LV-rural1--0-sw")
     pr.runopp(net)

@@ -112,6 +112,7 @@ def test_wangs_region_has_a_power_flow_within_its_radius(seed):
 
 
 @pytest.mark.parametrize("name", ["case33bw", "cigre_lv", "simbench_lv_rural3"])
+@pytest.mark.slow
 def test_on_real_feeders(name):
     net = feeders.study(feeders.FEEDERS[name], "charging")
     result = pr.runopp(net, method="paper")

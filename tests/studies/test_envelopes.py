@@ -92,6 +92,7 @@ def test_a_unit_with_no_range():
 
 @pytest.mark.parametrize("kind", ["curtailment", "charging"])
 @pytest.mark.parametrize("name", ["case33bw", "cigre_lv", "simbench_lv_rural3"])
+@pytest.mark.slow
 def test_near_the_limit_on_standard_feeders(name, kind):
     net = feeders.envelope_study(feeders.FEEDERS[name], kind)
     envelopes = pr.operating_envelopes(net)
@@ -100,6 +101,7 @@ def test_near_the_limit_on_standard_feeders(name, kind):
     confirmed(net, use(envelopes, [True] * len(envelopes)))
 
 
+@pytest.mark.slow
 def test_on_oberrhein_the_worst_corner_leaves_the_other_feeders_idle():
     """Their export lowers the busbar's voltage, by reactive losses. So full use is no guide to a safe envelope."""
     net = feeders.envelope_study(feeders.FEEDERS["mv_oberrhein"], "curtailment")
@@ -118,6 +120,7 @@ def test_on_oberrhein_the_worst_corner_leaves_the_other_feeders_idle():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_every_corner_of_the_uncertainty(seed):
     net = random_net(seed, units=2, buses=5)
     zip_load = net.load.filter(like="const_").sum(axis=1)[:5].idxmax()

@@ -55,6 +55,7 @@ def test_hosting_capacity_at_odd_buses():
 
 
 @pytest.mark.parametrize("name", ["case33bw", "cigre_mv"])
+@pytest.mark.slow
 def test_the_flexibility_area_against_another_solver(name):
     net = feeders.study(feeders.FEEDERS[name], "curtailment")
     area = pr.flexibility_area(net, directions=12)

@@ -58,6 +58,7 @@ def test_curtailment_against_bisection(change):
 
 
 @pytest.mark.parametrize("name", ["case6ww", "case9", "case14", "case30"])
+@pytest.mark.slow
 def test_stock_cases_match_runopp_of_pandapower(name):
     net, theirs = getattr(pn, name)(), getattr(pn, name)()
     pp.runopp(theirs, numba=False, PDIPM_COSTTOL=1e-9, PDIPM_GRADTOL=1e-9, PDIPM_COMPTOL=1e-9)

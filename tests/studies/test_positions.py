@@ -58,6 +58,7 @@ def most_power(net, units, load_factors=(1.0,), table="sgen"):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_least_losses_of_all_combinations(seed):
     net = random_tapped(seed)
     costs, result = brute_force(net), pr.runopp(net)

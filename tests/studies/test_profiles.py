@@ -53,6 +53,7 @@ def test_each_step_equals_its_own_opf():
         assert result.steps.cost[step] == pytest.approx(pr.runopp(one).cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_simbench_noon():
     net, year = feeders.pv_profiles()
     noon = int(year["sgen", "max_p_mw"].sum(axis=1).argmax())
@@ -139,6 +140,7 @@ def assert_same(result, expected):
         pd.testing.assert_frame_equal(getattr(result, name), getattr(expected, name), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_and_survives_a_killed_worker(tmp_path):
     solve = partial(run, curtailed(), small_profiles(), block_size=3)
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
@@ -148,6 +150,7 @@ def test_a_dask_cluster_gives_the_same_and_survives_a_killed_worker(tmp_path):
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
 def test_a_broken_process_pool_loses_no_step(tmp_path):
     solve = partial(run, curtailed(), small_profiles(), block_size=3)
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))

@@ -54,6 +54,9 @@ def cold_starts(reading: Reading, replay: pp.pandapowerNet) -> Iterator[Start]:
     gen_vm = _held_magnitudes(replay, "gen")
     # This is pandapower's default magnitude, for which it would run slow queries.
     default = float(np.append(slack_vm, gen_vm).mean())
+    if solver_tolerance(reading) > _DEFAULT_TOLERANCE:  # rounding may keep the plain call from its tolerance, or not
+        plain = {"tolerance_mva": _DEFAULT_TOLERANCE, "max_iteration": _DEFAULT_ITERATIONS}
+        yield Start(replay, {"init_vm_pu": default, **plain}, is_default=True)
     yield Start(replay, {"init_vm_pu": default}, is_default=True)
     shifts = np.angle(reading.problem.network.ratio[reading.source.grid.bus_node], deg=True).tolist()
     # Beside a short line, a start that differs from a source's magnitude has flows that can lead to another solution.
@@ -80,7 +83,7 @@ def solver_tolerance(reading: Reading) -> float:
 def solves_tightly(reading: Reading, start: Start) -> bool:
     """This runs `pp.runpp` on the start's net, and says whether it converged."""
     accuracy = {"tolerance_mva": solver_tolerance(reading), "max_iteration": _MOST_ITERATIONS}
-    return _converges(reading, start.net, {**start.keywords, **accuracy})
+    return _converges(reading, start.net, {**accuracy, **start.keywords})
 
 
 def _converges(reading: Reading, net: pp.pandapowerNet, keywords: Keywords) -> bool:
@@ -98,7 +101,7 @@ def start_findings(reading: Reading, replay: pp.pandapowerNet, point: Point, sta
     own = reading.source.solver_options  # a plain call follows these
     if reading.source.scaled_units.any():  # no start gives the answer then, and the study says why
         return []
-    if start.is_default and _covers_plain_call(reading, start.net, own):
+    if start.is_default and _covers_plain_call(reading, start, own):
         return []
 
     def finds_answer(keywords: Keywords) -> bool:
@@ -119,13 +122,14 @@ def _is_result_table(name: str, table: Any) -> bool:
     return name.startswith("res_") and hasattr(table, "columns") and len(table) > 0
 
 
-def _covers_plain_call(reading: Reading, solved: pp.pandapowerNet, own: Keywords) -> bool:
+def _covers_plain_call(reading: Reading, start: Start, own: Keywords) -> bool:
     """Whether the plain call takes the same steps as the cross-check took from the default start, and stops sooner."""
+    tolerance = start.keywords.get("tolerance_mva", solver_tolerance(reading))
     return (
         own.keys() <= {"max_iteration", "tolerance_mva"}
-        and solver_tolerance(reading) <= own.get("tolerance_mva", _DEFAULT_TOLERANCE)
+        and tolerance <= own.get("tolerance_mva", _DEFAULT_TOLERANCE)
         and own.get("max_iteration", "auto") == "auto"
-        and private.iterations(solved) <= _DEFAULT_ITERATIONS
+        and private.iterations(start.net) <= _DEFAULT_ITERATIONS
     )
 
 

@@ -1,5 +1,6 @@
 """The claims about all feasible points at once: that none costs less than a bound, and that there is none."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..._model.horizon import Horizon
@@ -22,15 +23,10 @@ class CostBound(Claim):
     multipliers: Multipliers
 
     def objection(self, stack: Stack) -> str | None:
-        if stack.problem.network.phases is not None:
-            return _THREE_PHASES
-        relaxation = Relaxation(stack.problem)
-        objective = Objective.cost(relaxation)
-        if not self.multipliers.fit(relaxation, objective):
-            return _OTHER_PROBLEM
-        if not proved_bound(relaxation, enclose(relaxation), objective, self.multipliers) >= self.cost:
-            return "its multipliers prove only a lower cost"
-        return None
+        bound = _bound_or_objection(stack, Objective.cost, self.multipliers)
+        if isinstance(bound, str):
+            return bound
+        return None if bound >= self.cost else "its multipliers prove only a lower cost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +36,23 @@ class NoDispatch(Claim):
     multipliers: Multipliers
 
     def objection(self, stack: Stack) -> str | None:
-        if stack.problem.network.phases is not None:
-            return _THREE_PHASES
-        relaxation = Relaxation(stack.problem)
-        objective = Objective.zero(relaxation)
-        if not self.multipliers.fit(relaxation, objective):
-            return _OTHER_PROBLEM
-        if not proved_bound(relaxation, enclose(relaxation), objective, self.multipliers) > 0:
-            return "its multipliers lead to no contradiction"
-        return None
+        bound = _bound_or_objection(stack, Objective.zero, self.multipliers)
+        if isinstance(bound, str):
+            return bound
+        return None if bound > 0 else "its multipliers lead to no contradiction"
+
+
+def _bound_or_objection(
+    stack: Stack, objective_of: Callable[[Relaxation], Objective], multipliers: Multipliers
+) -> float | str:
+    """What the multipliers prove of this objective at every feasible point, or why they cannot be used."""
+    if stack.problem.network.phases is not None:
+        return _THREE_PHASES
+    relaxation = Relaxation(stack.problem)
+    objective = objective_of(relaxation)
+    if not multipliers.fit(relaxation, objective):
+        return _OTHER_PROBLEM
+    return proved_bound(relaxation, enclose(relaxation), objective, multipliers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,6 +95,11 @@ class Point(ABC):
         """The same point, for a problem that differs only in its limits, its units' ranges or its cost."""
         return replace(self, formulation=self.formulation.under(problem))
 
+    @property
+    def tap_factors(self) -> Reals:
+        """The factor of each regulator. Equations that model regulators have their own."""
+        return np.zeros(0)
+
     @cached_property
     def cost(self) -> float:
         return self.problem.cost(self.y)

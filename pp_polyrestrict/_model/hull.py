@@ -38,10 +38,12 @@ def hull(series: Series) -> Problem:
         high = centre + _parts(series.uncertain.radius)
     lowest = _whole(low.min(axis=2))
     highest = _whole(high.max(axis=2))
+    by_case = None if series.uncertain is None else series.uncertain.voltage_radius
+    voltage_radius = None if by_case is None else by_case.max(axis=1)
     return replace(
         first,
         demand=replace(first.demand, power=(lowest + highest) / 2),
-        uncertain=UncertainDemand(np.zeros(len(lowest), complex), (highest - lowest) / 2),
+        uncertain=UncertainDemand(np.zeros(len(lowest), complex), (highest - lowest) / 2, voltage_radius),
         limits=first.limits if series.bound is None else replace(first.limits, bound=series.bound.min(axis=1)),
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .network import Branches, Network, Phases
 from .places import Places
+from .regulators import NO_REGULATORS, Regulators
 from .tree import Tree
 
 
@@ -73,6 +74,10 @@ class Islands:
         return Places.interleave([[n, total - n] for n, total in zip(self.slacks.counts, totals, strict=True)])
 
     @cached_property
+    def regulators(self) -> Places:
+        return Places.end_to_end([len(network.regulators) for network in self.networks])
+
+    @cached_property
     def measured(self) -> Places:
         """The entries of y that come before the set-points."""
         kinds = (self.voltages, self.currents, self.slacks, self.held)
@@ -96,6 +101,7 @@ class Islands:
             held=self.held.join([held_ports]),
             phases=self._phases(),
             cases=tuple(networks),
+            regulators=self._regulators(),
         )
 
     def _tree(self) -> Tree:
@@ -110,6 +116,21 @@ class Islands:
             impedance=np.hstack([branches.impedance for branches in each]),
             end_shunt=np.hstack([branches.end_shunt for branches in each]),
             tap=np.concatenate([branches.tap for branches in each]),
+        )
+
+    def _regulators(self) -> Regulators:
+        each = [network.regulators for network in self.networks]
+        if not any(each):
+            return NO_REGULATORS
+        branches = Places.end_to_end([len(network.branches) for network in self.networks])
+        return Regulators(
+            bus=self.buses.renumber([own.bus for own in each]),
+            least=np.concatenate([own.least for own in each]),
+            most=np.concatenate([own.most for own in each]),
+            raises=np.concatenate([own.raises for own in each]),
+            regulator=self.regulators.renumber([own.regulator for own in each]),
+            branch=branches.renumber([own.branch for own in each]),
+            end=np.concatenate([own.end for own in each]),
         )
 
     def _phases(self) -> Phases | None:

@@ -1,6 +1,6 @@
 """The passive network in per unit, and the places where a voltage is held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .arrays import Array, Complexes, Indices, Mask, Reals, Sparse, picking, scaled, sparse, sum_at
+from .regulators import NO_REGULATORS, Regulators
 from .tree import Tree
 
 _CAPACITY_DROP_PU = 0.2  # about the most that a voltage can move before its power flow collapses
@@ -29,6 +30,11 @@ class Branches:
         """The current through each series impedance, and the voltages (2, branches) at its two ends."""
         inner = np.array([V[self.ends[0]] / self.tap, V[self.ends[1]]])
         return (inner[0] - inner[1]) / self.impedance[0], inner
+
+    def with_turns(self, factors: Reals) -> "Branches":
+        """The same branches, with the turns at each end multiplied by these factors (2, branches)."""
+        at_from, at_to = factors
+        return Branches(self.ends, self.impedance * at_to**2, self.end_shunt / at_to**2, self.tap * at_from / at_to)
 
     @cached_property
     def end_terms(self) -> tuple[Complexes, Complexes]:
@@ -75,10 +81,16 @@ class Network:
     held: Indices  # the ports whose voltage is held: the slacks' in magnitude and angle, then others in magnitude
     phases: Phases | None = None
     cases: tuple["Network", ...] = ()  # in a stack, the networks that stand side by side in this one
+    regulators: Regulators = NO_REGULATORS  # `branches`, and all that follows from them, have their factors at 1
 
     def __len__(self) -> int:
         """The number of buses."""
         return len(self.tree)
+
+    def frozen_at(self, factors: Reals) -> "Network":
+        """The network with no regulators, and their taps at these factors."""
+        branches = self.branches.with_turns(self.regulators.by_end(factors, len(self.branches)))
+        return replace(self, branches=branches, regulators=NO_REGULATORS, cases=())
 
     @property
     def phase_names(self) -> tuple[str, ...]:

@@ -9,7 +9,9 @@ from . import scales
 from .arrays import Complexes, Indices, Reals, Sparse, absolute, column_range
 from .cost import Cost
 from .coupling import Coupling
+from .curve import Interval
 from .demand import Demand, UncertainDemand
+from .law import Droops, VoltageLaw
 from .limits import TOLERANCE, LimitKind, Limits
 from .network import Network
 from .quantities import Quantities
@@ -39,6 +41,25 @@ class Problem:
     cost: Cost
     uncertain: UncertainDemand | None = None
     couplings: tuple[Coupling, ...] = ()
+    droops: tuple[Droops, ...] = ()
+    # By held port: the reactive power within which it holds its voltage. At either end it lets the voltage go, upwards
+    # at the least and downwards at the most. None, and the infinite range of a slack, hold it whatever that takes.
+    reactive_range: Interval | None = None
+
+    @cached_property
+    def law(self) -> VoltageLaw:
+        return VoltageLaw(self.demand.current, self.droops)
+
+    @property
+    def has_controllers(self) -> bool:
+        """Whether the equations have kinks: a Q(U) curve, a regulator, or a gen that lets its voltage go."""
+        return bool(self.droops or self.network.regulators) or self.reactive_range is not None
+
+    @cached_property
+    def voltage_spread(self) -> Reals:
+        """How far each entry of u may lie either way of its value. Only an uncertain voltage does."""
+        radius = None if self.uncertain is None else self.uncertain.voltage_radius
+        return self.units.layout.join(0.0, 0.0, 0.0 if radius is None else radius)
 
     def with_demand(self, extra: Complexes) -> "Problem":
         """The same problem, with more power drawn at each port."""
@@ -92,17 +113,18 @@ class Problem:
 
     @cached_property
     def reduction(self) -> Reduction:
-        """A step's program needs variables only where a set-point acts, a voltage is held or a loop closes."""
+        """A step's program needs variables only where a set-point acts, a controller acts or a loop closes."""
         network = self.network
         is_movable = self.units.upper > self.units.lower
         has_setpoint = absolute(self.units.demand) @ is_movable > 0
-        has_constant_current = self.demand.current != 0
         loop_ends = network.branches.ends[:, network.closes_loop] % len(network)
 
         wanted = np.full(len(network), len(network) < _TOO_FEW_TO_REDUCE)
-        wanted[network.port_bus[has_setpoint | has_constant_current]] = True
+        wanted[network.port_bus[has_setpoint | self.law.acts]] = True
         wanted[network.port_bus[network.held]] = True
         wanted[loop_ends] = True
+        wanted[network.regulators.bus] = True
+        wanted[network.branches.ends[:, network.regulators.branch]] = True
         return Reduction.of(network.tree, wanted)
 
     @cached_property

@@ -23,7 +23,7 @@ class Quantities:
     @classmethod
     def of(cls, network: Network, units: int) -> "Quantities":
         """The quantities of one case with so many units."""
-        return cls.with_layout(network, SetpointLayout.of(units, len(network.held)))
+        return cls.with_layout(network, SetpointLayout.of(units, len(network.held), len(network.regulators)))
 
     @classmethod
     def with_layout(cls, network: Network, layout: SetpointLayout) -> "Quantities":

@@ -13,15 +13,15 @@ from .stack import Stack, stack
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Cases that share a network, units and limit rows. An array with one column has that value in every case.
+    """Cases that share a network, controllers, units and limit rows.
 
-    The problem's own demand and uncertainty are not used.
+    An array with one column has that value in every case. The problem's own demand and uncertainty are not used.
     """
 
     problem: Problem
     demand: Demand  # ports by cases. Its `power` has a column for every case
     held_v: Reals | None = None  # squared, like `layout.v` by cases. NaN or None leaves the value of the set-points
-    uncertain: UncertainDemand | None = None  # ports by cases
+    uncertain: UncertainDemand | None = None  # with a column for each case
     bound: Reals | None = None  # limit rows by cases. None stands for the problem's
 
     @staticmethod
@@ -32,7 +32,7 @@ class Series:
         return Series(
             problem,
             Demand(demand.power[:, None], demand.current[:, None], demand.impedance[:, None]),
-            uncertain=uncertain and UncertainDemand(uncertain.centre[:, None], uncertain.radius[:, None]),
+            uncertain=uncertain and uncertain.mapped(lambda values: values[:, None]),
         )
 
     def __len__(self) -> int:
@@ -46,9 +46,7 @@ class Series:
     def subset(self, cases: Indices) -> "Series":
         """These cases alone, in this order."""
         demand = self.demand
-        uncertain = self.uncertain
-        if uncertain is not None:
-            uncertain = UncertainDemand(columns(uncertain.centre, cases), columns(uncertain.radius, cases))
+        uncertain = self.uncertain and self.uncertain.mapped(lambda values: columns(values, cases))
         return Series(
             self.problem,
             Demand(demand.power[:, cases], columns(demand.current, cases), columns(demand.impedance, cases)),
@@ -61,9 +59,7 @@ class Series:
         """The problem of one case. Its held voltages are in `setpoints`."""
         problem = self.problem
         demand = self.demand
-        uncertain = self.uncertain
-        if uncertain is not None:
-            uncertain = UncertainDemand(_column(uncertain.centre, case), _column(uncertain.radius, case))
+        uncertain = self.uncertain and self.uncertain.mapped(lambda values: _column(values, case))
         return replace(
             problem,
             demand=Demand(demand.power[:, case], _column(demand.current, case), _column(demand.impedance, case)),

@@ -1,6 +1,6 @@
 """The layout of the vector u of set-points. No other file knows its order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,27 +12,30 @@ from .arrays import Array, Complexes, Indices, Mask, Reals
 class SetpointLayout:
     """u holds each unit's p, then each unit's q, then the squared voltages that are held.
 
-    Each held port has a voltage of its own, except in a stack whose cases share one.
+    Each held port has a voltage of its own, except in a stack whose cases share one. Each regulator's target is one
+    more of the voltages, which is never chosen.
     """
 
     units: int
     voltages: int
     voltage_of_port: Indices  # for each held port, which of the voltages it holds
+    voltage_of_regulator: Indices = field(default_factory=lambda: np.zeros(0, int))
 
     @staticmethod
     @lru_cache(maxsize=16)  # the time steps of a profile all ask for the same
-    def of(units: int, held_ports: int) -> "SetpointLayout":
+    def of(units: int, held_ports: int, regulators: int = 0) -> "SetpointLayout":
         """The layout in which no voltage is shared."""
-        return SetpointLayout(units, held_ports, np.arange(held_ports))
+        return SetpointLayout(units, held_ports + regulators, np.arange(held_ports), held_ports + np.arange(regulators))
 
     @staticmethod
     def of_size(units: int, size: int) -> "SetpointLayout":
-        """Likewise, for a u of this size."""
+        """Likewise, for a u of this size and no regulators."""
         return SetpointLayout.of(units, size - 2 * units)
 
-    def at_ports(self, held_ports: Indices) -> "SetpointLayout":
-        """The same u, for a network that has only these of the held ports."""
-        return SetpointLayout(self.units, self.voltages, self.voltage_of_port[held_ports])
+    def of_part(self, held_ports: Indices, regulators: Indices) -> "SetpointLayout":
+        """The same u, for a network that has only these of the held ports and of the regulators."""
+        of_ports = self.voltage_of_port[held_ports]
+        return SetpointLayout(self.units, self.voltages, of_ports, self.voltage_of_regulator[regulators])
 
     @property
     def size(self) -> int:
@@ -62,6 +65,11 @@ class SetpointLayout:
     def held(self) -> Indices:
         """The entry of the squared voltage that each held port holds."""
         return 2 * self.units + self.voltage_of_port
+
+    @cached_property
+    def targets(self) -> Indices:
+        """The entry of each regulator's target."""
+        return 2 * self.units + self.voltage_of_regulator
 
     def is_voltage(self, entries: Indices) -> Mask:
         return entries >= 2 * self.units

@@ -53,7 +53,8 @@ class Sharing:
         return _number(self.shared_units, [len(units) for units in self.cases])
 
     @cached_property
-    def _voltages(self) -> Places:
+    def voltages(self) -> Places:
+        """Where each case's voltages lie among those of the whole."""
         counts = [units.layout.voltages for units in self.cases]
         if not self.shared_voltages.any():
             return Places.end_to_end(counts)
@@ -61,15 +62,20 @@ class Sharing:
 
     @cached_property
     def layout(self) -> SetpointLayout:
-        voltage_of_port = self._voltages.renumber([units.layout.voltage_of_port for units in self.cases])
-        return SetpointLayout(self._units.size, self._voltages.size, self.islands.held.join([voltage_of_port]))
+        voltage_of_port = self.voltages.renumber([units.layout.voltage_of_port for units in self.cases])
+        return SetpointLayout(
+            units=self._units.size,
+            voltages=self.voltages.size,
+            voltage_of_port=self.islands.held.join([voltage_of_port]),
+            voltage_of_regulator=self.voltages.renumber([units.layout.voltage_of_regulator for units in self.cases]),
+        )
 
     @cached_property
     def entries(self) -> Places:
         """Where each case's u lies in that of the whole."""
         whole = self.layout
         entries = [
-            units.layout.join(whole.p[self._units[k]], whole.q[self._units[k]], whole.v[self._voltages[k]])
+            units.layout.join(whole.p[self._units[k]], whole.q[self._units[k]], whole.v[self.voltages[k]])
             for k, units in enumerate(self.cases)
         ]
         return Places.of(entries, whole.size)

@@ -13,8 +13,10 @@ import numpy as np
 from .arrays import Array, Mask, Reals, Sparse, scaled
 from .cost import Cost, Lines
 from .coupling import Coupling
+from .curve import Interval
 from .demand import Demand, UncertainDemand
 from .islands import Islands
+from .law import Droops, joined_droops
 from .limits import Limits
 from .places import Places
 from .problem import Problem
@@ -111,6 +113,8 @@ class Stack:
             cost=self._cost(),
             uncertain=self._uncertain(),
             couplings=self.couplings,
+            droops=self._droops(),
+            reactive_range=self._reactive_range(),
         )
 
     def _demand(self) -> Demand:
@@ -126,7 +130,30 @@ class Stack:
             return None
         each = [case.uncertain or UncertainDemand(0 * case.demand.power, 0 * case.demand.power) for case in self.cases]
         ports = self.islands.ports
-        return UncertainDemand(ports.join([own.centre for own in each]), ports.join([own.radius for own in each]))
+        return UncertainDemand(
+            centre=ports.join([own.centre for own in each]),
+            radius=ports.join([own.radius for own in each]),
+            voltage_radius=None if all(own.voltage_radius is None for own in each) else self._voltage_radius(),
+        )
+
+    def _voltage_radius(self) -> Reals:
+        """A voltage that is shared has the widest band of any case."""
+        voltages = self.sharing.voltages
+        radius = np.zeros(voltages.size)
+        each = [case.voltage_spread[case.units.layout.v] for case in self.cases]
+        np.maximum.at(radius, voltages.flat, np.concatenate(each))
+        return radius
+
+    def _droops(self) -> tuple[Droops, ...]:
+        each = [case.droops for case in self.cases]
+        return joined_droops(each, self.islands.ports, self.u_entries) if any(each) else ()
+
+    def _reactive_range(self) -> Interval | None:
+        if all(case.reactive_range is None for case in self.cases):
+            return None
+        each = [case.reactive_range or Interval.unlimited(len(case.network.held)) for case in self.cases]
+        held = self.islands.held
+        return Interval(held.join([own.low for own in each]), held.join([own.high for own in each]))
 
     def _on_y(self, matrices: Sequence[Sparse]) -> Sparse:
         """Rows on the y of the whole, from rows on that of each case. They ignore a unit where it is cut off."""

@@ -22,7 +22,7 @@ class Units:
     upper: Reals
     tan_phi: Reals  # q / p, or NaN where q is free. A tied unit's limits on q are already part of those on p
     rating: Reals  # limit on |p + iq|, or inf
-    shared_layout: SetpointLayout | None = None  # only where held ports share a voltage
+    shared_layout: SetpointLayout | None = None  # only where held ports share a voltage, or with regulators
 
     def __len__(self) -> int:
         return len(self.node)
@@ -33,10 +33,11 @@ class Units:
 
     @cached_property
     def acts(self) -> Mask:
-        """Whether each entry of u has any effect. A cut-off unit has none, and nor has a voltage that no port holds."""
+        """Whether each entry of u has any effect. A cut-off unit has none, and nor has a voltage that nothing holds."""
         layout = self.layout
-        has_port = np.bincount(layout.voltage_of_port, minlength=layout.voltages) > 0
-        return layout.join(self.sign != 0, self.sign != 0, has_port)
+        holders = np.append(layout.voltage_of_port, layout.voltage_of_regulator)
+        is_held = np.bincount(holders, minlength=layout.voltages) > 0
+        return layout.join(self.sign != 0, self.sign != 0, is_held)
 
     @cached_property
     def tied(self) -> Indices:

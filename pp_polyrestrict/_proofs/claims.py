@@ -100,6 +100,8 @@ def _has_same_proofs(one: Problem, other: Problem) -> bool:
         and np.array_equal(one.demand.power, other.demand.power)
         and one.demand.current is other.demand.current
         and one.demand.impedance is other.demand.impedance
+        and one.droops is other.droops
+        and one.reactive_range is other.reactive_range
     )
 
 

@@ -13,7 +13,7 @@ from .._equations.choice import formulation_for, is_radial
 from .._equations.interface import Formulation, Point
 from .._model.arrays import Indices, Reals, take
 from .._model.cost import Cost
-from .._model.demand import Demand, UncertainDemand
+from .._model.demand import Demand
 from .._model.islands import Islands
 from .._model.network import Network
 from .._model.places import Places
@@ -31,6 +31,7 @@ class _Subnetwork:
     nodes: Indices
     ports: Indices
     held: Indices
+    regulators: Indices
     measured: Indices
 
 
@@ -97,6 +98,7 @@ def _subnetwork(whole: Islands, cases: Indices) -> _Subnetwork:
         nodes=among(own.nodes, whole.nodes),
         ports=among(own.ports, whole.ports),
         held=among(own.held, whole.held),
+        regulators=among(own.regulators, whole.regulators),
         measured=among(own.measured, whole.measured),
     )
 
@@ -106,7 +108,7 @@ def _part(problem: Problem, own: _Subnetwork) -> Part:
     own_bus[own.buses] = np.arange(len(own.buses))
     y_entries = np.append(own.measured, problem.quantities.u)
 
-    layout = problem.units.layout.at_ports(own.held)
+    layout = problem.units.layout.of_part(own.held, own.regulators)
     units = replace(
         problem.units,
         node=np.maximum(own_bus[problem.units.node], 0),
@@ -118,6 +120,10 @@ def _part(problem: Problem, own: _Subnetwork) -> Part:
     limits = replace(limits, C=limits.C[:, y_entries], node=own_bus[limits.node])
     demand = problem.demand
     uncertain = problem.uncertain
+    if uncertain is not None:
+        uncertain = replace(uncertain, centre=uncertain.centre[own.ports], radius=uncertain.radius[own.ports])
+    own_port = np.full(len(demand.power), -1)
+    own_port[own.ports] = np.arange(len(own.ports))
     part = Problem(
         network=own.network,
         quantities=Quantities.with_layout(own.network, layout),
@@ -125,6 +131,8 @@ def _part(problem: Problem, own: _Subnetwork) -> Part:
         units=units,
         limits=limits,
         cost=Cost.linear(np.zeros(len(y_entries))),
-        uncertain=uncertain and UncertainDemand(uncertain.centre[own.ports], uncertain.radius[own.ports]),
+        uncertain=uncertain,
+        droops=tuple(filter(len, (droops.renumbered(own_port) for droops in problem.droops))),
+        reactive_range=problem.reactive_range and problem.reactive_range.at(own.held),
     )
     return Part(own.formulate(part), rows, own.nodes, y_entries)

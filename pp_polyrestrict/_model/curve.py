@@ -1,0 +1,64 @@
+"""A controller's characteristic, as a table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Indices, Reals
+
+
+class Interval(NamedTuple):
+    """The least and the most that each of some values can be."""
+
+    low: Reals
+    high: Reals
+
+    @staticmethod
+    def unlimited(size: int) -> "Interval":
+        return Interval(np.full(size, -np.inf), np.full(size, np.inf))
+
+    def at(self, entries: Indices) -> "Interval":
+        return Interval(self.low[entries], self.high[entries])
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Straight lines between the knots (x, y). Beyond the first and the last, the curve is flat."""
+
+    x: Reals  # strictly rising
+    y: Reals
+
+    def __call__(self, x: Reals) -> Reals:
+        return np.interp(x, self.x, self.y)
+
+    @cached_property
+    def _slopes(self) -> Reals:
+        """The slope before each knot, and then that after the last."""
+        return np.pad(np.diff(self.y) / np.diff(self.x), 1)
+
+    def slope(self, x: Reals) -> Reals:
+        """At a knot, this is the slope on its right."""
+        return self._slopes[self.x.searchsorted(x, side="right")]
+
+    def corners(self, low: Reals, high: Reals) -> Reals:
+        """For each range, in a row: its ends and the knots within it. Some appear more than once.
+
+        The curve less any straight line is least and largest at one of those.
+        """
+        first = self.x.searchsorted(low)
+        count = (self.x.searchsorted(high) - first).max(initial=0)
+        knots = self.x.take(first[:, None] + np.arange(count), mode="clip")
+        return np.column_stack([low, np.clip(knots, low[:, None], high[:, None]), high])
+
+    def less_line(self, slope: Reals, low: Reals, high: Reals) -> Interval:
+        """The range of curve(x) - slope x, for x from low to high."""
+        x = self.corners(low, high)
+        values = self(x) - slope[:, None] * x
+        return Interval(values.min(axis=1), values.max(axis=1))
+
+    def slope_range(self, low: Reals, high: Reals) -> Interval:
+        """The range of the slope, for x from low to high."""
+        slopes = self.slope(self.corners(low, high))
+        return Interval(slopes.min(axis=1), slopes.max(axis=1))

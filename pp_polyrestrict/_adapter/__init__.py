@@ -19,6 +19,7 @@ from .read.profiles import Profiles, has_times, read_profiles, step_findings, st
 from .read.reading import Purpose, Reading, Source, read_net
 from .read.situations.outages import Outage
 from .read.storage import read_storage, schedule_findings
+from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .situations import Group, Situations, read_situations
 from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
@@ -66,6 +67,7 @@ __all__ = [
     "Reading",
     "Situations",
     "Source",
+    "Switches",
     "Uncertainty",
     "announce",
     "answer_findings",
@@ -109,6 +111,7 @@ __all__ = [
     "read_profiles",
     "read_situations",
     "read_storage",
+    "read_switches",
     "schedule_findings",
     "series_findings",
     "setpoint_columns",

@@ -366,7 +366,7 @@ def random_mesh(seed):
 def test_outages_of_random_meshes(seed, monkeypatch):
     net = random_mesh(seed)
     if seed % 2:
-        monkeypatch.setattr("pp_polyrestrict._adapter.read.situations.severing._FEW_NODES", 0)
+        monkeypatch.setattr("pp_polyrestrict._adapter.read.rewiring._FEW_NODES", 0)
     situations = read(net, outages="all")
     warned = notes(net, outages="all")
     for number in range(1, len(situations)):

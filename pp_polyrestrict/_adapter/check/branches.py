@@ -29,7 +29,7 @@ class _Impedances(NamedTuple):
 
 
 def branch_faults(net: pp.pandapowerNet) -> Iterator[str]:
-    yield from _short_circuits(net)
+    yield from short_circuits(net)
     yield from _short_circuit_voltages(net)
     xward = net["xward"]
     if len(xward):
@@ -62,7 +62,7 @@ def _missing_temperatures(net: pp.pandapowerNet) -> list[str]:
     return name_rows_in_service(net, "line", empty, f"consider_line_temperature needs its {column}. Set it.")
 
 
-def _short_circuits(net: pp.pandapowerNet) -> Iterator[str]:
+def short_circuits(net: pp.pandapowerNet) -> Iterator[str]:
     """The branches with no impedance, or with so little that the voltage across them drowns in rounding."""
     tables = {name: _impedances(net, name) for name in ("line", "impedance", "switch") if len(net[name])}
     if all(branches.ohm.min(initial=np.inf) >= _LEAST_OHM for branches in tables.values()):

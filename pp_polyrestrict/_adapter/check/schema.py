@@ -221,7 +221,7 @@ _WITHOUT_LIMITS = {
         required=("element",),
         zero_if_empty=("z_ohm",),
         optional=("in_ka",),
-        flags={"closed": None},
+        flags={"closed": None, "controllable": False},
         in_service=False,
     ),
     "poly_cost": Table(required=("element",), zero_if_empty=(*POLY_COLUMNS[0], *POLY_COLUMNS[1]), in_service=False),

@@ -58,7 +58,7 @@ class Purpose:
 
 
 class IntactVoltages(NamedTuple):
-    """After an outage u keeps the intact net's layout, and so an entry for the voltage of a gen that is cut off."""
+    """In a rewired net u keeps the intact net's layout, and so an entry for the voltage of a gen that is cut off."""
 
     voltage_of_port: Indices  # for each port that is still held, its place among the intact net's
     ranges: VoltageRange  # the intact net's, with the limits that hold after an outage
@@ -86,7 +86,7 @@ class Source:
     shares: Reals  # of voltage dependence, in each node's fixed demand
     solver_options: dict[str, Any] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()  # on the rows that were left out
-    intact: IntactVoltages | None = None  # only after an outage
+    intact: IntactVoltages | None = None  # only after an outage or switching
 
     @cached_property
     def setpoints(self) -> SetpointLayout:
@@ -125,6 +125,18 @@ class Source:
     def limits(self) -> NetLimits:
         """The limits in the tables serve every time step whose profiles leave them alone."""
         return NetLimits(self.powers(self.columns), self.purpose.fixed_voltages, self.purpose.enforce_sn_mva)
+
+    def voltages_for(self, ports: Indices) -> IntactVoltages:
+        """The voltages of a rewired net, whose held ports are these of ours. One that is -1 gets a new entry."""
+        ranges = self.limits.voltage.held_vm()
+        if self.intact is not None:
+            ranges = self.intact.filling(ranges)
+        is_new = ports < 0
+        voltage_of_port = self.setpoints.voltage_of_port[ports]
+        if is_new.any():
+            voltage_of_port[is_new] = len(ranges.present) + np.arange(is_new.sum())
+            ranges = VoltageRange(*np.pad(ranges, [(0, 0), (0, int(is_new.sum()))]))
+        return IntactVoltages(voltage_of_port, ranges)
 
     def powers(self, columns: Columns) -> Powers:
         return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities, self.setpoints)

@@ -16,7 +16,7 @@ from ..columns import Columns
 from ..layout import Layout
 from ..limits import NetLimits
 from ..network import Grid
-from ..reading import IntactVoltages, Reading, Source
+from ..reading import Reading, Source
 
 _LABELS = tuple(member.name for member in fields(Limits) if member.name != "C")
 
@@ -48,7 +48,7 @@ class Renumbering:
             sources=replace(sources, node=self.node[sources.node], holder=holder[sources.holder]),
             layout=Layout(groups, intact.layout.label),
             shares=intact.shares[:, :, self.order],
-            intact=IntactVoltages(voltage_of_port, intact.limits.voltage.held_vm()),
+            intact=intact.voltages_for(voltage_of_port),
         )
 
     def reading(self, intact: Reading, source: Source, columns: Columns) -> Reading:
@@ -96,11 +96,13 @@ class Renumbering:
         """For each entry of the intact net's y, its new place or -1."""
         old = before.quantities
         new = source.quantities
-        voltage_of_port = source.setpoints.voltage_of_port
+        port_at = np.zeros(len(self.order), int)
+        port_at[before.network.held] = np.arange(len(before.network.held))
+        old_port = port_at[self.order[source.grid.network.held]]
         entry = np.full(old.size, -1)
         entry[old.v[self.order]] = new.v
         entry[old.l[np.tile(self.kept, 2)]] = new.l
-        entry[old.P[voltage_of_port[: len(new.P)]]] = new.P
-        entry[old.Q[voltage_of_port]] = new.Q
+        entry[old.P[old_port[: len(new.P)]]] = new.P
+        entry[old.Q[old_port]] = new.Q
         entry[old.u] = new.u
         return entry

@@ -55,6 +55,7 @@ class Purpose:
     fixed_voltages: bool = False  # keep each controllable slack and gen at its present voltage
     three_phase: bool = False
     dispatch: bool = True  # whether any set-point is chosen
+    switches: bool = False  # whether the controllable switches are operated
 
 
 class IntactVoltages(NamedTuple):

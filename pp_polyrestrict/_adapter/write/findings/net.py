@@ -17,6 +17,7 @@ from ...read.findings import reading_findings
 from ...read.limits.voltage import ASSUMED_VM_PU
 from ...read.profiles import Profiles
 from ...read.reading import Reading
+from ...read.switches import controllable_switches
 from .three_phase import phase_findings
 
 _ASSUMED = "The net has no voltage limits, so {} to {} pu was assumed. Set net.bus.min_vm_pu and max_vm_pu.".format(
@@ -28,6 +29,10 @@ _UNSUPPLIED = (
 _CONTROLLERS = (
     "The answer ignores {names}, and need not hold once a controller has acted. "
     "Run the controllers first and take them out of service, or make what they set controllable."
+)
+_SWITCHES_KEPT = (
+    "This study keeps the present state of {names}, though marked controllable. To run it at the best open points, "
+    "call pr.runopp(net).apply(net) first, and set net.switch.controllable to False."
 )
 _UNEQUAL = (
     "The phases of {names} are unequal, but this study sums them, so a single phase can still break a limit. "
@@ -66,6 +71,8 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     # Under run_control and run_timeseries the controllers do act, between the calls.
     if source.controllers and "pandapower.control.run_control" not in calling_modules():
         yield Finding(_CONTROLLERS, source.controllers)
+    if not source.purpose.switches and (kept := controllable_switches(reading.columns)).any():
+        yield Finding(_SWITCHES_KEPT, reading.columns.names("switch", kept))
     yield from reading_findings(reading, chosen)
     if source.purpose.holding == "always" and not source.sources.held.all():
         yield Finding(_GIVEN_Q, source.sources.names(reading.columns, ~source.sources.held))

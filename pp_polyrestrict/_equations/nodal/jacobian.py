@@ -17,6 +17,8 @@ from ..._model.demand import Demand
 from .circuit import Circuit, Entries
 
 _PIVOT_THRESHOLD = 1e-4  # a pivot stays on the diagonal unless it is this small beside the rest of its column
+_CACHED_CELLS = 40_000  # SuperLU walks across all right sides at once, and is four times as slow beyond the cache
+_LEAST_COLUMNS = 8  # ... but with fewer than these, its work on the factors themselves takes over
 
 
 class PortEntries(NamedTuple):
@@ -144,7 +146,18 @@ class Jacobian:
 
         At a slack `held` is 2 d, so its imaginary part turns the voltage. Several cases may stand in columns.
         """
-        return self.lu.solve(self.right_side(currents, held))
+        return self.solve_rows(self.right_side(currents, held))
+
+    def solve_rows(self, right: Complexes, transposed: bool = False) -> Complexes:
+        """J^-1 right, or J^-T right. Many columns are solved a few at a time."""
+        mode = "T" if transposed else "N"
+        width = max(_CACHED_CELLS // self.size, _LEAST_COLUMNS)
+        if right.ndim == 1 or right.shape[1] <= width:
+            return self.lu.solve(right, mode)
+        solution = np.empty(right.shape, complex, order="F")
+        for first in range(0, right.shape[1], width):
+            solution[:, first : first + width] = self.lu.solve(right[:, first : first + width], mode)
+        return solution
 
     def currents(self, power: Array) -> Complexes:
         """The currents into the nodes that stand for more power fed in at the ports."""
@@ -155,7 +168,7 @@ class Jacobian:
         circuit = self.circuit
         rows = circuit.rows
         K = circuit.network.ports
-        multipliers = self.lu.solve(weights, "T")
+        multipliers = self.solve_rows(weights, transposed=True)
         on_power = (K @ multipliers[rows.conjugate_balance]).T / self.W
         on_conjugate = ((K @ multipliers[rows.balance].conj()).T / self.W).conj()
         on_held = (multipliers[rows.held] + multipliers[rows.conjugate_held]).T * circuit.held_weight / 2

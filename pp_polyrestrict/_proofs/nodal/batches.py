@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-_CELLS = 1_000_000  # in one batch, which is 16 MB of complex numbers
+_CELLS = 150_000  # in one batch, so that its complex numbers stay in the processor's cache
 
 
 def batches(count: int, height: int) -> Iterator[slice]:

@@ -1,6 +1,5 @@
 """The linearised equations around the middle of a box, as dense matrices on the ports where something is connected."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,13 +9,27 @@ import numpy as np
 from ..._equations.nodal.equations import State
 from ..._equations.nodal.jacobian import Jacobian
 from ..._equations.nodal.newton import newton
-from ..._model.arrays import Array, Complexes, Indices, Mask, Reals, Sparse, scaled, sparse, take
+from ..._model.arrays import (
+    Array,
+    Complexes,
+    Indices,
+    Mask,
+    Reals,
+    Sparse,
+    csr,
+    picking,
+    row_of_entries,
+    scaled,
+    stacked,
+    take,
+)
 from .batches import batches
 from .box import PowerBox
 from .forcing import Ports
 
-_MOST_CELLS = 40_000_000  # in the dense matrices that are kept, which is 320 MB and about 2,000 ports
+_MOST_CELLS = 60_000_000  # in the dense matrices that are kept, which is 480 MB and about 2,000 ports
 _CELLS_PER_PORT = 3  # in each row of those: the gain to d, and its copies in the slopes' bound
+_CELLS_PER_UNKNOWN = 2  # its complex response to a forcing
 _CELLS_PER_DIRECTION = 8  # the complex X and D, their moduli, and the slopes' error
 
 
@@ -90,6 +103,7 @@ class Response:
         ports = len(self.port_numbers)
         directions = self.box.directions.demand.shape[1]
         cells_in_row = _CELLS_PER_PORT * ports + len(self.entries) + _CELLS_PER_DIRECTION * directions
+        cells_in_row += _CELLS_PER_UNKNOWN * self.jacobian.size
         return ports * cells_in_row <= _MOST_CELLS
 
     @cached_property
@@ -109,7 +123,11 @@ class Response:
         exchange = np.empty((len(self.ports.held), count), complex)
         along, across, modulus = np.zeros((3, len(self.entries)))
         to_real_axis = np.exp(-1j * np.angle(self.middle))[:, None]
-        for batch, outputs in self._responses(-self.box.directions.demand):
+        conjugate_power = self.power_per_t.conj().T.tocsr()
+        at_ports = self._to_conjugate[: len(self.port_numbers)]
+        for batch in batches(count, self.jacobian.size):
+            half = (take(conjugate_power, np.r_[batch]) @ at_ports).T
+            outputs = self._outputs(half + self._mirrored(half))
             d[:, batch] = outputs.d
             exchange[:, batch] = outputs.exchange
             turned = to_real_axis * outputs.phasors
@@ -131,30 +149,21 @@ class Response:
 
         A map that is linear over the reals is a f + b conj(f), and its largest gain is |a| + |b|.
         """
-        jacobian = self.jacobian
-        ports = len(self.port_numbers)
-        held = len(self.ports.held)
-        gain = Outputs(*(np.empty((height, ports + held)) for height in (ports, held, len(self.entries))))
-
-        unit_powers = sparse([(self.port_numbers, np.arange(ports), 1 + 0j)], (len(jacobian.W), ports))
-        responses = zip(self._responses(unit_powers), self._responses(1j * unit_powers), strict=True)
-        for (batch, to_active), (_, to_reactive) in responses:
-            for own, active, reactive in zip(gain, to_active, to_reactive, strict=True):
-                turned = 1j * reactive
-                own[:, batch] = (np.abs(active - turned) + np.abs(active + turned)) / 2
-
-        no_currents = np.zeros((jacobian.circuit.nodes, held), complex)
-        to_held = self._outputs(jacobian.solve(no_currents, np.eye(held)))
-        for own, change in zip(gain, to_held, strict=True):
-            own[:, ports:] = np.abs(change)
-        return gain
+        heights = len(self.port_numbers), len(self.ports.held), len(self.entries)
+        gain = np.empty((sum(heights), self.ports.forcings))
+        for batch in batches(self.ports.forcings, self.jacobian.size):
+            b = np.ascontiguousarray(self._to_conjugate[batch].T)
+            gain[:, batch] = np.abs(self._output_rows @ self._mirrored(b)) + np.abs(self._output_rows @ b)
+        return self._split(gain)
 
     def adjoint(self, which: Indices) -> PhasorAdjoint:
         """How these of the phasors follow the forcing."""
-        adjoint = self.jacobian.adjoint(take(self._readout, which).toarray().T)
-        on_forcing = np.vstack([adjoint.on_power[self.port_numbers], adjoint.on_held])
-        on_conjugate = np.vstack([adjoint.on_conjugate[self.port_numbers], np.zeros_like(adjoint.on_held)])
-        return PhasorAdjoint(on_forcing.T, on_conjugate.T)
+        rows = take(self._readout, which)
+        unknowns, place = np.unique(rows.indices, return_inverse=True)
+        rows = csr(rows.data, place, rows.indptr, (len(which), len(unknowns)))
+        a = self._to_conjugate[:, self.jacobian.circuit.conjugate_of[unknowns]].conj()
+        b = self._to_conjugate[:, unknowns]
+        return PhasorAdjoint(rows @ a.T, rows @ b.T)
 
     def of_part(self, t: Reals, half_width: Reals, entries: Indices) -> "Response | None":
         """The response of a part of the box, if a power flow from this anchor finds the part's middle."""
@@ -169,17 +178,48 @@ class Response:
         K = self.jacobian.circuit.network.ports
         return take(scaled(K, 1 / self.jacobian.W), self.port_numbers)
 
-    def _outputs(self, z: Complexes) -> Outputs:
+    @cached_property
+    def _output_rows(self) -> Sparse:
+        """All `Outputs` below each other, as rows on the unknowns."""
         circuit = self.jacobian.circuit
-        return Outputs(self._d_per_voltage @ z[circuit.unknowns.voltage], circuit.exchange(z), self._readout @ z)
+        at = circuit.unknowns
+        unknown = np.r_[at.exchange, at.reactive]
+        per_unknown = np.where(np.arange(len(unknown)) < circuit.slacks, 1 + 0j, 1j)
+        exchange = picking(unknown, circuit.size, per_unknown)
+        return stacked([self._d_per_voltage, exchange, self._readout], circuit.size)
 
-    def _responses(self, powers: Sparse) -> Iterator[tuple[slice, Outputs]]:
-        """The response to each column of powers fed in, batch by batch."""
+    def _outputs(self, z: Complexes) -> Outputs:
+        return self._split(self._output_rows @ z)
+
+    def _split(self, outputs: Array) -> Outputs:
+        ports = len(self.port_numbers)
+        forcings = ports + len(self.ports.held)
+        return Outputs(outputs[:ports], outputs[ports:forcings], outputs[forcings:])
+
+    @cached_property
+    def _to_conjugate(self) -> Complexes:
+        """A row b for each forcing f, which changes the unknowns by b conj(f) + `_mirrored(b)` f.
+
+        J has each equation and its conjugate, so one solve with the first alone gives both terms.
+        """
         jacobian = self.jacobian
-        columns = powers.tocsc()
-        for batch in batches(powers.shape[1], jacobian.size):
-            currents = jacobian.currents(columns[:, batch].toarray())
-            yield batch, self._outputs(jacobian.solve(currents))
+        circuit = jacobian.circuit
+        ports = len(self.port_numbers)
+        held = len(self.ports.held)
+        b = np.empty((ports + held, jacobian.size), complex)
+        currents = self._d_per_voltage.conj()
+        for batch in batches(ports, jacobian.size):
+            right = np.zeros((batch.stop - batch.start, jacobian.size), complex)
+            own = take(currents, np.r_[batch])
+            right[row_of_entries(own), circuit.rows.balance[own.indices]] = own.data
+            b[batch] = jacobian.solve_rows(right.T).T
+        # The forcing of a held voltage is real, so each of the two terms is half of its response.
+        b[ports:] = jacobian.solve(np.zeros((circuit.nodes, held), complex), np.eye(held) / 2).T
+        return b
+
+    def _mirrored(self, z: Complexes) -> Complexes:
+        """For each unknown, the conjugate of what z has for its conjugate."""
+        return z[self.jacobian.circuit.conjugate_of].conj()
 
 
 def response_of(box: PowerBox, entries: Indices, start: State, jacobian: Jacobian) -> Response | None:

@@ -34,6 +34,11 @@ class Curve:
         return np.interp(x, self.x, self.y)
 
     @cached_property
+    def key(self) -> tuple[bytes, bytes]:
+        """Equal curves have the same."""
+        return self.x.tobytes(), self.y.tobytes()
+
+    @cached_property
     def _slopes(self) -> Reals:
         """The slope before each knot, and then that after the last."""
         return np.pad(np.diff(self.y) / np.diff(self.x), 1)

@@ -51,7 +51,7 @@ def joined_droops(cases: Sequence[Sequence[Droops]], ports: Places, entries: Pla
     groups: dict[tuple[bytes, bytes], list[tuple[int, Droops]]] = {}
     for case, own in enumerate(cases):
         for droops in own:
-            groups.setdefault((droops.curve.x.tobytes(), droops.curve.y.tobytes()), []).append((case, droops))
+            groups.setdefault(droops.curve.key, []).append((case, droops))
     return tuple(_join(members, ports, entries) for members in groups.values())
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from . import scales
-from .arrays import Complexes, Indices, Reals, Sparse, absolute, column_range
+from .arrays import Complexes, Indices, Reals, Sparse, absolute, column_range, scaled
 from .cost import Cost
 from .coupling import Coupling
 from .curve import Interval
@@ -52,8 +52,8 @@ class Problem:
 
     @property
     def has_controllers(self) -> bool:
-        """Whether the equations have kinks: a Q(U) curve, a regulator, or a gen that lets its voltage go."""
-        return bool(self.droops or self.network.regulators) or self.reactive_range is not None
+        """Whether anything has kinks: a curve for Q, a regulator, or a gen that lets its voltage go."""
+        return bool(self.droops or self.units.q_curves or self.network.regulators) or self.reactive_range is not None
 
     @cached_property
     def voltage_spread(self) -> Reals:
@@ -64,6 +64,29 @@ class Problem:
     def with_demand(self, extra: Complexes) -> "Problem":
         """The same problem, with more power drawn at each port."""
         return replace(self, demand=replace(self.demand, power=self.demand.power + extra))
+
+    def with_curves_as_uncertainty(self) -> "Problem":
+        """A problem that is safe at some set-points only if this one is, and whose demand is linear in them.
+
+        The Q of each unit with a curve acts on the net no more. An uncertain demand covers all that it could be.
+        """
+        units = self.units
+        if not units.q_curves:
+            return self
+        entries = units.layout.q[np.concatenate([curves.unit for curves in units.q_curves])]
+        ranges = units.without_curves()
+        drawn = units.demand[:, entries]
+        middle = drawn @ (ranges.lower[entries] + ranges.upper[entries]) / 2
+        radius = 1j * (abs(drawn) @ (ranges.upper[entries] - ranges.lower[entries])) / 2
+        uncertain = self.uncertain or UncertainDemand(0 * middle, 0 * middle)
+
+        demand = scaled(units.demand, columns=~np.isin(np.arange(units.layout.size), entries)).copy()
+        demand.eliminate_zeros()
+        return replace(
+            self.with_demand(middle),
+            units=replace(units, demand=demand),
+            uncertain=replace(uncertain, radius=uncertain.radius + radius),
+        )
 
     def project(self, u: Reals) -> Reals:
         """Move u into each coupling in turn. The units' limits have the last word, so a coupling may still fail."""

@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import Indices, Mask, Reals
 from .islands import Islands
 from .places import Places
+from .q_curves import joined_q_curves
 from .setpoints import SetpointLayout
 from .units import Units
 
@@ -113,6 +114,7 @@ class Sharing:
             tan_phi=tan_phi[first],
             rating=_least(self._units, np.concatenate([units.rating for units in cases]), sign != 0),
             shared_layout=self.layout,
+            q_curves=joined_q_curves([units.q_curves for units in cases], [self._units[k] for k in range(len(cases))]),
         )
 
     def _check_power_factors(self, tan_phi: Reals, first: Indices, is_supplied: Mask) -> None:

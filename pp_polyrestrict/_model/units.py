@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Complexes, Indices, Mask, Reals, Sparse, sparse
+from .q_curves import QCurves
 from .setpoints import SetpointLayout
 
 _TINY = 1e-300  # keeps a division by zero away
@@ -23,6 +24,7 @@ class Units:
     tan_phi: Reals  # q / p, or NaN where q is free. A tied unit's limits on q are already part of those on p
     rating: Reals  # limit on |p + iq|, or inf
     shared_layout: SetpointLayout | None = None  # only where held ports share a voltage, or with regulators
+    q_curves: tuple[QCurves, ...] = ()  # these units have a tan_phi of 0 and no rating, and their q follows the curve
 
     def __len__(self) -> int:
         return len(self.node)
@@ -83,11 +85,42 @@ class Units:
     def basis(self) -> Sparse:
         return self.directions(self.free)
 
+    def tangent_at(self, u: Reals) -> "Units":
+        """The units with each curve replaced by its slope at u. Only their `basis` and `along_free` mean anything."""
+        if not self.q_curves:
+            return self
+        tan_phi = self.tan_phi.copy()
+        for curves in self.q_curves:
+            tan_phi[curves.unit] = curves.slope(u[self.layout.p[curves.unit]])
+        return replace(self, tan_phi=tan_phi, q_curves=())
+
     def along_free(self, slopes: Reals) -> Reals:
         """Derivatives by u as derivatives by the free entries. This is `slopes @ basis`, without the matrix."""
         slopes = slopes.astype(float)
         slopes[self._tied_p] += self.tan_phi[self.tied] * slopes[self._tied_q]
         return slopes[self.free]
+
+    def on_curves(self, u: Reals) -> Reals:
+        """u with the q of each unit that has a curve put on it. Several u may stand in columns."""
+        if self.q_curves:
+            u = u.copy()
+        for curves in self.q_curves:
+            u[self.layout.q[curves.unit]] = curves.q(u[self.layout.p[curves.unit]])
+        return u
+
+    def without_curves(self) -> "Units":
+        """The units with the q that follows a curve left free, within all that the curve can give."""
+        if not self.q_curves:
+            return self
+        tan_phi = self.tan_phi.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        for curves in self.q_curves:
+            p = self.layout.p[curves.unit]
+            q = self.layout.q[curves.unit]
+            tan_phi[curves.unit] = np.nan
+            lower[q], upper[q] = curves.q_range(self.lower[p], self.upper[p])
+        return replace(self, lower=lower, upper=upper, tan_phi=tan_phi, q_curves=())
 
     @cached_property
     def demand_transposed(self) -> Sparse:
@@ -127,7 +160,7 @@ class Units:
     def _clip(self, u: Reals) -> Reals:
         u = np.clip(u, self.lower, self.upper)
         u[self._tied_q] = self.tan_phi[self.tied] * u[self._tied_p]
-        return u
+        return self.on_curves(u)
 
 
 def _meet_circle(inside: Complexes, outside: Complexes, radius: Reals) -> Complexes:

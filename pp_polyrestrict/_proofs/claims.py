@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.interface import Point
+from .._equations.interface import Formulation, Point
 from .._model.arrays import Reals, Sparse, absolute, take
 from .._model.problem import Problem
 from .._model.stack import Stack
@@ -39,7 +39,10 @@ class Dispatch(Claim):
 
 @dataclass(frozen=True, eq=False)
 class Range(Claim):
-    """All set-points origin.u + directions t, for t from `low` to `high`, are feasible as a `Dispatch` is."""
+    """All set-points origin.u + directions t, for t from `low` to `high`, are feasible as a `Dispatch` is.
+
+    A unit whose Q follows a curve of its P has it on that curve.
+    """
 
     origin: Point
     directions: Sparse
@@ -56,7 +59,7 @@ class Range(Claim):
         """`prove_range` for the origin's own problem. A search that has asked for it pays nothing more at the gate."""
         if not (self.low.any() or self.high.any()):
             return prove_point(self.origin)
-        return prove_range(self.origin.formulation, self.box, self.hints)
+        return _prove_with_curves(self.origin.formulation, self.box, self.hints)
 
     def objection(self, stack: Stack) -> str | None:
         problem = stack.problem
@@ -72,7 +75,12 @@ class Range(Claim):
             return _BEYOND_UNITS
         if _has_same_proofs(self.origin.problem, problem):
             return _limits_objection(self.excess)
-        return _limits_objection(prove_range(self.origin.formulation.under(problem), self.box))
+        return _limits_objection(_prove_with_curves(self.origin.formulation.under(problem), self.box))
+
+
+def _prove_with_curves(formulation: Formulation, box: SetpointBox, hints: Sequence[Point] = ()) -> Reals | None:
+    covering = box.around_curves(formulation.problem.units)
+    return None if covering is None else prove_range(formulation, covering, hints)
 
 
 def power_flow_objection(problem: Problem, point: Point) -> str | None:
@@ -100,6 +108,7 @@ def _has_same_proofs(one: Problem, other: Problem) -> bool:
         and np.array_equal(one.demand.power, other.demand.power)
         and one.demand.current is other.demand.current
         and one.demand.impedance is other.demand.impedance
+        and one.units.q_curves is other.units.q_curves
         and one.droops is other.droops
         and one.reactive_range is other.reactive_range
     )
@@ -118,5 +127,6 @@ def _box_within_units(problem: Problem, box: SetpointBox) -> bool:
         return False
     if not len(units.tied):
         return True
-    off_tie = np.abs(units.ties @ middle) + abs(units.ties @ box.directions) @ box.half_width
+    on_ties = units.project(box.origin) if units.q_curves else 0 * box.origin  # a curve's tie does not pass through 0
+    off_tie = np.abs(units.ties @ (middle - on_ties)) + abs(units.ties @ box.directions) @ box.half_width
     return bool((off_tie <= tolerance[layout.q[units.tied]]).all())

@@ -27,6 +27,7 @@ def _dense_cells(problem: Problem) -> int:
     """The result is the number of ports times that of the ports and the inputs."""
     ports = len(problem.demand.power)
     uncertain = 0 if problem.uncertain is None else 2 * np.count_nonzero(problem.uncertain.radius)
+    uncertain += np.count_nonzero(problem.voltage_spread)
     return int(ports * (ports + len(problem.units.free) + uncertain))
 
 
@@ -87,9 +88,18 @@ class Member(Claim):
         return None
 
 
+def _curves_act(problem: Problem) -> bool:
+    """Whether a Q that follows a curve of its P acts on the net or on a limit, where a polytope would hold it still."""
+    units = problem.units
+    entries = [entry for curves in units.q_curves for entry in units.layout.q[curves.unit]]
+    return bool(entries and (units.demand[:, entries].nnz or problem.limits_on_setpoints[:, entries].nnz))
+
+
 def _origin_objection(polytope: Polytope, stack: Stack) -> str | None:
     if polytope.anchor.problem is not stack.problem:
         return "the polytope was built for another problem"
     if stack.problem.couplings:
         return "no polytope covers a coupling"
+    if _curves_act(stack.problem):
+        return "no polytope covers a Q that follows a curve of its P"
     return None

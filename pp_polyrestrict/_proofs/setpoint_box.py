@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._model.arrays import Reals, Sparse
+import numpy as np
+import scipy.sparse as sp
+
+from .._model.arrays import Reals, Sparse, sparse, take
+from .._model.q_curves import QCurves
+from .._model.setpoints import SetpointLayout
+from .._model.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +33,40 @@ class SetpointBox:
     def half_width(self) -> Reals:
         """Of t."""
         return (self.high - self.low) / 2
+
+    def around_curves(self, units: Units) -> "SetpointBox | None":
+        """A box that holds each point of this one, once every Q that follows a curve of its P is put on that curve.
+
+        The direction of such a P gives way to the two sides of a parallelogram around the curve. The result is None
+        if that direction moves anything else.
+        """
+        box: SetpointBox | None = self
+        for curves in units.q_curves:
+            box = box and box._around(curves, units.layout)
+        return box
+
+    def _around(self, curves: QCurves, layout: SetpointLayout) -> "SetpointBox | None":
+        p = layout.p[curves.unit]
+        q = layout.q[curves.unit]
+        moves = abs(self.directions)
+        of_units = take(moves, p)
+        is_replaced = np.ones(len(p)) @ of_units > 0
+        is_other = ~np.isin(np.arange(layout.size), p)
+        if (is_other @ moves)[is_replaced].any() or take(moves, q).data.any():
+            return None
+
+        middle = self.at(self.middle)[p]
+        radius = of_units @ self.half_width
+        around = curves.enclosure(middle - radius, middle + radius)
+        origin = self.origin.copy()
+        origin[p] = around.p
+        origin[q] = around.q
+        sides = np.arange(2 * len(p)).reshape(2, -1)
+        slopes = np.array([around.least_slope, around.most_slope])
+        new = sparse([(p, sides, 1.0), (q, sides, slopes)], (layout.size, sides.size))
+        return SetpointBox(
+            origin,
+            sp.hstack([self.directions[:, ~is_replaced], new], format="csr"),
+            np.append(self.low[~is_replaced], np.zeros(sides.size)),
+            np.concatenate([self.high[~is_replaced], around.least_width, around.most_width]),
+        )

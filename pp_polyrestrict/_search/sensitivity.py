@@ -79,7 +79,7 @@ def cost_sizes(point: Point) -> CostSizes:
         second_order += per_squared_current @ branch_flow_scale(problem) ** 2
     curvature = _CURVATURE_SHARE * second_order + cost_of_losses
 
-    gradient = units.along_free(gradient)
+    gradient = units.tangent_at(point.u).along_free(gradient)
     ranges = problem.unit_scale[units.free]
     over_range = np.abs(gradient) * ranges
     is_held = held_at_limit(point, gradient)
@@ -107,7 +107,7 @@ def merit_order(problem: Problem, u: Reals) -> Reals | None:
     units = problem.units
     is_on_setpoints = (cost.C.indices >= problem.quantities.measured).all()
     is_linear = not cost.c2.any() and not len(cost.lines)
-    if not is_on_setpoints or not is_linear or len(units.rated):
+    if not is_on_setpoints or not is_linear or len(units.rated) or units.q_curves:
         return None
     gradient = np.zeros(len(u))
     gradient[units.free] = units.along_free((cost.transposed @ cost.c1)[problem.quantities.u])

@@ -124,7 +124,7 @@ def slack_with_margin(point: Point, margin: Reals | float = 0.0) -> Reals:
 def trial_point(point: Point, u: Reals, share: float = 1.0) -> Point | None:
     """Run the power flow at a share of the way to u, which must keep the units' own limits."""
     problem = point.problem
-    if share != 1 or problem.couplings:
+    if share != 1 or problem.couplings or problem.units.q_curves:
         u = problem.project(point.u + share * (u - point.u))
     return point.formulation.power_flow(u, point)
 

@@ -127,7 +127,7 @@ class NodalPoint(Point):
         return np.concatenate([on_voltage, on_voltage.conj(), on_exchange, on_exchange.conj(), on_reactive])
 
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:
-        return step_model(self.problem, self.jacobian, size)
+        return step_model(self.problem, self.u, self.jacobian, size)
 
     def dense_model(self, size: float) -> StepModel:
-        return dense_model(self.problem, self.jacobian, size)
+        return dense_model(self.problem, self.u, self.jacobian, size)

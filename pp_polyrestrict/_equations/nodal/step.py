@@ -25,7 +25,7 @@ _VOLTAGE_SCALE_PU = 0.05  # about the way from 1 pu to a limit
 _TURNING_PU = 0.5
 
 
-def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
+def step_model(problem: Problem, u: Reals, jacobian: Jacobian, size: float) -> StepModel:
     """The variables are the changes in the free set-points, the exchange, and the kept voltages and currents."""
     units = problem.units
     at = problem.quantities
@@ -37,7 +37,7 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
     width = first_state + int(kept.sum())
 
     # Each of these is a change, as rows on the variables.
-    du = widened(scaled(units.basis, columns=size * problem.unit_scale[units.free]), width)
+    du = widened(scaled(units.tangent_at(u).basis, columns=size * problem.unit_scale[units.free]), width)
     exchange = picking(len(units.free) + np.arange(len(exchange_scale)), width, exchange_scale)
     system = _state_equations(jacobian)
     state = scaled(in_terms_of_kept(scaled(system, columns=state_scale), kept, first_state), state_scale)
@@ -56,12 +56,12 @@ def step_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
     return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], _squares(at, measured, meters), series, meters)
 
 
-def dense_model(problem: Problem, jacobian: Jacobian, size: float) -> StepModel:
+def dense_model(problem: Problem, u: Reals, jacobian: Jacobian, size: float) -> StepModel:
     """The variables are the changes in the free set-points alone. The Jacobian gives all else."""
     units = problem.units
     circuit = jacobian.circuit
     branches = problem.network.branches
-    du = units.basis.toarray() * (size * problem.unit_scale[units.free])
+    du = units.tangent_at(u).basis.toarray() * (size * problem.unit_scale[units.free])
     held = du[units.layout.held] / np.abs(jacobian.V[circuit.held_node, None]) ** 2
     unknowns = jacobian.solve(jacobian.currents(-(units.demand @ du)), held)
     dV = unknowns[circuit.unknowns.voltage]

@@ -58,7 +58,7 @@ def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
     h_column_of_node = np.full(nodes, -1)
     h_column_of_node[remainders[of_branch]] = h_columns[of_branch]
 
-    du = widened(scaled(units.basis, columns=scale), width)
+    du = widened(scaled(units.tangent_at(at.u).basis, columns=scale), width)
     dx = scaled(_expansion(at, len(units.free), h_column_of_node[kept], width), columns=scale)
     change = stacked([equations.feeder.measures @ dx, du], width)
     balance = take(dx, states) - take(at.M, states) @ dx - take(equations.B, states) @ du
@@ -75,7 +75,7 @@ def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
 def dense_model(at: Linearisation, size: float) -> StepModel:
     equations = at.equations
     problem = equations.problem
-    du = problem.units.basis.toarray() * (size * problem.unit_scale[problem.units.free])
+    du = problem.units.tangent_at(at.u).basis.toarray() * (size * problem.unit_scale[problem.units.free])
     dx = at.lu.solve(equations.B @ du)
     squares, series = _second_order(at, dx)
     return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], squares, series)

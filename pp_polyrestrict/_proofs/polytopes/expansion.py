@@ -1,7 +1,8 @@
 """The power flow around an anchor, as each formulation hands it to the polytope.
 
-The inputs t are the changes in the free set-points, and then one number from -1 to 1 for each uncertain power. The
-state is exactly an affine function of t plus a linear function of the remainders, which are at most h in modulus.
+The inputs t are the changes in the free set-points, and then one number from -1 to 1 for each uncertain power or
+voltage. The state is exactly an affine function of t plus a linear function of the remainders, which are at most h in
+modulus.
 """
 
 import enum
@@ -175,16 +176,19 @@ class Inputs:
 
     @classmethod
     def of(cls, problem: Problem) -> "Inputs":
-        """The inputs are the problem's free set-points and its uncertain powers."""
+        """The inputs are the problem's free set-points, its uncertain powers and its uncertain voltages."""
         ports = len(problem.demand.power)
         basis = problem.units.basis.toarray()
         if problem.uncertain is None:
             return cls(basis, np.zeros((ports, basis.shape[1]), complex), np.zeros(ports, complex))
         radius = np.append(problem.uncertain.radius.real, 1j * problem.uncertain.radius.imag)
         uncertain = np.flatnonzero(radius)
-        demand = np.zeros((ports, basis.shape[1] + len(uncertain)), complex)
+        banded = np.flatnonzero(problem.voltage_spread)
+        setpoints = np.pad(basis, ((0, 0), (0, len(uncertain) + len(banded))))
+        setpoints[banded, basis.shape[1] + len(uncertain) + np.arange(len(banded))] = problem.voltage_spread[banded]
+        demand = np.zeros((ports, setpoints.shape[1]), complex)
         demand[uncertain % ports, basis.shape[1] + np.arange(len(uncertain))] = radius[uncertain]
-        return cls(np.pad(basis, ((0, 0), (0, len(uncertain)))), demand, problem.uncertain.centre)
+        return cls(setpoints, demand, problem.uncertain.centre)
 
 
 def allowed_bounds(problem: Problem) -> Reals:

@@ -72,7 +72,7 @@ class Boxes:
     def setpoints(self, widths: Reals, probes: Reals) -> Reals:
         """The u of each probe, in rows."""
         changes = self.directions @ offsets(widths, probes).T
-        return self.origin.u + changes.T
+        return self.origin.problem.units.on_curves(self.origin.u[:, None] + changes).T
 
     def solve(self, widths: Reals, probes: Reals) -> list[Point | None]:
         """The power flow at each probe, or None where none was found."""
@@ -91,4 +91,11 @@ class Boxes:
 
     def slopes(self, points: Sequence[Point], at: Indices, rows: Indices) -> Reals:
         """The derivative of each row at its place in `points`, as rows by units."""
-        return self.origin.formulation.slopes(points, at, rows, self.directions)
+        formulation = self.origin.formulation
+        units = formulation.problem.units
+        slopes = formulation.slopes(points, at, rows, self.directions)
+        for curves in units.q_curves:
+            p = np.array([point.u[units.layout.p[curves.unit]] for point in points])
+            by_q = formulation.slopes(points, at, rows, units.directions(units.layout.q[curves.unit]))
+            slopes[:, curves.unit] += by_q * curves.slope(p.T).T[at]
+        return slopes

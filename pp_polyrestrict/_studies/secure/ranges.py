@@ -130,7 +130,8 @@ class RangeExam(Exam):
     def _setpoints(self, formulation: Formulation, origin: Reals, offsets: Reals) -> Reals:
         """The u of each row of offsets, in rows. A unit that is cut off stays where it is."""
         units = formulation.problem.units
-        return origin + (units.directions(units.layout.p) @ (offsets * (units.sign != 0)).T).T
+        changes = units.directions(units.layout.p) @ (offsets * (units.sign != 0)).T
+        return units.on_curves(origin[:, None] + changes).T
 
     def _breach_of_units(self, number: int, formulation: Formulation, origin: Reals) -> Breach | None:
         ends = self._setpoints(formulation, origin, np.array([self.low, self.high]))

@@ -1,0 +1,58 @@
+"""A new plant whose Q follows a curve of its own."""
+
+import enum
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Complexes, Reals, sparse
+from .curve import Curve
+from .law import Droops
+from .problem import Problem
+
+
+class CurveKind(enum.Enum):
+    """What a plant's curve gives, and of what. Powers are in the plant's own sign."""
+
+    BY_VOLTAGE = "q / rating, of the voltage"
+    FACTOR_BY_VOLTAGE = "q / p, of the voltage"
+    BY_POWER = "q / rating, of p / rating"
+
+
+@dataclass(frozen=True, eq=False)
+class PlantCurve:
+    """A plant at no power is switched off, and has no Q."""
+
+    curve: Curve
+    kind: CurveKind
+
+    def fixed_q(self, power: Reals, rating: Reals) -> Reals:
+        """The Q that does not depend on the voltage."""
+        if self.kind is not CurveKind.BY_POWER:
+            return np.zeros(np.shape(power))
+        share = np.divide(power, rating, out=np.zeros(np.shape(power)), where=power > 0)
+        return np.where(power > 0, rating * self.curve(share), 0.0)
+
+    def droop_size(self, power: Reals, rating: Reals) -> Reals:
+        """The rest of its Q is this times the curve of the voltage."""
+        if self.kind is CurveKind.BY_POWER:
+            return np.zeros(np.shape(power))
+        return np.where(power > 0, rating if self.kind is CurveKind.BY_VOLTAGE else power, 0.0)
+
+    def with_droop(self, problem: Problem, demand: Complexes, size: float) -> Problem:
+        """The problem with a droop of this size, for a plant that draws `demand` by port at a power of 1."""
+        ports = np.flatnonzero(demand)
+        if not size or not len(ports):
+            return problem
+        no_setpoints = sparse([], (len(ports), problem.units.layout.size))
+        droop = Droops(self.curve, ports, size * demand.real[ports], no_setpoints)
+        return replace(problem, droops=(*problem.droops, droop))
+
+
+def connected(problem: Problem, demand: Complexes, power: float, curve: PlantCurve | None, rating: float) -> Problem:
+    """The problem with a new plant at this power. It draws `demand` by port at a power of 1, and its curve's Q."""
+    if curve is None:
+        return problem.with_demand(power * demand)
+    fixed_q = curve.fixed_q(np.array(power), np.array(rating))
+    size = float(curve.droop_size(np.array(power), np.array(rating)))
+    return curve.with_droop(problem.with_demand(power * demand + 1j * fixed_q * demand.real), demand, size)

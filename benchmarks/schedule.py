@@ -40,7 +40,7 @@ def _horizon(case: Case) -> Horizon:
     reading = read_net(case.net, Purpose())
     series = read_profiles(reading.columns, case.profiles)
     steps = [reading.source.at(replaced).problem for replaced in series.replacements(reading.columns)]
-    return Horizon(steps, read_storage(reading.source, len(steps), case.step_h, free_end=False))
+    return Horizon(steps, read_storage(reading.source, series, case.step_h, "initial"))
 
 
 def ipopt(case: Case) -> Solved:
@@ -81,7 +81,7 @@ def ipopt(case: Case) -> Solved:
     found = solver(
         x0=np.concatenate([idle.u, idle.x, none, none, np.tile(storage.start, steps)]),
         lbx=np.concatenate([units.lower, low.ravel(), none, none, storage.least.ravel()]),
-        ubx=np.concatenate([units.upper, high.ravel(), upper.ravel(), -lower.ravel(), np.tile(storage.most, steps)]),
+        ubx=np.concatenate([units.upper, high.ravel(), upper.ravel(), -lower.ravel(), storage.most.ravel()]),
         lbg=np.concatenate([np.zeros(equal.numel()), np.full(len(rows), -np.inf)]),
         ubg=np.concatenate([np.zeros(equal.numel()), problem.limits.bound[rows]]),
     )

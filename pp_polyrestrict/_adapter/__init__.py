@@ -14,15 +14,25 @@ from .read.columns import power_names
 from .read.geometry import bus_links, bus_positions, distance_km
 from .read.layout import element_index
 from .read.limits.voltage import held_voltage_limits
+from .read.needs import (
+    NeedTable,
+    energy_of_needs,
+    idle_outside_needs,
+    need_steps,
+    needed_mwh,
+    read_needs,
+    with_no_infeed,
+)
 from .read.positions import Positions, no_positions, read_positions
 from .read.profiles import Profiles, has_times, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source, read_net
 from .read.situations.outages import Outage
-from .read.storage import read_storage, schedule_findings
+from .read.storage import FinalSoc, read_storage, schedule_findings
 from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .situations import Group, Situations, read_situations
 from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
+from .write.exchange import grid_exchange
 from .write.findings import (
     answer_findings,
     net_findings,
@@ -47,6 +57,7 @@ from .write.setpoints import (
     setpoint_table,
     setpoint_vector,
     table_entries,
+    unit_places,
 )
 from .write.voltages import bus_voltages, voltage_names
 
@@ -58,8 +69,10 @@ __all__ = [
     "TAP_TEXT",
     "TEXT_COLUMNS",
     "Checked",
+    "FinalSoc",
     "Finding",
     "Group",
+    "NeedTable",
     "Outage",
     "Positions",
     "Profiles",
@@ -82,12 +95,15 @@ __all__ = [
     "describe",
     "distance_km",
     "element_index",
+    "energy_of_needs",
     "entry_labels",
     "flag",
     "free_slacks",
+    "grid_exchange",
     "has_positions",
     "has_times",
     "held_voltage_limits",
+    "idle_outside_needs",
     "is_empty",
     "is_whole",
     "labelled",
@@ -96,6 +112,8 @@ __all__ = [
     "limit_of",
     "limit_table",
     "merged",
+    "need_steps",
+    "needed_mwh",
     "net_findings",
     "no_positions",
     "node_buses",
@@ -106,6 +124,7 @@ __all__ = [
     "position_cells",
     "power_flow_options",
     "power_names",
+    "read_needs",
     "read_net",
     "read_positions",
     "read_profiles",
@@ -125,12 +144,14 @@ __all__ = [
     "step_findings",
     "step_length_h",
     "table_entries",
+    "unit_places",
     "unread_cells",
     "unsearched_findings",
     "unsupplied",
     "untracked_energy",
     "violation_phrases",
     "voltage_names",
+    "with_no_infeed",
     "with_uncertainty",
     "write_results",
 ]

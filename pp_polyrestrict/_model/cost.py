@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Indices, Reals, Sparse, picking, sparse
+from .arrays import Indices, Reals, Sparse, picking, sparse, stacked
 
 
 class LineValues(NamedTuple):
@@ -62,9 +62,33 @@ class Cost:
         return cls(C, offset=np.zeros(1), c1=np.ones(1), c2=np.zeros(1))
 
     @classmethod
+    def largest(cls, C: Sparse, slope: float) -> "Cost":
+        """The largest of slope * (C y). That is one curve, with a line for each row."""
+        count = C.shape[0]
+        zeros = np.zeros(count)
+        lines = Lines(curve=np.zeros(count, int), term=np.arange(count), slope=np.full(count, slope), intercept=zeros)
+        return cls(C, offset=zeros, c1=zeros, c2=zeros, lines=lines)
+
+    @classmethod
     def none(cls, size: int) -> "Cost":
         """The cost that has no terms."""
         return cls(picking(np.zeros(0, int), size), offset=np.zeros(0), c1=np.zeros(0), c2=np.zeros(0))
+
+    def __add__(self, other: "Cost") -> "Cost":
+        lines = Lines(
+            curve=np.append(self.lines.curve, self.lines.curves + other.lines.curve),
+            term=np.append(self.lines.term, len(self.offset) + other.lines.term),
+            slope=np.append(self.lines.slope, other.lines.slope),
+            intercept=np.append(self.lines.intercept, other.lines.intercept),
+        )
+        return Cost(
+            C=stacked([self.C, other.C], self.C.shape[1]),
+            offset=np.append(self.offset, other.offset),
+            c1=np.append(self.c1, other.c1),
+            c2=np.append(self.c2, other.c2),
+            constant=self.constant + other.constant,
+            lines=lines,
+        )
 
     def terms(self, y: Any) -> Any:
         """The terms, for an array or a cvxpy expression."""

@@ -15,9 +15,9 @@ from .coupling import Block, BlockStep, Constraints, Coupling, Variables
 from .storage import Interval, Storage
 from .units import Units
 
-_CHARGING = 1
-_DISCHARGING = -1
-_EITHER = 0
+CHARGING = 1
+DISCHARGING = -1
+EITHER = 0
 
 _SOLVER_ERROR = 1e-5  # relative, in a step of size 1. Less waste than this is none
 _IDLE = 1e-6  # of its range. A smaller power has no direction
@@ -30,40 +30,39 @@ class StoredEnergy(Coupling):
     storage: Storage
     units: Units  # of the whole horizon
     entries: Indices  # where the storage's active powers lie in u
-    direction: Indices | int = _EITHER  # that the block allows. It has no bearing on `holds`
+    direction: Indices | int = EITHER  # that the block allows. It has no bearing on `holds`
 
     @cached_property
     def power_range(self) -> Interval:
         """The storage's own limits on its power, and no more than would empty or fill it in one time step."""
         lower = self.units.lower[self.entries]
         upper = self.units.upper[self.entries]
-        emptying = self.storage.power(-self.storage.most)
-        filling = self.storage.power(self.storage.most)
+        emptying = self.storage.power(-self.storage.capacity)
+        filling = self.storage.power(self.storage.capacity)
         return Interval(np.clip(emptying, lower, upper), np.clip(filling, lower, upper))
+
+    @cached_property
+    def has_kink(self) -> Mask:
+        """Where a storage has losses, and may take either direction."""
+        lower, upper = self.power_range
+        return (lower < 0) & (upper > 0) & (self.storage.efficiency < 1)
 
     def holds(self, u: Reals) -> bool:
         return self.storage.holds(u[self.entries])
 
     def project(self, u: Reals) -> Reals:
         u = u.copy()
-        p = self.storage.clip(u[self.entries], self._viable_energy)
-        u[self.entries] = p
-
-        # At its rating a storage has to give way in Q, as its P is now settled.
-        layout = self.units.layout
-        unit = layout.unit_of(self.entries)
-        most_q = np.sqrt(np.maximum(self.units.rating[unit] ** 2 - p**2, 0.0))
-        u[layout.q[unit]] = np.clip(u[layout.q[unit]], -most_q, most_q)
-        return u
+        u[self.entries] = self.storage.clip(u[self.entries], self.viable_energy)
+        return self.units.yielding_q(u, self.entries)
 
     @cached_property
-    def _viable_energy(self) -> Interval:
+    def viable_energy(self) -> Interval:
         return self.storage.viable(*self.power_range)
 
     @cached_property
     def _power_scale(self) -> Reals:
         largest = np.abs(self.power_range).max(axis=(0, 1))
-        return np.where(largest > 0, largest, self.storage.most)
+        return np.where(largest > 0, largest, self.storage.capacity)
 
     def _flat(self, values: Reals | Indices | float) -> Reals:
         """Return a value for each time step and storage, in the order of the block's variables."""
@@ -91,8 +90,8 @@ class StoredEnergy(Coupling):
         direction = self._flat(self.direction)
         lower = self._flat(self.power_range.lower)
         upper = self._flat(self.power_range.upper)
-        has_kink = (lower < 0) & (upper > 0) & (efficiency < 1)
-        is_open = has_kink & (direction == _EITHER)
+        has_kink = self.has_kink.ravel()
+        is_open = has_kink & (direction == EITHER)
 
         # The hull is the triangle under the lines for charging and for discharging, and above the chord of the range.
         chord_slope = (upper * efficiency - lower / efficiency) / np.where(has_kink, upper - lower, 1.0)
@@ -102,7 +101,7 @@ class StoredEnergy(Coupling):
             self._below_line(u, is_open, 1 / efficiency),
             self._below_line(u, is_open, chord_slope, chord_intercept, side=-1.0),
         ]
-        charges = np.where(has_kink, direction == _CHARGING, lower >= 0)
+        charges = np.where(has_kink, direction == CHARGING, lower >= 0)
         on_own_line = self._below_line(u, ~is_open, np.where(charges, efficiency, 1 / efficiency))
 
         is_fixed = has_kink & ~is_open
@@ -135,19 +134,22 @@ class StoredEnergy(Coupling):
         p = step.end[self.entries]
         true_change = storage.stored(p) - storage.stored(step.start[self.entries])
         modelled_change = (self._stored_change @ step.variables).reshape(p.shape)
-        is_open = np.broadcast_to(self.direction == _EITHER, p.shape)
+        is_open = np.broadcast_to(self.direction == EITHER, p.shape)
         error = _SOLVER_ERROR * step.size
 
         # Waste does no harm unless the storage would overflow without it.
-        overflows = (storage.energy(p) > (1 + error) * storage.most).any(axis=0)
+        overflows = (storage.energy(p) > storage.most + error * storage.capacity).any(axis=0)
         wastes = is_open & overflows & (true_change - modelled_change > error * self._power_scale)
         if not wastes.any():
             return None
         to_fix = is_open & wastes.any(axis=0) if for_good else wastes
-        return replace(self, direction=np.where(to_fix, np.where(p >= 0, _CHARGING, _DISCHARGING), self.direction))
+        return replace(self, direction=np.where(to_fix, np.where(p >= 0, CHARGING, DISCHARGING), self.direction))
 
     def convex_around(self, u: Reals) -> "StoredEnergy":
         """Fix each direction as u has it."""
+        return replace(self, direction=self.direction_at(u))
+
+    def direction_at(self, u: Reals) -> Indices:
         p = u[self.entries]
         is_idle = np.abs(p) <= _IDLE * (self.power_range.upper - self.power_range.lower)
-        return replace(self, direction=np.where(is_idle, _EITHER, np.where(p > 0, _CHARGING, _DISCHARGING)))
+        return np.where(is_idle, EITHER, np.where(p > 0, CHARGING, DISCHARGING))

@@ -1,17 +1,29 @@
-"""Many time steps as one problem: a stack of cases that share no set-point, tied by the energy in storage.
+"""Many time steps as one problem: a stack of cases that share no set-point, tied by energy and a peak.
 
 So one power flow and one program serve all the time steps, with whatever phases and uncertain demand they have.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from .arrays import Indices, Reals
+import numpy as np
+
+from .arrays import Indices, Reals, Sparse, sparse, stacked
+from .cost import Cost
 from .energy import StoredEnergy
+from .needs import NeededEnergy, Needs
 from .problem import Problem
 from .stack import Stack, stack
 from .storage import Interval, Storage
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A price on the highest import of all time steps. A horizon that only exports pays nothing."""
+
+    imported: Sparse  # one row, on the y of a time step
+    price: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +32,8 @@ class Horizon:
 
     steps: Sequence[Problem]
     storage: Storage
+    needs: Needs = field(default_factory=Needs.none)
+    peak: Peak | None = None
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -33,13 +47,35 @@ class Horizon:
         return StoredEnergy(self.storage, self._uncoupled.sharing.units, self.storage_entries)
 
     @cached_property
-    def stack(self) -> Stack:
-        return self._uncoupled.coupled(self.energy)
+    def needed(self) -> NeededEnergy:
+        """No need gets more than it wants. Any may get less, as in a shortage."""
+        needs = self.needs
+        entries = self.u_entries[needs.step, self.steps[0].units.layout.p[needs.unit]]
+        return NeededEnergy(needs, self._uncoupled.sharing.units, entries, np.zeros(len(needs.wanted)))
 
-    @property
+    @cached_property
+    def stack(self) -> Stack:
+        stored = self._uncoupled.coupled(self.energy)
+        return stored.coupled(self.needed) if len(self.needed) else stored
+
+    def stack_promising(self, least: Reals) -> Stack:
+        """The same stack, in which each need gets at least this energy."""
+        return self.stack.coupled(self.needed.at_least(least)) if least.any() else self.stack
+
+    @cached_property
     def problem(self) -> Problem:
-        """The problem of the whole. Its cost is the sum of the time steps' costs."""
-        return self.stack.problem
+        """The problem of the whole. Its cost is the sum of the time steps' costs, and that of the peak."""
+        problem = self.stack.problem
+        if self.peak is None:
+            return problem
+        size = problem.quantities.size
+        imports = self.stack.y_entries.side_by_side([self.peak.imported] * len(self))
+        no_import = sparse([], (1, size))
+        return replace(problem, cost=problem.cost + Cost.largest(stacked([imports, no_import], size), self.peak.price))
+
+    def promising(self, least: Reals) -> Problem:
+        """The same problem, in which each need gets at least this energy."""
+        return replace(self.problem, couplings=(self.energy, self.needed.at_least(least)))
 
     @cached_property
     def y_entries(self) -> Indices:

@@ -27,7 +27,8 @@ class Storage:
     unit: Indices
     start: Reals
     least: Reals  # by time step, at its end
-    most: Reals
+    most: Reals  # likewise
+    capacity: Reals  # no less than `start` or any of `most`
     efficiency: Reals  # each way
     retention: Reals  # the share of the energy that is left after a time step
 
@@ -60,7 +61,7 @@ class Storage:
     @cached_property
     def slack(self) -> Reals:
         """How far rounding may take the energy beyond its limits."""
-        return _ROUNDING * self.most
+        return _ROUNDING * self.capacity
 
     def reachable(self, lower: Reals, upper: Reals) -> Interval:
         """Return the energies that each time step can end with, for powers from `lower` to `upper`."""
@@ -70,7 +71,7 @@ class Storage:
         low = high = self.start
         for t in range(len(lower)):
             low = np.maximum(self.retention * low + least_stored[t], self.least[t])
-            high = np.minimum(self.retention * high + most_stored[t], self.most)
+            high = np.minimum(self.retention * high + most_stored[t], self.most[t])
             reachable.lower[t] = low
             reachable.upper[t] = high
         return reachable
@@ -80,7 +81,7 @@ class Storage:
         least_stored = self.stored(lower)
         most_stored = self.stored(upper)
         low = self.least.copy()
-        high = np.tile(self.most, (len(lower), 1))
+        high = self.most.copy()
         for t in range(len(lower) - 1, 0, -1):
             low[t - 1] = np.maximum(low[t - 1], (low[t] - most_stored[t]) / self.retention)
             high[t - 1] = np.minimum(high[t - 1], (high[t] - least_stored[t]) / self.retention)

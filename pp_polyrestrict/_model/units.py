@@ -157,6 +157,14 @@ class Units:
             u[self.layout.q[over]] = inside.imag
         return u
 
+    def yielding_q(self, u: Reals, settled: Indices) -> Reals:
+        """Return u with each Q lowered as far as its unit's rating asks, where the P at these entries has to stay."""
+        unit = self.layout.unit_of(settled)
+        most_q = np.sqrt(np.maximum(self.rating[unit] ** 2 - u[settled] ** 2, 0.0))
+        u = u.copy()
+        u[self.layout.q[unit]] = np.clip(u[self.layout.q[unit]], -most_q, most_q)
+        return u
+
     def _clip(self, u: Reals) -> Reals:
         u = np.clip(u, self.lower, self.upper)
         u[self._tied_q] = self.tan_phi[self.tied] * u[self._tied_p]

@@ -82,11 +82,13 @@ def _feeds_in(problem: Problem) -> Mask:
 
 def least_share_cost(problem: Problem, entries: Indices) -> Cost:
     """Minus the smallest share of these entries of u."""
-    count = len(entries)
-    zeros = np.zeros(count)
     shares = picking(problem.quantities.u[entries], problem.quantities.size, 1 / problem.units.upper[entries])
-    lines = Lines(curve=np.zeros(count, int), term=np.arange(count), slope=np.full(count, -1.0), intercept=zeros)
-    return Cost(shares, offset=zeros, c1=zeros, c2=zeros, lines=lines)
+    return Cost.largest(shares, slope=-1.0)
+
+
+def bearing(multipliers: Reals) -> Mask:
+    """Find the shares that end the smallest one, from their multipliers per MW."""
+    return multipliers >= _BEARS * multipliers.max()
 
 
 def share_fairly(start: Point, entries: Indices, budget: Budget, tolerance: float, widely: bool = True) -> Run:
@@ -122,8 +124,7 @@ def _fill(start: Point, growing: Indices, budget: Budget, tolerance: float, wide
         share = (point.u[growing] / full[growing]).min()
         is_held = np.ones(len(growing), bool)
         if run.prices is not None and run.prices.line_weights is not None and share < 1 - tolerance:
-            multipliers = run.prices.line_weights / full[growing]
-            is_held = multipliers >= _BEARS * multipliers.max()
+            is_held = bearing(run.prices.line_weights / full[growing])
         _log.debug("%d units reach a share of %.6g, and %d are held there", len(growing), share, is_held.sum())
 
         lower = problem.units.lower.copy()

@@ -10,7 +10,7 @@ from .._model.arrays import Reals
 from .._model.cost import Cost
 from .._proofs import feasible_point
 from . import trace
-from .descent import Step, descend, newton_steps, trust_region_steps
+from .descent import Outcome, Step, descend, newton_steps, trust_region_steps
 from .exploration import explore, leave_saddle, losses_are_profitable, losses_dominate
 from .narrow import Search, easing, within_narrow_ranges
 from .relaxed import TOLERANCE_SHARE, Ending, relaxed_steps
@@ -51,11 +51,10 @@ def optimise_from(starts: Iterable[Point], budget: Budget, tolerance: float = DE
     steps from the last have found no feasible point.
     """
     for start in starts:
-        state = replace(State.at(start), may_pass_limits=True, damping=_FIRST_DAMPING_PASSING_LIMITS)
-        if not len(start.problem.units.free):
-            break
-        outcome = trust_region_steps(state, budget, tolerance)
+        outcome = steps_from(start, budget, tolerance)
         state = outcome.state
+        if outcome.stop_reason is StopReason.NOTHING_TO_CONTROL:
+            break
         if state.is_feasible:
             assert outcome.stop_reason is not None
             return state.run(outcome.stop_reason)
@@ -66,6 +65,14 @@ def optimise_from(starts: Iterable[Point], budget: Budget, tolerance: float = DE
     if not len(state.point.problem.units.free):
         return _nothing_to_control(state)
     return descend(replace(state, damping=_FIRST_DAMPING_PASSING_LIMITS), budget, tolerance)
+
+
+def steps_from(start: Point, budget: Budget, tolerance: float) -> Outcome:
+    """Take steps that may pass limits. They end at an infeasible point only if they have met no feasible one."""
+    state = replace(State.at(start), may_pass_limits=True, damping=_FIRST_DAMPING_PASSING_LIMITS)
+    if not len(start.problem.units.free):
+        return Outcome(state, StopReason.NOTHING_TO_CONTROL)
+    return trust_region_steps(state, budget, tolerance)
 
 
 def optimise_by(search: Search, state: State, budget: Budget, tolerance: float) -> Run:

@@ -456,7 +456,9 @@ def charging_horizon(wanted):
     net = chain(20.0, [0.1 + 0.1j])
     pp.create_storage(net, 1, 0.0, 5.0, controllable=True, min_p_mw=0.0, max_p_mw=net.sn_mva)
     one = np.ones(1)
-    storage = Storage(np.array([0]), 0 * one, np.array([[0.0], [wanted]]), 5 * one, 0.9 * one, one)
+    storage = Storage(
+        np.array([0]), 0 * one, np.array([[0.0], [wanted]]), np.full((2, 1), 5.0), 5 * one, 0.9 * one, one
+    )
     return Horizon([reading_of(net).problem] * 2, storage)
 
 

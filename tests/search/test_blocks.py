@@ -96,7 +96,8 @@ def test_a_peak_charge_is_a_curve_over_the_cases():
         steps.append(read_net(net, Purpose()))
     one = np.ones(1)
     horizon = Horizon(
-        [step.problem for step in steps], Storage(np.array([0]), 1.5 * one, np.zeros((3, 1)), 1.5 * one, one, one)
+        [step.problem for step in steps],
+        Storage(np.array([0]), 1.5 * one, np.zeros((3, 1)), np.full((3, 1), 1.5), 1.5 * one, one, one),
     )
 
     at = horizon.problem.quantities

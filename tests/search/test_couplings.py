@@ -150,7 +150,8 @@ def battery_horizon(steps, price=1.0):
         unit=np.array([0]),
         start=np.array([1.0]),
         least=np.full((steps, 1), 0.2),
-        most=np.array([2.0]),
+        most=np.full((steps, 1), 2.0),
+        capacity=np.array([2.0]),
         efficiency=np.array([0.8]),
         retention=np.array([0.9]),
     )

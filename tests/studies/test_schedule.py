@@ -260,7 +260,7 @@ def test_uneven_times_are_refused(index):
 
 @pytest.mark.parametrize(
     "options",
-    [{"step_h": None}, {"step_h": 0}, {"step_h": "1"}, {"final_soc": 50}, {"time_limit_s": -1}, {"progress": "no"}],
+    [{"step_h": None}, {"step_h": 0}, {"step_h": "1"}, {"final_soc": 150}, {"time_limit_s": -1}, {"progress": "no"}],
 )
 def test_bad_options(options):
     with pytest.raises(pr.OptionError, match=next(iter(options))):

@@ -1,15 +1,39 @@
-"""The exchange with each ext_grid on three phases, which `pp.runpp_3ph` does not always report in full."""
+"""The exchange with the grid. On three phases, `pp.runpp_3ph` does not always report it in full."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandapower as pp
 
-from ..._model.arrays import Complexes, Mask, Reals, sparse
+from ..._model.arrays import Complexes, Mask, Reals, Sparse, sparse
 from ..check.schema import PHASE_POWERS
+from ..read.powers import ACTIVE, REACTIVE
 from ..read.reading import Reading
 
 _AGREEMENT = 1e-6  # as a share of the exchange, or in MVA if that is less than 1 MVA
+
+
+@dataclass(frozen=True, eq=False)
+class GridExchange:
+    """C y + offset is the P in MW and the Q in Mvar that the net draws from the grid. P has no offset."""
+
+    C: Sparse
+    offset: Reals
+
+
+def grid_exchange(reading: Reading) -> GridExchange:
+    """The grid is all the ext_grids together, or the slack gens of a net that has none."""
+    sources = reading.source.sources
+    et = "ext_grid" if "ext_grid" in sources.et else "gen"
+    rows = sources.table_row[(sources.et == et) & sources.slack]
+    entries = []
+    offset = np.zeros(2)
+    for part in (ACTIVE, REACTIVE):
+        powers = reading.powers.of(et, part)
+        of_grid = sparse(powers.entries, (len(powers.offset), reading.problem.quantities.size))[rows]
+        entries.append((part, of_grid.indices, of_grid.data))
+        offset[part] = powers.offset[rows].sum()
+    return GridExchange(sparse(entries, (2, reading.problem.quantities.size)), offset)
 
 
 @dataclass(frozen=True, eq=False)

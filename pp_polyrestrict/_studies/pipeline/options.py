@@ -26,6 +26,7 @@ SHORTEST_STEP_H = 1e-6  # less than one period of the grid's frequency
 MOST_ALLOWANCE = 0.1  # pu. More is likelier a percentage, such as 0.2 for 0.002
 MOST_VOLTAGE_CHANGE_PU = 0.5  # likewise
 MOST_POWER_MW = 1e6  # more than any grid carries
+MOST_PRICE = 1e12  # for each MW. Beside more, the other prices would be lost in rounding
 
 
 class ForeignOptionError(OptionError, TypeError):
@@ -136,6 +137,26 @@ def _check_outages(name: str, value: object) -> None:
         raise OptionError(f'{name} is {shown}. Use "all", or a dict such as {{"line": {{"index": [3, 4]}}}}.')
 
 
+def _check_needs(name: str, value: object) -> None:
+    """The rows are held against the net once that is read."""
+    if not isinstance(value, pd.DataFrame):
+        raise OptionError(f"{name} is a {type(value).__name__}. Pass a DataFrame with element, start, end and e_mwh.")
+
+
+def _check_final_soc(name: str, value: object) -> None:
+    """A Series is held against the net once that is read."""
+    is_word = isinstance(value, str) and value in ("initial", "free")
+    if not (is_word or isinstance(value, pd.Series) or 0 <= _as_float(value) <= 100):
+        raise OptionError(
+            f"{name} is {value!r}. Use 'initial', 'free', a percentage from 0 to 100, or a Series of them by storage."
+        )
+
+
+def _check_peak_price(name: str, value: object) -> None:
+    if not 0 <= _as_float(value) <= MOST_PRICE:
+        raise OptionError(f"{name} is {value!r}. Use a price from 0 to {MOST_PRICE:g}.")
+
+
 def _left_to_the_study(name: str, value: object) -> None:
     """The value names elements, so only the net can tell whether it is right."""
 
@@ -173,7 +194,9 @@ OPTIONS = {
     "epsilon": Option(partial(check_number, below=1.0), may_be_none=True),
     "method": Option(_one_of("moving_box", "paper")),
     # Many time steps
-    "final_soc": Option(_one_of("initial", "free")),
+    "energy_needs": Option(_check_needs, may_be_none=True),
+    "final_soc": Option(_check_final_soc),
+    "peak_eur_per_mw": Option(_check_peak_price, may_be_none=True),
     "step_h": Option(partial(check_number, above=SHORTEST_STEP_H, below=LONGEST_STEP_H), may_be_none=True),
     "study": Option(_one_of("opf", "envelopes")),
     # Envelopes and hosting capacity

@@ -104,7 +104,13 @@ class Study:
         return reading
 
     def read_series(
-        self, net: pp.pandapowerNet, profiles: Any, purpose: Purpose, chosen: str = "pq", holds_q: bool = False
+        self,
+        net: pp.pandapowerNet,
+        profiles: Any,
+        purpose: Purpose,
+        chosen: str = "pq",
+        holds_q: bool = False,
+        tracks_energy: bool = False,
     ) -> TimeSeries:
         """Read a net and its profiles. The uncertainty is only checked here, as it follows each step's own powers.
 
@@ -113,7 +119,14 @@ class Study:
         reading = self._read_tables(net, purpose)
         source = reading.source
         supplied = source.grid.bus_node >= 0
-        series = read_profiles(reading.columns, profiles, options=source.options, supplied=supplied, holds_q=holds_q)
+        series = read_profiles(
+            reading.columns,
+            profiles,
+            options=source.options,
+            supplied=supplied,
+            holds_q=holds_q,
+            tracks_energy=tracks_energy,
+        )
         if (uncertainty := self.options.get("uncertainty")) is not None:
             checked_uncertainty(reading, uncertainty)
         self.note(series_findings(reading, series, chosen))

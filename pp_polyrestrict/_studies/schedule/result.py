@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..._adapter import needed_mwh
 from ..._search.run import StopReason
 from ..pipeline import summary
 from ..pipeline.binding import no_binding
@@ -14,17 +15,21 @@ from ..pipeline.result import PhasedResult
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Schedule(PhasedResult):
-    """A plan for all time steps. Each table but `history` and `binding` has a row for each step.
+    """A plan for all time steps. A table has a row for each step, unless it says otherwise.
 
     Attributes:
-        cost: The sum of each step's cost times `step_h`.
+        cost: The sum of each step's cost times `step_h`, and the charge on the peak.
         stop_reason: Why the search stopped. The plan is feasible in every case.
         step_h: The length of a step in hours.
         p_mw, q_mvar: By (et, element). A storage's P is positive while it charges.
         soc_percent: By controllable storage, at the end of each step.
         vm_pu: By bus. It is None on three phases.
         prices: The `cp1_eur_per_mw` of each `poly_cost` row that has one, by its (et, element).
-        steps: Each step's share of the `cost`, and whether it was `cross_checked`.
+        exchange: The `p_mw` and `q_mvar` that the net draws from the grid.
+        setpoints: A row for each step and unit: `step`, `et`, `element`, `name`, `bus` and the powers.
+        energy_needs: The option's table, with `delivered_mwh`. It is None without that option.
+        steps: Each step's own `cost`, and whether it was `cross_checked`. With `peak_eur_per_mw`, `peak_cost` has
+            that charge, at the step of the highest import.
         history: The `cost` of each feasible plan on the way, and the `time_s` at which it was found.
         notes: The text of each warning of the call.
         binding: A row for each limit of the net that binds at each step: `step`, `et`, `element`, `column`, `limit`
@@ -60,6 +65,9 @@ class Schedule(PhasedResult):
     notes: tuple[str, ...]
     binding: pd.DataFrame = field(default_factory=partial(no_binding, "step"))
     phases: dict[str, pd.DataFrame] = field(default_factory=dict)
+    exchange: pd.DataFrame = field(default_factory=partial(pd.DataFrame, columns=["p_mw", "q_mvar"], dtype=float))
+    setpoints: pd.DataFrame = field(default_factory=pd.DataFrame)
+    energy_needs: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         steps = summary.counted(len(self.steps), "time step")
@@ -75,6 +83,21 @@ class Schedule(PhasedResult):
             summary.span("Voltage", voltages, "pu"),
             summary.powers_in_time("Set-points:", self._by_phase("p", "mw")),
             summary.listed("Charge:", charges),
+            self._needs_line(),
+            self._peak_line(),
             summary.often_binding(counts, "step"),
             notes=self.notes,
         )
+
+    def _needs_line(self) -> str:
+        if self.energy_needs is None:
+            return ""
+        delivered = summary.figure(self.energy_needs.delivered_mwh.sum())
+        wanted = summary.figure(needed_mwh(self.energy_needs).sum())
+        return f"Energy: {delivered} of {wanted} MWh for {summary.counted(len(self.energy_needs), 'need')}"
+
+    def _peak_line(self) -> str:
+        if "peak_cost" not in self.steps:
+            return ""
+        peak = summary.figure(max(self.exchange.p_mw.max(), 0.0))
+        return f"Highest import: {peak} MW, which costs {summary.figure(self.steps.peak_cost.sum())}"

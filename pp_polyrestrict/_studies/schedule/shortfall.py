@@ -63,9 +63,9 @@ def check_reachable(steps: Steps) -> None:
     units = horizon.problem.units
     lowest, highest = storage.reachable(units.lower[horizon.storage_entries], units.upper[horizon.storage_entries])
     t, k = np.argwhere(lowest > highest + storage.slack)[0]
-    if lowest[t, k] > storage.most[k]:
+    if lowest[t, k] > storage.most[t, k]:
         column = "max_e_mwh"
-        limit = storage.most[k]
+        limit = storage.most[t, k]
         value = lowest[t, k]
         sentence = "holds at least {value}, above its max_e_mwh of {limit}. Lower its min_p_mw."
     else:
@@ -73,9 +73,8 @@ def check_reachable(steps: Steps) -> None:
         value = highest[t, k]
         if steps.must_refill(t, k):
             column = "final_soc"
-            sentence = (
-                f"holds at most {{value}}, below its starting energy of {{limit}}. Raise its max_p_mw, or {_FREE_END}."
-            )
+            asked = steps.final_energy_text(k)
+            sentence = f"holds at most {{value}}, below {asked}. Raise its max_p_mw, or {_FREE_END}."
         else:
             column = "min_e_mwh"
             sentence = "holds at most {value}, below its min_e_mwh of {limit}. Raise its max_p_mw."
@@ -169,13 +168,24 @@ def _causes(steps: Steps, nearest: Point, t: int, excess: Reals) -> list[str]:
     horizon = steps.horizon
     is_broken = np.zeros(len(nearest.problem.limits))
     is_broken[steps.limit_rows_at(t)] = excess > TOLERANCE
-    slopes = nearest.gradient(nearest.problem.limits.transposed @ is_broken)[horizon.storage_entries[t]]
+    gradient = nearest.gradient(nearest.problem.limits.transposed @ is_broken)
+    slopes = gradient[horizon.storage_entries[t]]
     powers = nearest.u[horizon.storage_entries]
     if causes := list(islice(_short_of_energy(steps, powers, t, slopes), _MOST_CAUSES)):
         return causes
+    if len(horizon.needed) and _lacks_demand(steps, nearest, t, gradient):
+        return ["That step alone has a dispatch, in which a load draws more than its need leaves. Raise its e_mwh."]
     if steps.storage_names:
         return [f"That step alone has a dispatch, so the energy in {steps.storage_names} falls short. Raise max_e_mwh."]
     return ["Widen that limit, or the units' ranges."]
+
+
+def _lacks_demand(steps: Steps, nearest: Point, t: int, gradient: Reals) -> bool:
+    """Whether a load with a need would lower the violation at step t if it drew more, as its own limits allow."""
+    needed = steps.horizon.needed
+    entries = needed.entries[needed.needs.step == t]
+    has_spare_power = nearest.u[entries] < (1 - _AT_LIMIT) * needed.units.upper[entries]
+    return bool((has_spare_power & (gradient[entries] < 0)).any())
 
 
 def _short_of_energy(steps: Steps, powers: Reals, t: int, slopes: Reals) -> Iterator[str]:
@@ -186,8 +196,8 @@ def _short_of_energy(steps: Steps, powers: Reals, t: int, slopes: Reals) -> Iter
     storage = steps.horizon.storage
     lower, upper = steps.horizon.power_range
     energy = storage.energy(powers)
-    is_empty = energy <= storage.least + _AT_LIMIT * storage.most
-    is_full = energy >= storage.most - _AT_LIMIT * storage.most
+    is_empty = energy <= storage.least + _AT_LIMIT * storage.capacity
+    is_full = energy >= storage.most - _AT_LIMIT * storage.capacity
 
     should_discharge = slopes > 0
     spare_power = np.where(should_discharge, powers[t] - lower[t], upper[t] - powers[t])
@@ -210,7 +220,7 @@ def _short_of_energy(steps: Steps, powers: Reals, t: int, slopes: Reals) -> Iter
 
 
 def _runs_full(steps: Steps, k: int, t: int, was_empty: bool) -> str:
-    most = steps.energy_text(steps.horizon.storage.most[k])
+    most = steps.energy_text(steps.horizon.storage.most[t, k])
     cure = "Raise max_e_mwh." if was_empty else "Raise max_e_mwh, or lower soc_percent."
     return f"it is full after step {steps.labels[t]}, at its max_e_mwh of {most}. {cure}"
 
@@ -218,9 +228,8 @@ def _runs_full(steps: Steps, k: int, t: int, was_empty: bool) -> str:
 def _runs_empty(steps: Steps, k: int, t: int, was_full: bool) -> str:
     storage = steps.horizon.storage
     if steps.must_refill(t, k):
-        start = steps.energy_text(storage.start[k])
         cure = f"Add later time steps, or {_FREE_END}."
-        return f"it has too little time to get back to its starting energy of {start}. {cure}"
+        return f"it has too little time to reach {steps.final_energy_text(k)}. {cure}"
     least = steps.energy_text(storage.least[t, k])
     cure = "It was full before, so raise max_e_mwh." if was_full else "Raise soc_percent, or start earlier."
     return f"it is down to its min_e_mwh of {least} after step {steps.labels[t]}. {cure}"

@@ -1,41 +1,55 @@
 """Where the search for a schedule starts."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..._equations.choice import formulate
-from ..._equations.interface import Point
+from ..._equations.interface import Formulation, Point
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
+from ..._model.problem import Problem
 from ..._proofs import feasible_point
 from ..._search.start import warm_start
-from .shortfall import check_reachable, dispatch_alone, no_power_flow, worst_excess_by_step
+from .shortfall import dispatch_alone, no_power_flow, worst_excess_by_step
 from .steps import Steps
 
 
-def starts(steps: Steps) -> Iterator[Point]:
+@dataclass(frozen=True, eq=False)
+class Starts:
     """Power flows to start from: with all units as idle as they may be, then with a dispatch for each step alone."""
-    check_reachable(steps)
-    horizon = steps.horizon
-    problem = horizon.problem
-    formulation = formulate(problem)
 
-    present = horizon.joined([reading.present for reading in steps.readings])
-    u_idle = horizon.project(problem.units.idle(present))
-    idle = formulation.power_flow(u_idle)
-    if idle is None:
-        doubtful = np.arange(len(steps))
-    else:
-        yield idle
-        doubtful = np.flatnonzero(worst_excess_by_step(steps, idle) > TOLERANCE)
+    steps: Steps
 
-    u = _dispatch_one_by_one(steps, u_idle, doubtful, may_hold=idle is None)
-    point = formulation.power_flow(horizon.project(u)) or formulation.power_flow(u)
-    if point is not None:
-        yield point
-    elif idle is None:
-        raise no_power_flow(steps, 0)
+    @cached_property
+    def _formulation(self) -> Formulation:
+        return formulate(self.steps.horizon.problem)
+
+    def _idle_setpoints(self, problem: Problem) -> Reals:
+        present = self.steps.horizon.joined([reading.present for reading in self.steps.readings])
+        return problem.project(problem.units.idle(present))
+
+    def idle(self, problem: Problem) -> Point | None:
+        return self._formulation.under(problem).power_flow(self._idle_setpoints(problem))
+
+    def __iter__(self) -> Iterator[Point]:
+        steps = self.steps
+        problem = steps.horizon.problem
+        idle = self.idle(problem)
+        if idle is None:
+            doubtful = np.arange(len(steps))
+        else:
+            yield idle
+            doubtful = np.flatnonzero(worst_excess_by_step(steps, idle) > TOLERANCE)
+
+        u = _dispatch_one_by_one(steps, self._idle_setpoints(problem), doubtful, may_hold=idle is None)
+        point = self._formulation.power_flow(problem.project(u)) or self._formulation.power_flow(u)
+        if point is not None:
+            yield point
+        elif idle is None:
+            raise no_power_flow(steps, 0)
 
 
 def _dispatch_one_by_one(steps: Steps, u: Reals, which: Indices, may_hold: bool) -> Reals:

@@ -1,17 +1,29 @@
 """The time steps of a schedule, read one by one and stacked."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..._adapter import Reading, Uncertainty, read_storage, setpoint_table, with_uncertainty
+from ..._adapter import (
+    NeedTable,
+    Profiles,
+    Reading,
+    Uncertainty,
+    energy_of_needs,
+    grid_exchange,
+    idle_outside_needs,
+    read_storage,
+    setpoint_table,
+    with_uncertainty,
+)
 from ..._equations.interface import Point
 from ..._errors import InvalidNetError, OptionError, UnsupportedNetError, name_some
 from ..._model.arrays import Complexes, Indices, Reals
-from ..._model.horizon import Horizon
+from ..._model.horizon import Horizon, Peak
 from ..pipeline.study import TimeSeries
 
 _ROUNDING = 1e-9  # relative
@@ -28,6 +40,7 @@ class Steps:
     step_h: float
     readings: Sequence[Reading]
     horizon: Horizon
+    needs: NeedTable | None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -69,27 +82,55 @@ class Steps:
         idle = reading.problem.units.idle(reading.present)
         return setpoint_table(reading, reading.problem.quantities.unsolved(idle))
 
+    @property
+    def unit_mwh(self) -> float:
+        """What an energy of 1 in the horizon stands for."""
+        return self.step_h * self.readings[0].problem.network.base_mva
+
     def mwh(self, energy: float) -> float:
-        return float(energy * self.step_h * self.readings[0].problem.network.base_mva)
+        return float(energy * self.unit_mwh)
 
     def energy_text(self, energy: float) -> str:
         return f"{self.mwh(energy):.6g} MWh"
 
     def must_refill(self, t: int, k: int) -> bool:
         """Whether the least energy at this step comes from `final_soc`, and not from `min_e_mwh`."""
-        source = self.readings[0].source
-        row = source.layout.table_row[self.horizon.storage.unit[k]]
-        min_e_mwh = np.nan_to_num(source.columns("storage", "min_e_mwh")[row])
+        reading = self.readings[t]
+        row = reading.source.layout.table_row[self.horizon.storage.unit[k]]
+        min_e_mwh = np.fmax(reading.columns("storage", "min_e_mwh")[row], 0.0)
         return bool(self.mwh(self.horizon.storage.least[t, k]) > min_e_mwh * (1 + _ROUNDING))
 
+    def final_energy_text(self, k: int) -> str:
+        """What `final_soc` asks of a storage."""
+        storage = self.horizon.storage
+        least = storage.least[-1, k]
+        return f"its {'starting energy' if least == storage.start[k] else 'final_soc'} of {self.energy_text(least)}"
 
-def read_steps(series: TimeSeries, step_h: float, free_end: bool, uncertainty: Uncertainty, bar: tqdm) -> Steps:
-    """Read the net at each time step. An error names the first step that it concerns."""
-    source = series.reading.source
-    labels = series.profiles.steps
-    storage = read_storage(source, len(labels), step_h, free_end=free_end)
+
+def read_steps(
+    series: TimeSeries, needs: NeedTable | None, step_h: float, options: Mapping[str, Any], bar: tqdm
+) -> Steps:
+    """Read the net at each time step, and tie the steps together as the study's options say."""
+    profiles = series.profiles
+    storage = read_storage(series.reading.source, profiles, step_h, options["final_soc"])
+    if needs is not None:
+        profiles = idle_outside_needs(profiles, series.reading.columns, needs)
+    readings = _read_each(series.reading, profiles, options["uncertainty"], bar)
+
+    horizon = Horizon([reading.problem for reading in readings], storage)
+    if needs is not None:
+        horizon = replace(horizon, needs=energy_of_needs(readings, needs, step_h))
+    if price := options["peak_eur_per_mw"]:
+        # The horizon's cost is that of an hour at each step, and is multiplied by step_h in the end.
+        horizon = replace(horizon, peak=Peak(grid_exchange(readings[0]).C[0], price / step_h))
+    return Steps(profiles.steps, step_h, readings, horizon, needs)
+
+
+def _read_each(base: Reading, profiles: Profiles, uncertainty: Uncertainty, bar: tqdm) -> list[Reading]:
+    """An error names the first step that it concerns."""
+    source = base.source
     readings = []
-    for label, replaced in zip(labels, series.profiles.replacements(series.reading.columns), strict=True):
+    for label, replaced in zip(profiles.steps, profiles.replacements(base.columns), strict=True):
         try:
             readings.append(with_uncertainty(source.at(replaced), uncertainty))
         except (InvalidNetError, UnsupportedNetError) as error:
@@ -97,5 +138,4 @@ def read_steps(series: TimeSeries, step_h: float, free_end: bool, uncertainty: U
         except OptionError as error:
             raise OptionError(f"At time step {label}, {error}") from None
         bar.update()
-    horizon = Horizon([reading.problem for reading in readings], storage)
-    return Steps(labels, step_h, readings, horizon)
+    return readings

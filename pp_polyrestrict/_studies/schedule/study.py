@@ -1,8 +1,8 @@
-"""All time steps together, with the energy in storage."""
+"""All time steps together, with the energy in storage and the energy that loads need."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandapower as pp
@@ -12,27 +12,34 @@ from tqdm import tqdm
 from ..._adapter import (
     AGREEMENT_PU,
     BRANCH_TABLES,
+    FinalSoc,
     Finding,
+    NeedTable,
     Purpose,
     Uncertainty,
     answer_findings,
+    read_needs,
     schedule_findings,
+    series_findings,
     step_findings,
     step_length_h,
+    with_no_infeed,
 )
 from ..._equations.interface import Point
 from ..._errors import CrossCheckError, ProfileError
 from ..._model.arrays import Mask
-from ..._search.optimise import optimise_from
-from ..._search.run import DEFAULT_TOLERANCE, Run
+from ..._search.run import DEFAULT_TOLERANCE
+from ..._search.schedule.planning import Plan, plan_horizon
 from ..pipeline import Study
 from ..pipeline.certificates import certify_iterates
 from ..pipeline.memory import memory_explained
 from ..pipeline.progress import begin_stage, counting_steps, history_table
+from ..pipeline.study import TimeSeries
+from .needs import needs_table, shortage_findings
 from .result import Schedule
-from .shortfall import explained_in_time
+from .shortfall import check_reachable, explained_in_time
 from .size import WAY_OUT, check_size
-from .start import starts
+from .start import Starts
 from .steps import Steps, read_steps
 from .tables import plan_tables
 
@@ -42,7 +49,9 @@ def schedule(
     profiles: Mapping[tuple[str, str], pd.DataFrame],
     *,
     step_h: float | None = None,
-    final_soc: Literal["initial", "free"] = "initial",
+    energy_needs: pd.DataFrame | None = None,
+    final_soc: FinalSoc = "initial",
+    peak_eur_per_mw: float | None = None,
     enforce_sn_mva: bool = False,
     time_limit_s: float | None = None,
     cross_check_every: int = 24,
@@ -51,7 +60,7 @@ def schedule(
     three_phase: bool = False,
     **pandapower_keywords: Any,
 ) -> Schedule:
-    """Minimise the cost over all time steps together, keeping the energy of each controllable storage in its limits.
+    """Minimise the cost over all time steps together, within each storage's energy and with each need for energy met.
 
     A storage starts at `soc_percent`, stays from `min_e_mwh` to `max_e_mwh`, and loses by `efficiency_percent` each
     way. It never charges and discharges at once. The answer is a local optimum, and every step of it is proved
@@ -60,9 +69,14 @@ def schedule(
     Args:
         net: The net.
         profiles: As for `run_profiles`. Prices are given as ("poly_cost", "cp1_eur_per_mw") and the like, with a
-            column for each row label of that table.
+            column for each row label of that table. A storage's `min_e_mwh` and `max_e_mwh` may vary too.
         step_h: The length of a step in hours. It may be left out if the profiles have a time index.
-        final_soc: With "initial", each storage ends with at least its starting energy. "free" drops that.
+        energy_needs: A row for each need, with `element`, `start`, `end`, `e_mwh`, and `et` if that is not "load".
+            The controllable load draws `e_mwh` in the steps with start <= label < end, and nothing outside its rows.
+            In a shortage the needs get fair shares, and a warning names those that fall short.
+        final_soc: The least charge of each storage at the end, in percent, or a Series of those by storage. With
+            "initial" it is that at the start, and with "free" there is none.
+        peak_eur_per_mw: A price on the highest import from the grid in any step, which is paid once.
         enforce_sn_mva: Keep each controllable unit within its `sn_mva`.
         time_limit_s: After this time, return the best schedule so far. The search for a first feasible one, a step
             under way and the cross-check still finish.
@@ -92,7 +106,9 @@ def schedule(
         "schedule",
         pandapower_keywords,
         step_h=step_h,
+        energy_needs=energy_needs,
         final_soc=final_soc,
+        peak_eur_per_mw=peak_eur_per_mw,
         enforce_sn_mva=enforce_sn_mva,
         time_limit_s=time_limit_s,
         cross_check_every=cross_check_every,
@@ -100,10 +116,8 @@ def schedule(
         uncertainty=uncertainty,
         three_phase=three_phase,
     )
-    series = study.read_series(net, profiles, Purpose())
+    series, needs = _read(study, net, profiles)
     labels = series.profiles.steps
-    if not len(labels):
-        raise ProfileError(["they have no time steps."])
     step_h = step_length_h(labels, step_h)
     study.note(step_findings(labels))
     check_size(series.reading.problem, len(labels))
@@ -111,33 +125,51 @@ def schedule(
     what = f"The schedule of {len(labels):,} time steps"
     with memory_explained(what, WAY_OUT), study.progress(len(labels), "step") as bar:
         begin_stage(bar, "reading", "step", len(labels))
-        steps = read_steps(series, step_h, final_soc == "free", uncertainty, bar)
-        study.note(schedule_findings(series.reading.source, steps.horizon))
+        steps = read_steps(series, needs, step_h, study.options, bar)
+        study.note(schedule_findings(series.reading.source, steps.horizon, final_soc))
         study.warn()
 
-        run = _solve(study, steps, bar)
-        certified = certify_iterates(steps.horizon.stack, run)
+        found = _solve(study, steps, bar)
+        certified = certify_iterates(steps.horizon.stack_promising(found.promised), found.run)
         certificates = list(certified.values())
         plan = certificates[-1].claim.point
         cross_checked = _cross_check(study, steps, plan, bar)
+        study.note(shortage_findings(steps, plan, found.is_settled))
         study.note(_plan_findings(steps, plan))
 
     return study.report(
         Schedule,
         certificates,
         cost=plan.cost * step_h,
-        stop_reason=run.stop_reason,
+        stop_reason=found.run.stop_reason,
         step_h=step_h,
         history=history_table(list(certified), study.began, cost_factor=step_h),
+        energy_needs=needs_table(steps, plan),
         **plan_tables(steps, plan, cross_checked),
     )
 
 
-def _solve(study: Study, steps: Steps, bar: tqdm) -> Run:
+def _read(study: Study, net: pp.pandapowerNet, profiles: Any) -> tuple[TimeSeries, NeedTable | None]:
+    table = study.options["energy_needs"]
+    # A need gives its load a least power, so which limits are missing is known only after the needs are read.
+    series = study.read_series(net, profiles, Purpose(), chosen="pq" if table is None else "", tracks_energy=True)
+    if not len(series.profiles.steps):
+        raise ProfileError(["they have no time steps."])
+    if table is None:
+        return series, None
+    reading = series.reading
+    needs = read_needs(reading.columns, table, series.profiles.steps)
+    series = replace(series, profiles=with_no_infeed(series.profiles, reading.columns, needs))
+    study.note(series_findings(reading, series.profiles))
+    return series, needs
+
+
+def _solve(study: Study, steps: Steps, bar: tqdm) -> Plan:
+    check_reachable(steps)
     begin_stage(bar, "optimising", "it", None)
     budget = replace(study.budget(), on_step=counting_steps(bar, cost_factor=steps.step_h))
     with explained_in_time(steps):
-        return optimise_from(starts(steps), budget, DEFAULT_TOLERANCE)
+        return plan_horizon(steps.horizon, Starts(steps), budget, DEFAULT_TOLERANCE)
 
 
 def _cross_check(study: Study, steps: Steps, plan: Point, bar: tqdm) -> Mask:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._adapter import element_index, setpoint_index
+from ..._adapter import element_index, grid_exchange, setpoint_columns, setpoint_index, unit_places
 from ..._equations.interface import Point
 from ..._model.arrays import Mask, Reals
 from ..._proofs import proved_excess
@@ -17,15 +17,17 @@ from .steps import Steps
 def plan_tables(steps: Steps, plan: Point, cross_checked: Mask) -> dict[str, Any]:
     """The fields of a Schedule that go by time step."""
     tables = {**_powers(steps, plan), **_voltages(steps, plan)}
-    costs = [reading.problem.cost(steps.y_at(t, plan)) * steps.step_h for t, reading in enumerate(steps.readings)]
+    exchange = _exchange(steps, plan)
     return {
+        "setpoints": _long_table(steps, plan, tables),
+        "exchange": exchange,
         "p_mw": tables.pop("p_mw"),
         "q_mvar": tables.pop("q_mvar"),
         "vm_pu": tables.pop("vm_pu", None),
         "phases": tables,
         "soc_percent": _charges(steps, plan),
         "prices": _prices(steps),
-        "steps": pd.DataFrame({"cost": costs, "cross_checked": cross_checked}, steps.labels),
+        "steps": _costs(steps, plan, exchange).assign(cross_checked=cross_checked),
         "binding": _binding(steps, plan),
     }
 
@@ -51,10 +53,50 @@ def _table(steps: Steps, rows: list[dict[str, Reals]], name: str, columns: pd.In
     return pd.DataFrame(np.array([row.get(name, empty) for row in rows]), steps.labels, columns)
 
 
+def _long_table(steps: Steps, plan: Point, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each step and unit. A power that applies to no unit has no column."""
+    first = steps.readings[0]
+    units = setpoint_index(first)
+    places = unit_places(first, units)
+    long = places.iloc[np.tile(np.arange(len(units)), len(steps))].reset_index(drop=True)
+    long.insert(0, "step", steps.labels.to_flat_index().repeat(len(units)))
+    for name in power_tables(first):
+        values = tables[name].to_numpy()
+        if not np.isnan(values).all() or (name in ("p_mw", "q_mvar") and not len(units)):
+            long[name] = values.ravel()
+    if places.et.isin(("gen", "ext_grid")).any():  # these are set by their voltage
+        long["vm_pu"] = np.concatenate(
+            [setpoint_columns(first, steps.y_at(t, plan))["vm_pu"] for t in range(len(steps))]
+        )
+    return long
+
+
+def _exchange(steps: Steps, plan: Point) -> pd.DataFrame:
+    # How the sources at one bus split their power changes only with their limits.
+    readings = {id(reading.limits): reading for reading in steps.readings}
+    exchanges = {key: grid_exchange(reading) for key, reading in readings.items()}
+    rows = []
+    for t, reading in enumerate(steps.readings):
+        exchange = exchanges[id(reading.limits)]
+        rows.append(exchange.C @ steps.y_at(t, plan) + exchange.offset)
+    return pd.DataFrame(rows, steps.labels, ["p_mw", "q_mvar"])
+
+
+def _costs(steps: Steps, plan: Point, exchange: pd.DataFrame) -> pd.DataFrame:
+    """Each step's own cost. The charge on the peak stands beside it, at the first step that has the highest import."""
+    costs = [reading.problem.cost(steps.y_at(t, plan)) * steps.step_h for t, reading in enumerate(steps.readings)]
+    table = pd.DataFrame({"cost": costs}, steps.labels)
+    if (peak := steps.horizon.peak) is not None:
+        imported = np.maximum(exchange.p_mw.to_numpy(), 0.0)
+        is_peak = np.arange(len(steps)) == imported.argmax()
+        table["peak_cost"] = is_peak * imported * peak.price * steps.step_h
+    return table
+
+
 def _charges(steps: Steps, plan: Point) -> pd.DataFrame:
     storage = steps.horizon.storage
     energy = storage.energy(plan.u[steps.horizon.storage_entries])
-    percent = np.clip(100 * energy / storage.most, 0.0, 100.0)  # rounding may pass either end
+    percent = np.clip(100 * energy / storage.capacity, 0.0, 100.0)  # rounding may pass either end
     return pd.DataFrame(percent, steps.labels, pd.Index(steps.storage_labels, name="storage"))
 
 

@@ -26,6 +26,7 @@ _UNRATED = "a line's current is limited only if it has both max_loading_percent 
 _UNPRICED = "envelopes take no account of prices. Drop the profile."
 _CASE_PRICE = "a case has no cost, and only has to keep the limits. Drop the profile."
 _UNDISPATCHED = "this study keeps each unit at its present power, whatever its limits. Vary the power itself."
+_NO_ENERGY = "only the energy of a controllable storage is tracked. Set controllable to True, or drop the profile."
 _ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Set that one."
 
 
@@ -59,6 +60,8 @@ class IdleProfiles:
         if column in ("max_loading_percent", "max_i_ka") and table == "line":
             other = "max_i_ka" if column == "max_loading_percent" else "max_loading_percent"
             yield _UNRATED, ~self._has_limit(table, other)
+        elif column.endswith("_e_mwh"):
+            yield _NO_ENERGY, ~self.columns(table, "controllable")
         elif column == "vm_pu":
             yield _CHOSEN, self.columns(table, "controllable") & self.columns.dispatch
         elif column in (*POWER_LIMITS, *PHASE_LIMITS):

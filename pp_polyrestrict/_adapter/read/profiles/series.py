@@ -38,6 +38,7 @@ _INPUTS = {
     "line": ("max_i_ka",),
     "poly_cost": (*POLY_COLUMNS[0], *POLY_COLUMNS[1]),
 }
+_ENERGY_LIMITS = (("storage", "min_e_mwh"), ("storage", "max_e_mwh"))
 
 
 class Profile(NamedTuple):
@@ -68,6 +69,25 @@ class Profiles:
             replaced[key][rows] = values[step]
         return replaced
 
+    def cells(self, columns: Columns, key: Key, rows: Indices) -> Reals:
+        """What these rows of a column hold, as time steps by rows. Those with no profile keep the table's value."""
+        cells = np.tile(columns(*key).astype(float)[rows], (len(self.steps), 1))
+        if key in self.values:
+            own = self.values[key]
+            place = pd.Index(own.rows).get_indexer(rows)
+            cells[:, place >= 0] = own.values[:, place[place >= 0]]
+        return cells
+
+    def with_zeros(self, columns: Columns, key: Key, rows: Indices, where: Mask) -> "Profiles":
+        """The same profiles, with 0 in some cells of these rows, which must be sorted."""
+        if not where.any():
+            return self
+        varied = np.union1d(rows, self.values[key].rows) if key in self.values else rows
+        cells = self.cells(columns, key, varied)
+        own = np.searchsorted(varied, rows)
+        cells[:, own] = np.where(where, 0.0, cells[:, own])
+        return replace(self, values={**self.values, key: Profile(varied, cells)})
+
 
 class _Unusable(Exception):
     """What is wrong with one profile."""
@@ -81,12 +101,13 @@ def read_profiles(
     supplied: Mask | None = None,
     holds_q: bool = False,
     priced: bool = True,
+    tracks_energy: bool = False,
 ) -> Profiles:
     """Check the profiles against the net, and raise one error for all that is wrong with them.
 
     The keywords decide which profiles can have an effect: the power flow's `options`, whether a slack reaches each
-    row of net.bus, whether the study holds each unit's present Q in place of choosing it, and whether it counts the
-    prices of each step.
+    row of net.bus, whether the study holds each unit's present Q in place of choosing it, whether it counts the
+    prices of each step, and whether it tracks the energy in storage.
     """
     if not isinstance(profiles, Mapping):
         raise OptionError('profiles must be a dict of DataFrames, with keys such as ("load", "p_mw").')
@@ -96,6 +117,8 @@ def read_profiles(
     for key, frame in profiles.items():
         if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
             faults.append(f'{key!r}: use a key such as ("load", "p_mw"), and a DataFrame of time steps by element.')
+        elif key in _ENERGY_LIMITS and frame.shape[1] and not tracks_energy:
+            faults.append(f"{key!r}: this study tracks no energy, so it cannot vary. Drop it, or use pr.schedule.")
         elif frame.shape[1]:  # SimBench gives an empty frame for each table that the net does not use
             steps = frame.index if steps is None else steps
             try:
@@ -125,7 +148,7 @@ def _variable_columns(table: str) -> tuple[str, ...]:
 def _read_profile(columns: Columns, key: Key, frame: pd.DataFrame, steps: pd.Index) -> Profile:
     table, column = key
     variable = _variable_columns(table)
-    if column not in variable:
+    if column not in variable and key not in _ENERGY_LIMITS:
         others = f" In {table}, these can: {', '.join(variable)}." if variable else ""
         raise _Unusable(
             f"this column cannot vary, as the net is converted only once.{others} "

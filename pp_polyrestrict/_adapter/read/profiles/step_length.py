@@ -10,7 +10,7 @@ from ...._errors import OptionError
 from ...._model.arrays import Mask, Reals
 from ...notes import Finding
 
-_FORMATS = ("ISO8601", "%d.%m.%Y %H:%M")  # as a CSV file gives times, and as SimBench does
+TIME_FORMATS = ("ISO8601", "%d.%m.%Y %H:%M")  # as a CSV file gives times, and as SimBench does
 _ROUNDED = 1e-3  # lets 0.0833 stand for five minutes
 _CLOCK_CHANGE_H = 1.0  # steps that are no longer can go through a change of the clocks evenly, and so they must
 
@@ -82,7 +82,7 @@ def _uneven(steps: pd.Index, hours: Reals, zoned: bool) -> OptionError:
 
 def _gaps(steps: pd.Index) -> _Gaps | None:
     """There are none if the index holds no times, or only one."""
-    times = _times(steps) if len(steps) > 1 else None
+    times = times_of(steps) if len(steps) > 1 else None
     if times is None:
         return None
     if isinstance(times, pd.TimedeltaIndex):
@@ -98,7 +98,7 @@ def _hours(times: pd.Index) -> Reals:
     return np.asarray((times[1:] - times[:-1]) / pd.Timedelta(hours=1))
 
 
-def _times(steps: pd.Index) -> pd.Index | None:
+def times_of(steps: pd.Index) -> pd.Index | None:
     if isinstance(steps, pd.PeriodIndex):
         return steps.to_timestamp()
     if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -106,7 +106,7 @@ def _times(steps: pd.Index) -> pd.Index | None:
     if steps.inferred_type in ("datetime", "date"):
         return _parse(steps, None)
     if steps.inferred_type == "string" and not steps.str.isdigit().any():
-        for written in _FORMATS:
+        for written in TIME_FORMATS:
             if (times := _parse(steps, written)) is not None:
                 return times
     return None

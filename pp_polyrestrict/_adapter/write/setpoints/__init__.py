@@ -5,7 +5,7 @@ the entries of u.
 """
 
 from .cells import free_slacks, setpoint_index
-from .labels import entry_labels, node_buses
+from .labels import entry_labels, node_buses, unit_places
 from .tables import setpoint_columns, setpoint_table
 from .vectors import setpoint_vector, table_entries
 
@@ -18,4 +18,5 @@ __all__ = [
     "setpoint_table",
     "setpoint_vector",
     "table_entries",
+    "unit_places",
 ]

@@ -3,8 +3,10 @@
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from ...._model.arrays import Indices
+from ...check.schema import TABLES
 from ...read.reading import Reading
 from .cells import column_names
 
@@ -22,6 +24,22 @@ def entry_labels(reading: Reading, entries: Indices) -> list[Label]:
     element = layout.join(units.label, units.label, sources.labels(reading.columns)[first])
     column = layout.join(units.p_name, units.q_name, column_names("vm", sources.end[first], "pu"))
     return list(zip(et[entries].tolist(), element[entries].tolist(), column[entries].tolist(), strict=True))
+
+
+def unit_places(reading: Reading, index: pd.MultiIndex) -> pd.DataFrame:
+    """The `et`, `element`, `name` and `bus` of each row of a set-point table. A DC line has its from bus."""
+    columns = reading.columns
+    places = index.to_frame(index=False)
+    names = np.full(len(index), None, object)
+    buses = np.zeros(len(index), np.int64)
+    for et in places.et.unique():
+        own = (places.et == et).to_numpy()
+        rows = columns.index(et).get_indexer(places.element[own])
+        given = reading.source.as_given[et]
+        if "name" in given:
+            names[own] = given["name"].to_numpy(object)[rows]
+        buses[own] = columns(et, TABLES[et].buses[0])[rows]
+    return places.assign(name=names, bus=buses)
 
 
 def node_buses(reading: Reading, nodes: Indices) -> list[tuple[str, int]]:

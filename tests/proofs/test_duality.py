@@ -28,6 +28,7 @@ from pp_polyrestrict._proofs import (
     is_feasible,
 )
 from pp_polyrestrict._proofs.duality import enclosure
+from pp_polyrestrict._proofs.duality.affine import Affine
 from pp_polyrestrict._proofs.duality.inequality import (
     Multipliers,
     dual_feasible,
@@ -38,7 +39,7 @@ from pp_polyrestrict._proofs.duality.inequality import (
 )
 from pp_polyrestrict._proofs.duality.limits import Box
 from pp_polyrestrict._proofs.duality.objective import Objective
-from pp_polyrestrict._proofs.duality.relaxation import Affine, Relaxation
+from pp_polyrestrict._proofs.duality.relaxation import Relaxation
 from pp_polyrestrict._search.bounds.solving import least_cost, least_current
 
 from ..support.judge import run_pf

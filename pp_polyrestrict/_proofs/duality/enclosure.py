@@ -6,8 +6,10 @@ Each bound follows from the limits and from Ohm's and Kirchhoff's laws. Where no
 import numpy as np
 
 from ..._model.arrays import Reals, Sparse, absolute, row_of_entries, sum_at
-from .limits import Box
-from .relaxation import Affine, Relaxation
+from ..._model.curve import Interval
+from .affine import Affine
+from .limits import Box, droop_range, product
+from .relaxation import Relaxation
 
 # Each derived bound is moved outwards by this share. That is far above the rounding of its few operations, also
 # after adding up along a path of 100,000 branches.
@@ -27,7 +29,7 @@ def enclose(relaxation: Relaxation) -> Box:
     current = np.minimum(current_by_ohm(relaxation, vm_high), current_by_rating(relaxation, vm_high))
     drawn = drawn_current(relaxation, power, vm_low, vm_high)
     current = current_by_kirchhoff(relaxation, current, drawn) * (1 + _OUTWARD)
-    flow = product(current, vm_high[branches.ends[0]] / np.abs(branches.tap))
+    flow = product(current, highest_at_ends(relaxation, vm_high)[0] / np.abs(branches.tap))
 
     lower = np.zeros(x.size)
     upper = np.empty(x.size)
@@ -40,6 +42,8 @@ def enclose(relaxation: Relaxation) -> Box:
     upper[x.l] = current**2
     lower[x.u] = problem.units.lower[problem.units.free]
     upper[x.u] = problem.units.upper[problem.units.free]
+    lower[x.droop], upper[x.droop] = droop_range(problem).at(relaxation.droop_buses)
+    upper[x.inner[relaxation.inner_of_winding]], upper[x.outer] = highest_at_windings(relaxation, vm_high, current)
     if np.isfinite(upper[x.u] - lower[x.u]).all():
         return Box(lower, upper)
     equations = relaxation.equations
@@ -47,9 +51,32 @@ def enclose(relaxation: Relaxation) -> Box:
     return bounds_by_rows(rows, Box(lower, upper))
 
 
-def product(a: Reals, b: Reals) -> Reals:
-    """This is a b, with zero times infinity as zero: a term that is absent adds nothing, however large its variable."""
-    return np.multiply(a, b, out=np.zeros(np.broadcast(a, b).shape), where=(a != 0) & (b != 0))
+def _factors_by_end(relaxation: Relaxation) -> Interval:
+    """The least and the largest factor of the winding at each end of each branch. It is 1 where there is none."""
+    network = relaxation.problem.network
+    regulators = network.regulators
+    count = len(network.branches)
+    return Interval(regulators.by_end(regulators.least, count), regulators.by_end(regulators.most, count))
+
+
+def highest_at_ends(relaxation: Relaxation, vm_high: Reals) -> Reals:
+    """Each end of a branch sees at most its bus's voltage over the least factor of its winding."""
+    return vm_high[relaxation.problem.network.branches.ends] / _factors_by_end(relaxation).low
+
+
+def _largest_change(relaxation: Relaxation, exponent: int) -> Reals:
+    """The most that |1 / n^exponent - 1| can be, at each end of each branch."""
+    return np.abs(1 / np.array(_factors_by_end(relaxation)) ** exponent - 1).max(axis=0)
+
+
+def highest_at_windings(relaxation: Relaxation, vm_high: Reals, current: Reals) -> tuple[Reals, Reals]:
+    """The squared voltage behind each winding, and the squared current (a V + b I) / n into it, are at most these."""
+    network = relaxation.problem.network
+    at = (network.regulators.end, network.regulators.branch)
+    voltage = highest_at_ends(relaxation, vm_high)
+    a, b = network.branches.end_terms
+    outer = (product(np.abs(a), voltage) + np.abs(b) * current) / _factors_by_end(relaxation).low
+    return voltage[at] ** 2 * (1 + _OUTWARD), outer[at] ** 2 * (1 + _OUTWARD)
 
 
 def _row_sums(matrix: Sparse, values: Reals) -> Reals:
@@ -58,7 +85,7 @@ def _row_sums(matrix: Sparse, values: Reals) -> Reals:
 
 
 def largest_power(relaxation: Relaxation) -> Reals:
-    """The constant power drawn at each bus has at most this modulus, whatever the set-points: inequality (S)."""
+    """The constant power and the droops at each bus have at most this modulus, at any set-points: inequality (S)."""
     units = relaxation.problem.units
     bounded = np.isfinite(units.upper - units.lower)
     middle = (np.where(bounded, units.lower, 0.0) + np.where(bounded, units.upper, 0.0)) / 2
@@ -66,17 +93,19 @@ def largest_power(relaxation: Relaxation) -> Reals:
     centre = relaxation.problem.demand.power + units.demand @ middle
     most_p = np.abs(centre.real) + _row_sums(absolute(units.demand.real), radius)
     most_q = np.abs(centre.imag) + _row_sums(absolute(units.demand.imag), radius)
-    return np.hypot(most_p, most_q)
+    of_droops = np.abs(np.array(droop_range(relaxation.problem))).max(axis=0)
+    return np.hypot(most_p, most_q + of_droops)
 
 
 def highest_voltage(relaxation: Relaxation, power: Reals) -> Reals:
     """A bus with no upper limit, such as a transformer's star point, gets one from its neighbours': inequality (V).
 
-    Its balance gives |conj(Y_jj) + impedance| vm^2 <= (sum of |Y_jk| vm_k + |current|) vm + power.
+    Its balance gives |conj(Y_jj) + impedance| vm^2 <= (sum of |Y_jk| vm_k + |current|) vm + power. A winding at a
+    neighbour changes its term. That says nothing of a bus that has a gen or a winding itself.
     """
     problem = relaxation.problem
     high = np.sqrt(relaxation.ranges.upper[problem.quantities.v])
-    unlimited = np.flatnonzero(np.isinf(high))
+    unlimited = np.setdiff1d(np.flatnonzero(np.isinf(high)), np.append(problem.network.held, relaxation.winding_bus))
     if not len(unlimited):
         return high
     admittance = problem.network.admittance
@@ -84,6 +113,9 @@ def highest_voltage(relaxation: Relaxation, power: Reals) -> Reals:
     mutual = absolute(admittance)
     mutual.data[mutual.indices == row_of_entries(mutual)] = 0.0
     linear = _row_sums(mutual, high) + np.abs(problem.demand.current)
+    branches = problem.network.branches
+    per_voltage = _largest_change(relaxation, 1) / np.abs(branches.tap * branches.impedance[::-1])
+    linear += sum_at(branches.ends[::-1].ravel(), product(per_voltage, high[branches.ends]).ravel(), len(high))
     buses = unlimited[own[unlimited] > 0]
     high[buses] = (linear[buses] + np.sqrt(linear[buses] ** 2 + 4 * own[buses] * power[buses])) / (2 * own[buses])
     return high
@@ -92,7 +124,8 @@ def highest_voltage(relaxation: Relaxation, power: Reals) -> Reals:
 def current_by_ohm(relaxation: Relaxation, vm_high: Reals) -> Reals:
     """|z I| <= |V_from| / |tap| + |V_to|: inequality (I1)."""
     branches = relaxation.problem.network.branches
-    across = vm_high[branches.ends[0]] / np.abs(branches.tap) + vm_high[branches.ends[1]]
+    at_from, at_to = highest_at_ends(relaxation, vm_high)
+    across = at_from / np.abs(branches.tap) + at_to
     return across / np.abs(branches.impedance[0])
 
 
@@ -102,7 +135,8 @@ def current_by_rating(relaxation: Relaxation, vm_high: Reals) -> Reals:
     branches = problem.network.branches
     a, b = branches.end_terms
     limit = np.sqrt(relaxation.ranges.upper[problem.quantities.l]).reshape(2, -1)
-    return ((limit + product(np.abs(a), vm_high[branches.ends])) / np.abs(b)).min(axis=0)
+    behind_winding = limit * _factors_by_end(relaxation).high
+    return ((behind_winding + product(np.abs(a), highest_at_ends(relaxation, vm_high))) / np.abs(b)).min(axis=0)
 
 
 def drawn_current(relaxation: Relaxation, power: Reals, vm_low: Reals, vm_high: Reals) -> Reals:
@@ -112,6 +146,8 @@ def drawn_current(relaxation: Relaxation, power: Reals, vm_low: Reals, vm_high: 
     on_voltage = network.branches.end_terms[0]
     of_branches = sum_at(network.branches.ends.ravel(), on_voltage.ravel() + 0j, len(network))
     admittance = np.abs(network.shunt + of_branches + demand.impedance.conj())
+    by_windings = np.abs(on_voltage) * _largest_change(relaxation, 2)
+    admittance += sum_at(network.branches.ends.ravel(), by_windings.ravel(), len(network))
     per_voltage = np.divide(1.0, vm_low, out=np.full(len(network), np.inf), where=vm_low > 0)
     drawn = product(power, per_voltage) + np.abs(demand.current) + product(admittance, vm_high)
     drawn[network.held] = np.inf
@@ -125,7 +161,9 @@ def current_by_kirchhoff(relaxation: Relaxation, current: Reals, drawn: Reals) -
     """
     network = relaxation.problem.network
     ends = network.branches.ends.T.tolist()
-    gains = np.abs(network.branches.end_terms[1]).T.tolist()
+    factors = _factors_by_end(relaxation)
+    gains = (np.abs(network.branches.end_terms[1]) / factors.low).T.tolist()
+    least_gains = (np.abs(network.branches.end_terms[1]) / factors.high).T.tolist()
     at_bus: list[list[tuple[int, float]]] = [[] for _ in range(len(network))]
     for branch, buses in enumerate(ends):
         for bus, gain in zip(buses, gains[branch], strict=True):
@@ -135,7 +173,7 @@ def current_by_kirchhoff(relaxation: Relaxation, current: Reals, drawn: Reals) -
     feeding = np.flatnonzero(network.in_tree)
     for branch in feeding[np.argsort(-network.branch_bus[feeding])].tolist():
         bus = max(ends[branch])
-        own_gain = gains[branch][ends[branch].index(bus)]
+        own_gain = least_gains[branch][ends[branch].index(bus)]
         by_others = sum(gain * bound[other] for other, gain in at_bus[bus] if other != branch)
         bound[branch] = min(bound[branch], (drawn[bus] + by_others) / own_gain)
     return np.array(bound, float)

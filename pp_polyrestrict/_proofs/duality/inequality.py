@@ -15,10 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._model.arrays import Reals, absolute
-from .enclosure import product
-from .limits import Box
+from .affine import Affine
+from .limits import Box, product
 from .objective import Objective
-from .relaxation import CONE_SIZE, Affine, Relaxation
+from .relaxation import CONE_SIZE, Relaxation
 
 _EPSILON = float(np.finfo(float).eps)
 # A sum of n products errs by less than n epsilons of the sum of their moduli. This many more cover the few operations

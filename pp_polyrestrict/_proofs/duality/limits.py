@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._model.arrays import Reals
+from ..._model.arrays import Mask, Reals, sum_at
+from ..._model.curve import Interval
 from ..._model.limits import TOLERANCE, Limits
 from ..._model.problem import Problem
 
@@ -32,6 +33,34 @@ def outer_bound(limits: Limits) -> Reals:
     return limits.bound + limits.inner_margin + _ALLOWED_EXCESS
 
 
+def holds_voltage(problem: Problem) -> Mask:
+    """Whether each held port holds its voltage whatever Q that takes."""
+    reactive = problem.reactive_range or Interval.unlimited(len(problem.network.held))
+    return np.isinf(reactive.low) & np.isinf(reactive.high)
+
+
+def droop_range(problem: Problem) -> Interval:
+    """The reactive power that the Q(U) curves at each bus can draw, at any voltage and any set-points."""
+    units = problem.units
+    low = np.zeros(len(problem.network))
+    high = np.zeros(len(problem.network))
+    for droops in problem.droops:
+        terms = droops.on_setpoints.tocoo()
+        ends = product(terms.data, np.array([units.lower[terms.col], units.upper[terms.col]]))
+        least_size = droops.size + sum_at(terms.row, ends.min(axis=0), len(droops))
+        most_size = droops.size + sum_at(terms.row, ends.max(axis=0), len(droops))
+        values = np.array([droops.curve.y.min(), droops.curve.y.max()])[:, None]
+        corners = np.vstack([product(values, least_size), product(values, most_size)])
+        low += sum_at(droops.port, corners.min(axis=0), len(low))
+        high += sum_at(droops.port, corners.max(axis=0), len(high))
+    return Interval(low, high)
+
+
+def product(a: Reals, b: Reals) -> Reals:
+    """This is a b, with zero times infinity as zero: a term that is absent adds nothing, however large its variable."""
+    return np.multiply(a, b, out=np.zeros(np.broadcast(a, b).shape), where=(a != 0) & (b != 0))
+
+
 def quantity_ranges(problem: Problem) -> Box:
     """The box on y comes from the units' own limits, and from those rows of (L) that have a single entry."""
     at = problem.quantities
@@ -43,9 +72,10 @@ def quantity_ranges(problem: Problem) -> Box:
     lower[at.u] = units.lower
     upper[at.u] = units.upper
 
-    held = at.v[problem.network.held]
-    lower[held] = units.lower[units.layout.held]
-    upper[held] = units.upper[units.layout.held]
+    is_held = holds_voltage(problem)
+    held = at.v[problem.network.held[is_held]]
+    lower[held] = units.lower[units.layout.held[is_held]]
+    upper[held] = units.upper[units.layout.held[is_held]]
 
     C = problem.limits.C
     rows = np.flatnonzero(np.diff(C.indptr) == 1)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._model.arrays import Indices, Reals, sparse
-from .relaxation import Affine, Relaxation
+from .affine import Affine
+from .relaxation import Relaxation
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,67 +6,23 @@ the squared voltage w behind the branch's tap. It also forgets that the angles a
 
 The exchange is no variable: it is what the balance of its bus comes to. It often has no limit, and a variable with no
 bound would need a residual of exactly zero.
+
+Each controller may do anything within its range, whatever its voltage. So what is proved holds wherever they rest.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Array, Complexes, Indices, Reals, Sparse, picking, scaled, sparse, stacked, take
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, picking, scaled, sparse, take
+from ..._model.curve import Interval
 from ..._model.problem import Problem
-from .limits import Box, outer_bound, quantity_ranges
+from .affine import Affine, interleave
+from .limits import Box, droop_range, holds_voltage, outer_bound, quantity_ranges
 
 CONE_SIZE = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """The values matrix @ x + offset, real or complex."""
-
-    matrix: Sparse
-    offset: Array
-
-    @classmethod
-    def linear(cls, matrix: Sparse) -> "Affine":
-        return cls(matrix, np.zeros(matrix.shape[0]))
-
-    @classmethod
-    def stack(cls, *parts: "Affine") -> "Affine":
-        matrix = stacked([part.matrix for part in parts], parts[0].matrix.shape[1])
-        return cls(matrix, np.concatenate([part.offset for part in parts]))
-
-    def __len__(self) -> int:
-        return len(self.offset)
-
-    def __call__(self, x: Reals) -> Reals:
-        return self.matrix @ x + self.offset
-
-    def __getitem__(self, rows: Indices) -> "Affine":
-        return Affine(take(self.matrix, rows), self.offset[rows])
-
-    @property
-    def real(self) -> "Affine":
-        return Affine(self.matrix.real, self.offset.real)
-
-    @property
-    def imag(self) -> "Affine":
-        return Affine(self.matrix.imag, self.offset.imag)
-
-    def times(self, factors: Reals) -> "Affine":
-        return Affine(scaled(self.matrix, factors), factors * self.offset)
-
-    def plus(self, constant: Reals) -> "Affine":
-        return Affine(self.matrix, self.offset + constant)
-
-    def mapped(self, matrix: Sparse) -> "Affine":
-        return Affine(matrix @ self.matrix, matrix @ self.offset)
-
-
-def interleave(*parts: Affine) -> Affine:
-    """The result has the first row of each part, then the second of each, and so on: one cone after another."""
-    whole = Affine.stack(*parts)
-    return whole[np.arange(len(whole)).reshape(len(parts), -1).T.ravel()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +35,9 @@ class Variables:
     l: Indices
     u: Indices  # the free set-points
     vm: Indices  # the voltage magnitude, at each bus that has a constant-current load
+    inner: Indices  # the squared voltage behind a regulator's windings, for each bus that they are at
+    outer: Indices  # the squared current into each winding from its bus
+    droop: Indices  # the reactive power that the Q(U) curves draw, at each bus that has any
     size: int
 
 
@@ -86,7 +45,13 @@ class Variables:
 class Relaxation:
     """Every feasible point has an x with `equations` = 0, `inequalities` <= 0, `cones` in their cones, and (B)."""
 
-    problem: Problem
+    given: Problem
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem that is given, with each Q that follows a curve of its P left free."""
+        units = self.given.units
+        return replace(self.given, units=units.without_curves()) if units.q_curves else self.given
 
     @cached_property
     def ranges(self) -> Box:
@@ -98,12 +63,36 @@ class Relaxation:
         return np.flatnonzero(self.problem.demand.current)
 
     @cached_property
+    def droop_buses(self) -> Indices:
+        return np.flatnonzero(self.problem.law.has_droop)
+
+    @cached_property
+    def winding_bus(self) -> Indices:
+        network = self.problem.network
+        return network.branches.ends[network.regulators.end, network.regulators.branch]
+
+    @cached_property
+    def inner_of_winding(self) -> Indices:
+        """The windings of one regulator at one bus have the same voltage behind them."""
+        network = self.problem.network
+        return np.unique(network.regulators.regulator * len(network) + self.winding_bus, return_inverse=True)[1]
+
+    @cached_property
     def variables(self) -> Variables:
         network = self.problem.network
         branches = len(network.branches)
         counts = [len(network), branches, branches, branches, len(self.problem.units.free), len(self.current_buses)]
-        v, P, Q, l, u, vm = np.split(np.arange(sum(counts)), np.cumsum(counts[:-1]))
-        return Variables(v, P, Q, l, u, vm, sum(counts))
+        counts += [self.inner_of_winding.max(initial=-1) + 1, len(self.winding_bus), len(self.droop_buses)]
+        v, P, Q, l, u, vm, inner, outer, droop = np.split(np.arange(sum(counts)), np.cumsum(counts[:-1]))
+        return Variables(v, P, Q, l, u, vm, inner, outer, droop, int(sum(counts)))
+
+    @cached_property
+    def end_voltages(self) -> Indices:
+        """The variable of the squared voltage that each end of each branch sees, as (2, branches)."""
+        network = self.problem.network
+        variables = self.variables.v[network.branches.ends]
+        variables[network.regulators.end, network.regulators.branch] = self.variables.inner[self.inner_of_winding]
+        return variables
 
     @cached_property
     def setpoints(self) -> Affine:
@@ -119,10 +108,11 @@ class Relaxation:
         problem = self.problem
         held = problem.network.held
         slacks = held[: len(problem.quantities.P)]
+        ends = np.arange(len(self._squared_end_currents))
+        ends[self._winding_ends] = len(ends) + np.arange(len(self._winding_ends))
         return Affine.stack(
             self._squared_voltages,
-            self._squared_end_current(0),
-            self._squared_end_current(1),
+            Affine.stack(self._squared_end_currents, self._of(self.variables.outer))[ends],
             self._drawn[slacks].real,
             self._drawn[held].imag,
             self.setpoints,
@@ -145,10 +135,10 @@ class Relaxation:
 
     @cached_property
     def inequalities(self) -> Affine:
-        """The inequalities (L) on x, and the chords (M)."""
+        """The inequalities (L) on x, the chords (M), and the controllers' ranges (N)."""
         limits = self.problem.limits
         excess = self.quantities.mapped(limits.C).plus(-outer_bound(limits))
-        return Affine.stack(excess, self._magnitude_chords())
+        return Affine.stack(excess, self._magnitude_chords(), *self._controller_ranges())
 
     @cached_property
     def cones(self) -> Affine:
@@ -159,16 +149,30 @@ class Relaxation:
     def inner_voltages(self) -> Sparse:
         """The squared voltage w behind each branch's tap. The cones (B) are l w >= P^2 + Q^2, with l >= 0."""
         branches = self.problem.network.branches
-        return picking(self.variables.v[branches.ends[0]], self.variables.size, np.abs(branches.tap) ** -2.0)
+        return picking(self.end_voltages[0], self.variables.size, np.abs(branches.tap) ** -2.0)
 
     def _by_branch(self, *terms: tuple[Indices, Complexes | Reals | complex]) -> Sparse:
         """A complex row for each branch, from pairs of variables and their coefficients."""
         rows = np.arange(len(self.problem.network.branches))
         return sparse([(rows, columns, values + 0j) for columns, values in terms], (len(rows), self.variables.size))
 
+    def _of(self, variables: Indices) -> Affine:
+        return Affine.linear(picking(variables, self.variables.size))
+
     @cached_property
     def _squared_voltages(self) -> Affine:
-        return Affine.linear(picking(self.variables.v, self.variables.size))
+        return self._of(self.variables.v)
+
+    @cached_property
+    def _squared_end_currents(self) -> Affine:
+        """Those into all from ends and then all to ends, behind any winding."""
+        return Affine.stack(self._squared_end_current(0), self._squared_end_current(1))
+
+    @cached_property
+    def _winding_ends(self) -> Indices:
+        """The place of each winding among those."""
+        network = self.problem.network
+        return network.regulators.end * len(network.branches) + network.regulators.branch
 
     def _series_power(self, end: int) -> Sparse:
         """V conj(I), for the voltage V of this end's bus and the series current I."""
@@ -182,7 +186,7 @@ class Relaxation:
         """V conj(a V + b I) flows into this end of each branch."""
         branches = self.problem.network.branches
         a, b = (terms[end] for terms in branches.end_terms)
-        of_shunt = self._by_branch((self.variables.v[branches.ends[end]], a.conj()))
+        of_shunt = self._by_branch((self.end_voltages[end], a.conj()))
         return of_shunt + scaled(self._series_power(end), b.conj())
 
     def _squared_end_current(self, end: int) -> Affine:
@@ -190,7 +194,7 @@ class Relaxation:
         x = self.variables
         branches = self.problem.network.branches
         a, b = (terms[end] for terms in branches.end_terms)
-        squares = self._by_branch((x.v[branches.ends[end]], np.abs(a) ** 2), (x.l, np.abs(b) ** 2))
+        squares = self._by_branch((self.end_voltages[end], np.abs(a) ** 2), (x.l, np.abs(b) ** 2))
         cross = scaled(self._series_power(end), 2 * a * b.conj())
         return Affine.linear((squares + cross).real)
 
@@ -204,6 +208,7 @@ class Relaxation:
         by_voltage = [
             (np.arange(len(network)), x.v, network.shunt.conj() + demand.impedance + 0j),
             (buses, x.vm, demand.current[buses]),
+            (self.droop_buses, x.droop, 1j),
         ]
         by_units = self.setpoints.mapped(self.problem.units.demand)
         matrix = sparse(by_voltage, (len(network), x.size)) + by_units.matrix
@@ -216,35 +221,56 @@ class Relaxation:
         x = self.variables
         branches = self.problem.network.branches
         z = branches.impedance[0]
-        to_end = (x.v[branches.ends[1]], 1)
+        to_end = (self.end_voltages[1], 1)
         drop_and_end = self._by_branch((x.P, 2 * z.real), (x.Q, 2 * z.imag), (x.l, -(np.abs(z) ** 2)), to_end)
         return Affine.linear(self.inner_voltages - drop_and_end.real)
 
     def _held_voltages(self) -> Affine:
-        """A held voltage equals its set-point."""
-        voltage = self._squared_voltages[self.problem.network.held]
-        setpoint = self.setpoints[self.problem.units.layout.held]
-        return Affine(voltage.matrix - setpoint.matrix, -setpoint.offset)
+        """A held voltage equals its set-point, unless a gen may let it go."""
+        problem = self.problem
+        is_held = holds_voltage(problem)
+        voltage = self._squared_voltages[problem.network.held[is_held]]
+        return voltage.minus(self.setpoints[problem.units.layout.held[is_held]])
+
+    def _controller_ranges(self) -> Iterator[Affine]:
+        """A winding multiplies a voltage by its factor and divides a current by it, and each Q is in its range: (N)."""
+        problem = self.problem
+        x = self.variables
+        regulators = problem.network.regulators
+        if regulators:
+            least = regulators.least[regulators.regulator] ** 2
+            most = regulators.most[regulators.regulator] ** 2
+            voltages = (self._squared_voltages[self.winding_bus], self._of(x.inner[self.inner_of_winding]))
+            currents = (self._squared_end_currents[self._winding_ends], self._of(x.outer))
+            for multiple, base in (voltages, currents):
+                yield base.times(least).minus(multiple)
+                yield multiple.times(1 / most).minus(base)
+        if problem.droops:
+            yield from _within(self._of(x.droop), droop_range(problem).at(self.droop_buses))
+        if problem.reactive_range is not None:
+            yield from _within(self._drawn[problem.network.held].imag, problem.reactive_range)
 
     def _parallel_angles(self) -> Affine:
-        """Branches between the same two buses agree on Im(V_from conj(V_to)). Between fused ends it is zero."""
+        """Branches between the same two voltages agree on Im(V_from conj(V_to)). Between fused ends it is zero."""
         x = self.variables
         network = self.problem.network
         branches = network.branches
         start, end = branches.ends
+        first_voltage, second_voltage = self.end_voltages
         per_power = -branches.tap * branches.impedance[0].conj()
-        product = self._by_branch((x.v[start], 1 / branches.tap.conj()), (x.P, per_power), (x.Q, 1j * per_power))
+        product = self._by_branch((first_voltage, 1 / branches.tap.conj()), (x.P, per_power), (x.Q, 1j * per_power))
 
         # Only the shift is taken out. A ratio's magnitude would scale two branches of opposite direction differently.
         shift = np.exp(1j * np.angle(network.ratio))
-        direction = np.where(start > end, -1, 1)
+        direction = np.where(first_voltage > second_voltage, -1, 1)
         angle = scaled(product, direction * shift[end] / shift[start]).imag
 
-        pair = np.minimum(start, end) * len(network) + np.maximum(start, end)
+        pair = self.end_voltages.min(axis=0) * x.size + self.end_voltages.max(axis=0)
         _, first, place = np.unique(pair, return_index=True, return_inverse=True)
         leader = first[place]
-        tied = np.flatnonzero((leader != np.arange(len(leader))) | (start == end))
-        of_leader = scaled(take(angle, leader[tied]), (start != end)[tied])
+        is_fused = first_voltage == second_voltage
+        tied = np.flatnonzero((leader != np.arange(len(leader))) | is_fused)
+        of_leader = scaled(take(angle, leader[tied]), ~is_fused[tied])
         return Affine.linear(take(angle, tied) - of_leader)
 
     def _magnitude_chords(self) -> Affine:
@@ -271,3 +297,9 @@ class Relaxation:
         rated = units.rated
         rating = Affine(sparse([], (len(rated), self.variables.size)), units.rating[rated])
         return interleave(rating, self.setpoints[units.layout.p[rated]], self.setpoints[units.layout.q[rated]])
+
+
+def _within(values: Affine, ends: Interval) -> Iterator[Affine]:
+    """The rows that keep these values within those of their ends that are finite."""
+    yield values.plus(-ends.high)[np.flatnonzero(np.isfinite(ends.high))]
+    yield values.times(-np.ones(len(values))).plus(ends.low)[np.flatnonzero(np.isfinite(ends.low))]

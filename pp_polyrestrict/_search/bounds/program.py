@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._model.arrays import Indices, Reals, absolute, picking, row_of_entries, scaled, widened
+from ..._proofs.duality.affine import Affine, interleave
 from ..._proofs.duality.inequality import Multipliers
 from ..._proofs.duality.limits import Box
 from ..._proofs.duality.objective import Objective
-from ..._proofs.duality.relaxation import CONE_SIZE, Affine, Relaxation, interleave
+from ..._proofs.duality.relaxation import CONE_SIZE, Relaxation
 from ..solvers.dual import StandardForm, Verdict, solve_primal_dual
 
 _BRANCH_CONE_SIZE = 4
@@ -76,6 +77,8 @@ class RelaxedProgram:
         scale[x.Q] = self.flow_scale
         scale[x.l] = self.flow_scale**2
         scale[x.u] = problem.unit_scale[problem.units.free]
+        scale[x.outer] = self.flow_scale[problem.network.regulators.branch] ** 2
+        scale[x.droop] = problem.flow_scale[self.relaxation.droop_buses]
         return scale
 
     @cached_property

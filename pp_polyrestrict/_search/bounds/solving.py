@@ -119,7 +119,7 @@ def _least_current(relaxation: Relaxation, box: Box) -> Relaxed:
 
 
 def _optimum(relaxation: Relaxation, answer: Answer, bound: CostBound | None = None) -> Relaxed:
-    problem = relaxation.problem
+    problem = relaxation.given
     y = relaxation.quantities(answer.x)
     if not np.isfinite(y).all():
         return Relaxed()

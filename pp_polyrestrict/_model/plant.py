@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Complexes, Reals, sparse
+from .arrays import Complexes, Indices, Reals, sparse
 from .curve import Curve
 from .law import Droops
 from .problem import Problem
@@ -25,6 +25,13 @@ class PlantCurve:
 
     curve: Curve
     kind: CurveKind
+
+    @property
+    def acts_when_idle(self) -> bool:
+        """Whether a plant that is switched on has a Q at next to no power, as at night."""
+        if self.kind is CurveKind.BY_POWER:
+            return bool(self.curve(np.zeros(1)).any())
+        return self.kind is CurveKind.BY_VOLTAGE
 
     def fixed_q(self, power: Reals, rating: Reals) -> Reals:
         """The Q that does not depend on the voltage."""
@@ -47,6 +54,21 @@ class PlantCurve:
         no_setpoints = sparse([], (len(ports), problem.units.layout.size))
         droop = Droops(self.curve, ports, size * demand.real[ports], no_setpoints)
         return replace(problem, droops=(*problem.droops, droop))
+
+
+@dataclass(frozen=True, eq=False)
+class PlantInSeries:
+    """A plant with a curve, whose power differs from case to case."""
+
+    curve: PlantCurve
+    shape: Reals  # by case: its power as a share of its rating. It is above 0 wherever the plant has any Q
+    rating: float | None = None  # if this is fixed, the plant may run below its shape
+
+    def ratings(self, cases: Indices, powers: Reals) -> Reals:
+        """Its rating where it has these powers in these cases."""
+        if self.rating is not None:
+            return np.full(len(powers), self.rating)
+        return np.divide(powers, self.shape[cases], out=np.zeros(len(powers)), where=powers > 0)
 
 
 def connected(problem: Problem, demand: Complexes, power: float, curve: PlantCurve | None, rating: float) -> Problem:

@@ -42,6 +42,11 @@ class Rules:
         """Whether the limits are the net's own."""
         return not self.no_worse and self.max_voltage_change_pu is None
 
+    @property
+    def leave_kept_limits(self) -> bool:
+        """Whether a case that keeps the net's own limits has just those."""
+        return not self.allowance and self.max_voltage_change_pu is None
+
     def rows(self, problem: Problem, bus_at_node: Mapping[int, int]) -> Limits:
         """The problem's limits, and then the rows on the voltage change, which bind nothing until their bounds are set.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._equations.interface import Point
 from .._model.arrays import Complexes
+from .._model.plant import PlantCurve, connected
 from .._model.problem import Problem
 from .._model.stack import Stack
 from .claims import power_flow_objection
@@ -22,9 +23,12 @@ class Connection(Claim):
     point: Point
     demand: Complexes  # by port, for a power of 1
     power: float
+    curve: PlantCurve | None = None  # of its Q, besides that in `demand`
+    rating: float = 0.0  # that the curve goes by
 
     def objection(self, stack: Stack) -> str | None:
-        return power_flow_objection(stack.problem.with_demand(self.power * self.demand), self.point)
+        problem = connected(stack.problem, self.demand, self.power, self.curve, self.rating)
+        return power_flow_objection(problem, self.point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +48,16 @@ class UnlimitedConnection(Claim):
         return power_flow_objection(stack.problem, self.point)
 
 
-def raises_no_limit(problem: Problem, demand: Complexes) -> bool:
+def raises_no_limit(problem: Problem, demand: Complexes, curve: PlantCurve | None = None) -> bool:
     """Whether no multiple of this demand can raise a limit row.
 
     Demand at an ideal slack changes no voltage and no current, and adds exactly itself to the exchange. So it is enough
     that C dy <= 0 for that change in the exchange. On three phases a slack has an impedance, and is not ideal.
+    A curve may add a Q of any size to the demand, in each direction that it has.
     """
+    if curve is not None:
+        directions = [1j * q * demand.real for q in (curve.curve.y.min(), curve.curve.y.max())]
+        return all(raises_no_limit(problem, own) for own in (demand, *directions))
     network = problem.network
     at = problem.quantities
     slack_ports = network.held[: len(at.P)]

@@ -92,7 +92,7 @@ def test_the_screen_finds_every_breach_and_solves_few_cases(kind, seed, monkeypa
     request = request_on(reading_of(kind, seed), 100, Rules(no_worse=True, allowance=0.002), nodes=(-1, 4))
     bench = Bench(request, 0)
     judge = Judge(request)
-    powers = np.outer(bench.typical_power, np.linspace(0.0, 1.0, 100) ** 8)
+    powers = np.outer(bench.typical_size, np.linspace(0.0, 1.0, 100) ** 8)
     bench = Bench(replace(request, shape=powers[0]), 0)
     solved = []
     monkeypatch.setattr(screening, "prove_trials", lambda *given: solved.append(given[1]) or rows.prove_trials(*given))

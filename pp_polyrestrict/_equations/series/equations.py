@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._model.arrays import Array, Complexes, Indices, Mask, Reals, Sparse, scaled, take
 from ..._model.demand import Demand
+from ..._model.plant import PlantInSeries
 from ..._model.problem import Problem
 from ..._model.series import Series, columns
 from ..choice import formulation_for
@@ -16,6 +17,7 @@ from .forcing import FINE, Injections, solve_forcing
 from .response import Response, limited_entries, respond
 
 _CELLS = 30_000  # ports times power flows in one block, so that its arrays stay in the cache
+_POINTS_KEPT = 64  # of single cases. A search returns to the few that end its connections
 _LEAST_BLOCK = 64  # fewer rows would slow the products of large matrices
 
 # A response is dense, so it has to serve enough power flows.
@@ -53,10 +55,18 @@ class SeriesEquations:
     u: Reals
     demands: Sparse | None = None  # connections by ports, for a power of 1
     drawn_at_anchor: Complexes | float = 0.0  # by port, besides the mean demand
+    plant: PlantInSeries | None = None  # if the connections have a curve for their Q
 
     @property
     def problem(self) -> Problem:
         return self.series.problem
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the equations have no controller and no band on a voltage, as the shared Jacobian needs."""
+        uncertain = self.series.uncertain
+        has_band = uncertain is not None and uncertain.voltage_radius is not None
+        return not (self.problem.has_controllers or has_band or self.plant)
 
     def blocks(self, count: int, multiple: int = 1) -> Iterator[slice]:
         """Slices that cut so many power flows into blocks."""
@@ -70,6 +80,11 @@ class SeriesEquations:
         for which, nearer, own in self.nearer_anchors(trials, np.isnan(y[0])):
             y[:, which] = nearer._solve_together(own)
         unsolved = np.isnan(y[0])
+        if self.plant is not None:
+            for k in np.flatnonzero(unsolved):
+                point = self.point_of(trials[k : k + 1])
+                y[:, k] = np.nan if point is None else point.y
+            return y
         for case in np.unique(trials.case[unsolved]):
             own = unsolved & (trials.case == case)
             base = self.point(case)
@@ -102,23 +117,52 @@ class SeriesEquations:
                 nearer = SeriesEquations(self.series.subset(own.case), self.u, demand, drawn)
                 yield which, nearer, replace(Trials.unconnected(np.arange(len(own))), power=own.power)
 
-    def point(self, case: int, extra: Complexes | None = None) -> Point | None:
-        """The power flow of one case on its own equations, with `extra` drawn as well."""
-        problem = self.series.case(case)
-        u = self.series.setpoints(self.u, np.array([case]))[:, 0]
+    def solve(self, problem: Problem, u: Reals) -> Point | None:
+        """The power flow of any problem on the series' network."""
         formulation = self._formulate(problem)
         point = formulation.power_flow(u, self._anchor)
-        if point is None and self._anchor is not None:
-            point = formulation.power_flow(u)
-        if point is None or extra is None or not extra.any():
+        return formulation.power_flow(u) if point is None and self._anchor is not None else point
+
+    def point(self, case: int) -> Point | None:
+        """The power flow of one case on its own equations, with nothing connected."""
+        if case not in self._points:
+            if len(self._points) >= _POINTS_KEPT:
+                self._points.clear()
+            u = self.series.setpoints(self.u, np.array([case]))[:, 0]
+            self._points[case] = self.solve(self.series.case(case), u)
+        return self._points[case]
+
+    @cached_property
+    def _points(self) -> dict[int, Point | None]:
+        return {}
+
+    def point_of(self, trial: Trials) -> Point | None:
+        """The power flow of a single trial on its own equations."""
+        point = self.point(int(trial.case[0]))
+        extra = self.extra_demand(trial)[:, 0]
+        if point is None or not extra.any():
             return point
-        return formulation.under(problem.with_demand(extra)).power_flow(u, point)
+        problem = point.problem.with_demand(extra)
+        if self.plant is not None:
+            (size,) = self.plant.curve.droop_size(trial.power, self.plant.ratings(trial.case, trial.power))
+            problem = self.plant.curve.with_droop(problem, self.demand_of(trial.connection[0]), size)
+        return point.formulation.under(problem).power_flow(point.u, point)
+
+    def demand_of(self, connection: int) -> Complexes:
+        """What one connection draws by port, for a power of 1."""
+        assert self.demands is not None
+        return take(self.demands, np.array([connection])).toarray()[0]
 
     def extra_demand(self, trials: Trials) -> Complexes:
-        """What the connections draw, as ports by trials."""
+        """The constant power that the connections draw, as ports by trials."""
         if self.demands is None:
             return np.zeros((len(self.problem.network.port_bus), len(trials)), complex)
-        return scaled(take(self.demands, trials.connection), trials.power).toarray().T
+        per_unit = take(self.demands, trials.connection)
+        drawn = scaled(per_unit, trials.power).toarray().T
+        if self.plant is not None:
+            q = self.plant.curve.fixed_q(trials.power, self.plant.ratings(trials.case, trials.power))
+            drawn = drawn + 1j * q * per_unit.real.toarray().T
+        return drawn
 
     def quantities(self, measured: Reals, cases: Indices | None = None) -> Reals:
         """y in columns, from the response's entries in rows and the set-points of these cases. The rest is 0."""
@@ -155,6 +199,8 @@ class SeriesEquations:
     @cached_property
     def response(self) -> Response | None:
         """The response around the mean of the cases, or None where there is none or it would not pay."""
+        if not self.is_smooth:
+            return None
         ports = self._loaded_ports()
         cases = len(self.series)
         flows = cases * (1 if self.demands is None else self.demands.shape[0])

@@ -14,7 +14,9 @@ from ..._model.limits import TOLERANCE, LimitKind
 from ..._model.rules import Rules
 from .discs import Discs
 from .groups import Disc, Groups
-from .rows import RowBounds, bounds_over, prove_many, prove_singly, ratio_rows, worst_rows
+from .hulls import clear_by_hulls
+from .rows import RowBounds, bounds_over, no_easing, prove_many, prove_singly, ratio_rows, worst_rows
+from .trials import never_late
 
 GROUP_SIZES = (16, 64, 256)  # cases. Each level has a quarter of the groups of the one below
 
@@ -63,12 +65,15 @@ def prove_baseline(equations: SeriesEquations, rules: Rules, traits: Reals) -> B
     count = len(equations.series)
     has_groups = equations.response is not None and count > GROUP_SIZES[0]
     order = order_by_likeness(traits, GROUP_SIZES) if has_groups else np.arange(count)
-    worst = np.empty(count)
+    worst = np.full(count, np.inf)
+    if rules.leave_kept_limits:
+        worst = clear_by_hulls(equations, Trials.unconnected(np.arange(count)), no_easing, never_late).excess
+    left = order[worst[order] == np.inf]
     easing = None if rules.are_plain else np.zeros((count, len(limits)))
     tally = _Tally(len(limits))
     smallest = []
-    for block in equations.blocks(count, GROUP_SIZES[0]):
-        cases = order[block]
+    for block in equations.blocks(len(left), GROUP_SIZES[0]):
+        cases = left[block]
         with np.errstate(invalid="ignore"):  # where no solution is proved
             bounds, shifts, groups = _prove_block(equations, rules, cases, has_groups)
             excess = bounds.excess if shifts is None else bounds.excess - shifts

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,11 @@ from ..._model.series import Series
 from ..._model.stack import Stack
 from ..connection import raises_no_limit
 from ..gate import Claim
-from .rows import prove_trials, worst_rows
+from .rows import WorstRows
 from .screening import Screen
+from .trials import prove_worst_rows
 
 _OTHER_PROBLEM = "it was found on another problem"
-
-
-class WorstRows(NamedTuple):
-    """By case."""
-
-    excess: Reals  # a proved bound on its worst row. inf where no solution is proved
-    row: Indices  # -1 where there is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +29,8 @@ class DispatchInSeries(Claim):
     @cached_property
     def worst(self) -> WorstRows:
         """A search that has asked for this pays nothing more at the gate."""
-        equations = SeriesEquations(self.series, self.u)
-        cases = np.arange(len(self.series))
-        excess = np.empty(len(cases))
-        row = np.full(len(cases), -1)
-        for block in equations.blocks(len(cases)):
-            bounds = prove_trials(equations, Trials.unconnected(cases[block]))
-            excess[block] = worst_rows(bounds.excess, bounds.solved)
-            if len(bounds.excess):
-                row[block] = np.where(bounds.solved, bounds.excess.argmax(axis=0), -1)
-        return WorstRows(excess, row)
+        trials = Trials.unconnected(np.arange(len(self.series)))
+        return prove_worst_rows(SeriesEquations(self.series, self.u), trials)
 
     @property
     def broken(self) -> Indices:
@@ -91,7 +76,8 @@ class ConnectionsInSeries(Claim):
             return "a power is negative, or no number"
         is_infinite = np.isinf(self.powers)
         unlimited = take(equations.demands, self.connections[is_infinite.any(axis=1)]).toarray()
-        if not all(raises_no_limit(equations.problem, demand) or not demand.any() for demand in unlimited):
+        curve = equations.plant and equations.plant.curve
+        if not all(raises_no_limit(equations.problem, demand, curve) or not demand.any() for demand in unlimited):
             return "a limit may be reached at some power"
         breaches = self.screen.breaches(self.connections, np.where(is_infinite, 0.0, self.powers)).trials
         return f"case {breaches.case[0]} is not proved to keep its limits" if len(breaches) else None

@@ -1,6 +1,8 @@
 """Proved bounds on the limit rows of a block of trials: by the discs, and where those do not decide, one by one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,23 @@ from .discs import Discs, enclose
 
 _CLEAR = TOLERANCE / 2  # a bound up to this needs no second look, even by a search that keeps half the tolerance back
 _HOPELESS = 2 * TOLERANCE  # a row that the power flow itself puts this far out is not worth a better proof
+
+Easing = Callable[[Indices], Reals | None]  # gives that of `excess_at` for some cases
+
+
+def no_easing(_: Indices) -> None:
+    return None
+
+
+class WorstRows(NamedTuple):
+    """By trial."""
+
+    excess: Reals  # a proved bound on its worst row. inf where no solution is proved
+    row: Indices  # -1 where there is none
+
+    @staticmethod
+    def unknown(count: int) -> "WorstRows":
+        return WorstRows(np.full(count, np.inf), np.full(count, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +131,7 @@ def prove_singly(
 ) -> None:
     """Give these trials the proof of a single point, and put its bounds in the place of the ones that they have."""
     for k in which:
-        point = equations.point(trials.case[k], equations.extra_demand(trials[k : k + 1])[:, 0])
+        point = equations.point_of(trials[k : k + 1])
         if point is None:
             continue
         if easing is not None:

@@ -11,7 +11,7 @@ from ..._model.arrays import Indices, Mask, Reals
 from ..._model.limits import TOLERANCE
 from .baseline import GROUP_SIZES, Baseline
 from .groups import Disc, Groups, in_runs, worst_with
-from .rows import prove_trials, worst_rows
+from .trials import never_late, prove_worst_rows
 
 _LEAST_MEMBERS = 2  # a group with fewer cases left to prove saves nothing
 
@@ -30,7 +30,7 @@ class Screen:
     baseline: Baseline
     _proved: dict[int, Reals] = field(default_factory=dict, init=False)
 
-    def breaches(self, connections: Indices, powers: Reals, is_late: Callable[[], bool] | None = None) -> Breaches:
+    def breaches(self, connections: Indices, powers: Reals, is_late: Callable[[], bool] = never_late) -> Breaches:
         """Those of each connection on its own, at finite powers that are given as connections by cases.
 
         A power of 0 is for the baseline to prove. Once `is_late` says so, every trial that is left is a breach.
@@ -38,7 +38,7 @@ class Screen:
         is_open = self._left_by_groups(connections, powers, self.is_open(connections, powers))
         place, case = np.nonzero(is_open)
         trials = Trials(case, connections[place], powers[place, case])
-        worst = self._worst_rows(trials, is_late)
+        worst = prove_worst_rows(self.baseline.equations, trials, self.baseline.easing_in, is_late).excess
         fails = ~(worst <= TOLERANCE)
         proved = powers.copy()
         proved[place[fails], case[fails]] = 0.0
@@ -51,17 +51,6 @@ class Screen:
         for place, connection in enumerate(connections.tolist()):
             is_open[place] &= powers[place] != self._proved.get(connection, 0.0)
         return is_open
-
-    def _worst_rows(self, trials: Trials, is_late: Callable[[], bool] | None) -> Reals:
-        equations = self.baseline.equations
-        worst = np.full(len(trials), np.inf)
-        for block in equations.blocks(len(trials)):
-            if is_late is not None and is_late():
-                break
-            own = trials[block]
-            bounds = prove_trials(equations, own, self.baseline.easing_in(own.case))
-            worst[block] = worst_rows(bounds.excess, bounds.solved)
-        return worst
 
     def _left_by_groups(self, connections: Indices, powers: Reals, is_open: Mask) -> Mask:
         """Those of the open cases that no group clears."""

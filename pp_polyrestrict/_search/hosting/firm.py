@@ -130,7 +130,7 @@ class _Search:
             self._lower(self._trials(which, self.suspects))
             return
         trials = self._trials(which, self.suspects)
-        first_power = _FIRST_TRIAL * self.bench.typical_power[trials.connection]
+        first_power = _FIRST_TRIAL * self.bench.typical_power(trials)
         probes = Trials(trials.case, trials.connection, np.minimum(trials.power, first_power))
         sizes = self._shares_to_limit(probes) * probes.power / self.bench.shape[trials.case]
         self._lower(trials[_least_of_each(trials.connection, sizes, _NEAREST)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def flexible_connection(
     A step's power is proved in every request that has a case for it. The rest is as for `firm_capacities`.
     """
     wanted = size * _shape_by_step(requests)
-    settled = settle(requests, np.append(np.inf, wanted), _pieces, budget, map_, on_progress)
+    settled = settle(requests, np.append(np.inf, wanted), partial(_pieces, size), budget, map_, on_progress)
     steps = slice(_FIRST_STEP, None)
     firm = Firm.of(settled, slice(_FIRST_STEP))
     return Flexible(settled.power[steps], settled.ended_by[steps], settled.request[steps], settled.case[steps], firm)
@@ -63,17 +64,18 @@ def _shape_by_step(requests: Sequence[Request]) -> Reals:
     return shape
 
 
-def _pieces(request: Request) -> list[Piece]:
+def _pieces(rating: float, request: Request) -> list[Piece]:
     size = Piece(lower_sizes, _THE_CONNECTION, _THE_CONNECTION)
-    powers = Piece(_lower_powers, np.arange(len(request.series)), _FIRST_STEP + _steps_of(request))
+    powers = Piece(partial(_lower_powers, rating), np.arange(len(request.series)), _FIRST_STEP + _steps_of(request))
     return [size, powers]
 
 
-def _lower_powers(bench: Bench, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
+def _lower_powers(rating: float, bench: Bench, cases: Indices, wanted: Reals, deadline: Deadline) -> Lowered:
     """Keep each wanted power that is proved, and lower each other one to a limit of its case.
 
     Power flows find that limit. Only where their answer is not proved do proofs find it again.
     """
+    bench = bench.rated(rating)
     found = Lowered.untouched(np.zeros(len(bench.shape)))
     found.power[cases] = wanted
     powers = found.power[None, :]  # a view, which follows every change

@@ -10,6 +10,7 @@ from ..._equations.series.equations import SeriesEquations, Trials
 from ..._equations.series.likeness import traits_of
 from ..._model.arrays import Indices, Mask, Reals, Sparse
 from ..._model.limits import LimitKind
+from ..._model.plant import PlantCurve, PlantInSeries
 from ..._model.rules import Rules
 from ..._model.series import Series
 from ..._proofs import raises_no_limit
@@ -32,6 +33,8 @@ class Request:
     demands: Sparse  # connections by ports, for a power of 1. The row of one that is cut off is empty
     shape: Reals | None = None  # by case: the power of a plant of size 1
     steps: Indices | None = None  # by case: its row of the profiles. None stands for 0, 1, 2 and so on
+    curve: PlantCurve | None = None  # of the plant's Q
+    rating: float | None = None  # that the curve goes by. None stands for the plant's size
 
 
 class BrokenCase(Exception):
@@ -64,8 +67,19 @@ class Bench:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def equations(self) -> SeriesEquations:
+    def _without_curve(self) -> SeriesEquations:
         return SeriesEquations(self.request.series, self.request.u, self.request.demands)
+
+    @cached_property
+    def equations(self) -> SeriesEquations:
+        request = self.request
+        if request.curve is None:
+            return self._without_curve
+        return replace(self._without_curve, plant=PlantInSeries(request.curve, self.shape, request.rating))
+
+    def rated(self, rating: float) -> "Bench":
+        """The bench for a plant of this rating, which may run at any power."""
+        return self if self.request.curve is None else replace(self, request=replace(self.request, rating=rating))
 
     @cached_property
     def shape(self) -> Reals:
@@ -74,23 +88,30 @@ class Bench:
 
     @cached_property
     def traits(self) -> Reals:
-        return traits_of(self.equations, self.shape)
+        return traits_of(self._without_curve, self.shape)
 
     @cached_property
     def baseline(self) -> Baseline:
         """This raises BrokenCase."""
-        baseline = prove_baseline(self.equations, self.request.rules, self.traits)
+        baseline = prove_baseline(self._without_curve, self.request.rules, self.traits)
         if baseline.is_broken.any():
             raise BrokenCase(self.number, int(baseline.worst.argmax()), int(baseline.is_broken.sum()))
-        return baseline
+        # A group's proof is for a constant power.
+        return baseline if self.request.curve is None else replace(baseline, equations=self.equations, levels=())
 
     @cached_property
     def _capacity(self) -> Reals:
         network = self.equations.problem.network
         return least_at_buses(self.request.demands, network.capacity[network.port_bus])
 
+    def typical_power(self, trials: Trials) -> Reals:
+        """Where the plant's Q grows with its size, a case with little power is limited at little power."""
+        typical = self.typical_size[trials.connection]
+        grows = self.request.curve is not None and self.request.rating is None
+        return typical * np.minimum(self.shape[trials.case], 1.0) if grows else typical
+
     @cached_property
-    def typical_power(self) -> Reals:
+    def typical_size(self) -> Reals:
         """By connection."""
         return np.minimum(self._capacity, self.request.series.case(0).flow_scale.max())
 
@@ -104,7 +125,9 @@ class Bench:
         """Whether each connection is cut off, or is at a slack where no power can break a limit."""
         is_unlimited = np.isinf(self._capacity)
         demands = self.request.demands[is_unlimited].toarray()
-        is_unlimited[is_unlimited] = [raises_no_limit(self.equations.problem, own) or not own.any() for own in demands]
+        problem = self.equations.problem
+        curve = self.request.curve
+        is_unlimited[is_unlimited] = [raises_no_limit(problem, own, curve) or not own.any() for own in demands]
         return is_unlimited
 
     def measure(self, trials: Trials, by_proofs: bool = False) -> Measured:
@@ -151,7 +174,7 @@ class Bench:
 
         brackets = Brackets(
             self.excess_without(most.case, by_proofs),
-            self.typical_power[most.connection],
+            self.typical_power(most),
             self._ceiling[most.connection],
             guess=first_share * most.power if first_share else None,
             enough=most.power,
@@ -161,7 +184,7 @@ class Bench:
 
 
 def benches_of(request: Request, number: int) -> list[Bench]:
-    """One bench, unless the demand is uncertain and the voltage change is limited.
+    """One bench, unless anything is uncertain and the voltage change is limited.
 
     Then the net's limits hold for all the demand, and the change is measured at the nominal one, on a second bench.
     """

@@ -161,6 +161,24 @@ def test_a_point_is_proved_for_all_its_uncertain_demand_and_its_rows_on_setpoint
     assert (worst <= bound).all() and (bound < worst + 0.2).all()
 
 
+@pytest.mark.parametrize("on_voltage", [0.0, 0.3])
+def test_a_point_and_a_range_are_proved_for_every_voltage_in_the_slacks_band(chain, on_voltage):
+    limits, entry = chain.problem.limits, chain.problem.quantities.u[-1]
+    rows = np.arange(len(limits))
+    chain.change(limits=replace(limits, C=limits.C + sparse([(rows, entry, on_voltage)], limits.C.shape)))
+    u = chain.u(*[0.3 + 0.1j] * len(chain.z))
+    band = 0.04 * (np.arange(len(u)) == len(u) - 1)
+    worst = np.max([chain.equations.power_flow(u + way * band).values for way in (-1, 1)], axis=0)
+
+    none = np.zeros(len(chain.z) + 1, complex)
+    chain.change(uncertain=UncertainDemand(none, none, np.array([0.04])))
+    bound = proved_excess(chain.equations.power_flow(u))
+    assert (worst <= bound).all() and (bound < worst + 0.2).all()
+    chain.change(limits=replace(chain.problem.limits, bound=limits.bound + worst - 1e-4))
+    box = SetpointBox(u, chain.problem.units.directions(np.array([0])), np.zeros(1), np.array([1e-6]))
+    assert (prove_range(chain.equations, box) >= 1e-4 - TOLERANCE).all()
+
+
 def test_the_shortcut_covers_an_anchor_that_is_a_little_off_and_refuses_one_that_is_further(chain):
     u = chain.u(*[0.2 + 0.1j] * len(chain.z))
     if chain.current:

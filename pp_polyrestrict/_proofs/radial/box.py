@@ -17,8 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._equations.radial.linearisation import Linearisation
-from ..._model.arrays import Reals
+from ..._model.arrays import Reals, absolute
 from ..._model.limits import TOLERANCE
+from ..._model.problem import Problem
 
 _ROUNDING = 1e-14  # some fifty roundings. It is added to the radius, relative to each state's size
 _OVERSHOOT = 1 + 1e-6  # h approaches its fixed point from below, so it takes a little more to pass it
@@ -82,13 +83,23 @@ def enclose(
 
 
 def right_hand_side(anchor: Linearisation, u: Reals) -> tuple[Reals, Reals | float]:
-    """b at the set-points u, and how far the uncertain demand can move it either way."""
+    """b at the set-points u, and how far the uncertain demand and voltages can move it either way."""
     equations = anchor.equations
     b = equations.B @ (u - anchor.u) + anchor.residual
     uncertain = equations.problem.uncertain
     if uncertain is None:
         return b, 0.0
-    return b + equations.on_balances(uncertain.centre), equations.on_balances(uncertain.radius)
+    spread = equations.on_balances(uncertain.radius)
+    if uncertain.voltage_radius is not None:
+        spread += absolute(equations.B) @ equations.problem.voltage_spread
+    return b + equations.on_balances(uncertain.centre), spread
+
+
+def least_bounds(problem: Problem) -> Reals:
+    """Each limit row's bound, less the most that its own terms on uncertain voltages can add to it."""
+    if problem.uncertain is None or not problem.limits_on_setpoints.nnz:
+        return problem.limits.bound
+    return problem.limits.bound - absolute(problem.limits_on_setpoints) @ problem.voltage_spread
 
 
 def _largest_xi(anchor: Linearisation, box: Box) -> Reals:
@@ -107,7 +118,7 @@ def excess_over(anchor: Linearisation, box: Box) -> Reals:
     equations = anchor.equations
     problem = equations.problem
     on_states = equations.C @ (anchor.x + box.centre) + equations.abs_C @ box.radius
-    return on_states + problem.limits_on_setpoints @ box.u - problem.limits.bound
+    return on_states + problem.limits_on_setpoints @ box.u - least_bounds(problem)
 
 
 def keeps_limits(anchor: Linearisation, box: Box | None) -> bool:

@@ -15,7 +15,7 @@ from ..._equations.radial.linearisation import Linearisation
 from ..._model.arrays import Indices, Reals, Sparse, sparse, take
 from ..._model.limits import TOLERANCE
 from ..setpoint_box import SetpointBox
-from .box import right_hand_side
+from .box import least_bounds, right_hand_side
 from .breaches import Breaches, States
 
 _SUBSTITUTIONS = 4  # each leaves a rest that is smaller by about the share of the losses
@@ -120,7 +120,7 @@ class Substitution:
         # Throughout, excess <= constant + slopes . t + on_demand . (uncertain part of b) + weights . dx.
         weights = take(anchor.equations.C, breaches.row).toarray().T
         on_setpoints = take(problem.limits_on_setpoints, breaches.row)
-        constant = anchor.x @ weights + on_setpoints @ box.origin - problem.limits.bound[breaches.row]
+        constant = anchor.x @ weights + on_setpoints @ box.origin - least_bounds(problem)[breaches.row]
         slopes = np.zeros((len(breaches), len(box.low)))
         if on_setpoints.nnz:
             slopes += (on_setpoints @ box.directions).toarray()

@@ -15,7 +15,7 @@ from ..._model.arrays import Indices, Reals, scaled
 from ..._model.scales import VOLTAGE_SCALE
 from ..polytopes.expansion import Role, limit_roles
 from ..polytopes.polytope import Auxiliary, Equations, Inequalities, LinearSystem, Polytope, variable_blocks
-from .box import enclose, keeps_limits, right_hand_side
+from .box import enclose, keeps_limits, least_bounds, right_hand_side
 from .remainders import lowest_floor
 
 _KNOTS = np.concatenate([[0.0], 2.0 ** np.arange(-8, 1)])  # as shares of tau
@@ -95,7 +95,7 @@ class MovingBoxPolytope(Polytope):
 
         on_u = problem.limits_on_setpoints
         limits = equations.C @ centre + equations.abs_C @ radius + on_u @ du
-        slack = problem.limits.bound - equations.C @ anchor.x - on_u @ anchor.u
+        slack = least_bounds(problem) - equations.C @ anchor.x - on_u @ anchor.u
         inequalities = [
             Inequalities(limits, slack, per_margin=1.0 * (limit_roles(problem) == Role.NET_LIMIT)),
             *self._own_limit_rows(scale),

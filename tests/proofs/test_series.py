@@ -13,7 +13,7 @@ from pp_polyrestrict._model.limits import TOLERANCE
 from pp_polyrestrict._model.rules import Rules
 from pp_polyrestrict._model.series import Series
 from pp_polyrestrict._proofs import ConnectionsInSeries, DispatchInSeries, NotProved, certify, proved_excess
-from pp_polyrestrict._proofs.series import baseline, rows, screening
+from pp_polyrestrict._proofs.series import baseline, rows
 from pp_polyrestrict._proofs.series.screening import Screen
 from pp_polyrestrict._search.hosting.request import Bench, Request
 
@@ -95,7 +95,10 @@ def test_the_screen_finds_every_breach_and_solves_few_cases(kind, seed, monkeypa
     powers = np.outer(bench.typical_size, np.linspace(0.0, 1.0, 100) ** 8)
     bench = Bench(replace(request, shape=powers[0]), 0)
     solved = []
-    monkeypatch.setattr(screening, "prove_trials", lambda *given: solved.append(given[1]) or rows.prove_trials(*given))
+    monkeypatch.setattr(
+        "pp_polyrestrict._proofs.series.trials.prove_trials",
+        lambda *given: solved.append(given[1]) or rows.prove_trials(*given),
+    )
 
     breaches = Screen(bench.baseline).breaches(np.arange(2), powers).trials
     is_broken = ~(judge.worst(powers) <= TOLERANCE)

@@ -4,6 +4,7 @@ Behind it lie `check`, `read` and `write`, in the order of travel, and `situatio
 and outages. Nothing above the adapter imports from those.
 """
 
+from .check.controllers import read_q_model
 from .check.keywords import power_flow_options
 from .check.naming import situation_name
 from .check.positions import has_positions
@@ -128,6 +129,7 @@ __all__ = [
     "read_net",
     "read_positions",
     "read_profiles",
+    "read_q_model",
     "read_situations",
     "read_storage",
     "read_switches",

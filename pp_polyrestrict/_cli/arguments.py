@@ -40,6 +40,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "keep the limits while each fixed load and sgen varies by this share, such as 0.1",
     },
     "three_phase": {"action": "store_true", "help": "model each phase, as pp.runpp_3ph does"},
+    "run_control": {"action": "store_true", "help": "keep the limits once the net's own controllers have acted"},
     "rule": {"choices": RULES, "help": "how the capacity is shared out (default: proportional)"},
     "buses": {"type": _bus_list, "action": "extend", "metavar": "3,7,12", "help": "the buses to study (default: all)"},
     "kind": {"choices": ["generation", "load"], "help": "what is connected (default: generation)"},
@@ -99,7 +100,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "progress": {"action": "store_true", "help": "show a progress bar on standard error"},
     "verbose": {"action": "store_true", "help": "trace the search on standard error, to see why it stalls"},
 }
-_OF_EVERY_SEARCH = ("cases", "outages", "uncertainty", "three_phase", "workers", "time_limit_s", "progress", "verbose")
+_OF_THE_MODEL = ("three_phase", "run_control")
+_OF_EVERY_SEARCH = ("cases", "outages", "uncertainty", *_OF_THE_MODEL, "workers", "time_limit_s", "progress", "verbose")
 _OF_A_NEW_UNIT = ("kind", "power_factor", "shape", "max_voltage_change_pu", "existing_violations", "allowance", "phase")
 
 
@@ -149,7 +151,7 @@ _COMMANDS = (
     _Command(
         commands.validate,
         "list the limits that a net breaks, and compare this package's power flow with pandapower's",
-        ("three_phase",),
+        _OF_THE_MODEL,
     ),
 )
 

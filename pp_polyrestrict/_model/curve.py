@@ -47,6 +47,12 @@ class Curve:
         """At a knot, this is the slope on its right."""
         return self._slopes[self.x.searchsorted(x, side="right")]
 
+    def crossings(self, level: float) -> Reals:
+        """The x between the knots at which the curve passes a level."""
+        above = self.y - level
+        piece = np.flatnonzero(np.sign(above[:-1]) * np.sign(above[1:]) < 0)
+        return self.x[piece] - above[piece] / self._slopes[piece + 1]
+
     def corners(self, low: Reals, high: Reals) -> Reals:
         """For each range, in a row: its ends and the knots within it. Some appear more than once.
 

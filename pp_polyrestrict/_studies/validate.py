@@ -92,7 +92,8 @@ def validate(net: pp.pandapowerNet, *, three_phase: bool = False, **pandapower_k
     study = Study("validate", pandapower_keywords, three_phase=three_phase)
     purpose = Purpose(costs=False, limits=False, holding="always", fixed_voltages=True)
     reading = study.read(net, purpose, chosen=None)
-    if reading.source.options.get("enforce_q_lims"):  # a gen at its limit then lets its voltage go
+    # `pp.runpp` can leave a gen at a limit that it need not be at. So without controllers, its Q is taken from there.
+    if reading.source.options.get("enforce_q_lims") and not reading.source.control:
         reading = study.read(net, replace(purpose, holding="never"), chosen=None)
     point = reading.formulation.power_flow(reading.present)
     if point is None:

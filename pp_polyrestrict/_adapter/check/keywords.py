@@ -24,6 +24,8 @@ MODEL_OPTIONS: dict[str, tuple[Any, ...] | None] = {
     "enforce_p_lims": _FLAG,
     "enforce_q_lims": _FLAG,
 }
+RUN_CONTROL = "run_control"  # it changes the model too, but `pp.runpp` does not take it from `user_pf_options`
+_CHANGING_THE_MODEL = {**MODEL_OPTIONS, RUN_CONTROL: _FLAG}
 # The only value that is modelled, and what it stands for.
 _ONE_VALUE = {
     "OPF_FLOW_LIM": (2, "max_loading_percent limits the current"),
@@ -39,7 +41,7 @@ _NO_EFFECT = frozenset((
     "verbose", "check_connectivity", "suppress_warnings", "delta", "init", "numba", "use_umfpack", "permc_spec",
     "lightsim2grid", "cost_function", "VERBOSE", "INIT", "ENFORCE_Q_LIMS", "RETURN_RAW_DER",
     # pp.runpp, whose options scripts often hand to both
-    "algorithm", "max_iteration", "tolerance_mva", "init_vm_pu", "init_va_degree", "v_debug", "delta_q", "run_control",
+    "algorithm", "max_iteration", "tolerance_mva", "init_vm_pu", "init_va_degree", "v_debug", "delta_q",
     "tdpf_delay_s", "tdpf_update_r_theta",
     # run_timeseries and run_control
     "run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level", "progress_function",
@@ -47,7 +49,7 @@ _NO_EFFECT = frozenset((
 ))
 # fmt: on
 _SOLVER_PREFIXES = ("PDIPM_", "SCPDIPM_", "OPF_", "OUT_", "PF_", "GRB_")
-_KNOWN = frozenset((*MODEL_OPTIONS, *_ONE_VALUE, *_NO_EFFECT))
+_KNOWN = frozenset((*_CHANGING_THE_MODEL, *_ONE_VALUE, *_NO_EFFECT))
 
 
 def power_flow_options(keywords: Mapping[str, Any], own: Iterable[str] = (), caller: str = "runopp") -> dict[str, Any]:
@@ -65,7 +67,7 @@ def power_flow_options(keywords: Mapping[str, Any], own: Iterable[str] = (), cal
                 raise OptionError(f"{name}={value!r} is not modelled: {meaning}. Leave it out, or pass {usual!r}.")
         if fault := option_fault(name, value):
             raise OptionError(fault)
-    return {name: value for name, value in keywords.items() if name in MODEL_OPTIONS}
+    return {name: value for name, value in keywords.items() if name in _CHANGING_THE_MODEL}
 
 
 def _is_known(name: str) -> bool:
@@ -82,9 +84,9 @@ def _hint(name: str, own: Iterable[str]) -> str:
 
 def option_fault(name: str, value: Any) -> str | None:
     """pandapower would take "False" as true, and drop the iron losses for an unknown `trafo3w_losses`."""
-    if name not in MODEL_OPTIONS:
+    if name not in _CHANGING_THE_MODEL:
         return None
-    choices = MODEL_OPTIONS[name]
+    choices = _CHANGING_THE_MODEL[name]
     if choices is None:
         usable = isinstance(value, Real) and not value < 0 and value <= LARGEST
         return None if usable else f"{name} is {value!r}. Use a number, 0 or more."

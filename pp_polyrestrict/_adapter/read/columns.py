@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._model.arrays import Indices, Mask, Reals, Texts
 from .. import private
+from ..check.controllers import Followers
 from ..check.curves import Curves
 from ..check.schema import PHASE_LIMITS, PHASE_TABLES, POWER_LIMITS, UNIT_TABLES
 from ..check.values import Cells
@@ -24,6 +25,7 @@ class Columns:
 
     phases: tuple[str, ...] = ("",)  # the parts that an asymmetric element's power is studied in
     unit_tables: tuple[str, ...] = UNIT_TABLES
+    followers: tuple[Followers, ...] = ()  # the rows whose Q a controller sets
 
     def __init__(
         self, net: pp.pandapowerNet, limits: bool = True, dispatch: bool = True, curves: Curves | None = None
@@ -60,6 +62,14 @@ class Columns:
         values = self(table, column)
         no_limit = -np.inf if column.startswith("min") else np.inf
         return np.where(np.isfinite(values), values, no_limit)
+
+    def is_follower(self, table: str) -> Mask:
+        """Whether a controller sets each row's Q."""
+        rows = np.zeros(len(self.index(table)), bool)
+        for followers in self.followers:
+            if followers.table == table:
+                rows[followers.rows] = True
+        return rows
 
     def cos_phi(self, table: str, phase: str = "") -> Reals:
         return self(table, "cos_phi_fixed")

@@ -13,27 +13,31 @@ from ..._equations.interface import Formulation
 from ..._errors import InvalidNetError, OptionError, UnsupportedNetError
 from ..._model.arrays import Indices, Mask, Reals
 from ..._model.cost import Cost
+from ..._model.demand import UncertainDemand
 from ..._model.limits import Limits
 from ..._model.problem import Problem
 from ..._model.quantities import Quantities
 from ..._model.setpoints import SetpointLayout
 from .. import private
 from ..check.cells import scratch_copy, working_copy
+from ..check.controllers import Controllers, controllers_in_service, followers_of, read_controllers
 from ..check.curves import read_curves
 from ..check.faults import model_options, net_faults, net_refusals
+from ..check.keywords import RUN_CONTROL
 from ..check.phases import phase_options, phase_refusals, tidy_sequence_data
 from ..check.schema import TABLES
-from ..check.values import flag
 from ..notes import Finding
 from .columns import Columns, Key, PhaseColumns
 from .costs import PriceList, read_cost, read_prices, unbounded_faults
 from .demand import node_shares, read_demand, scaled_rows
+from .followers import droop_groups, follower_refusals
 from .layout import Layout
 from .limits import NetLimits, limit_faults, moves_limits
 from .limits.voltage import VoltageLimits, VoltageRange
 from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
-from .present import fix_scaled_units, leave_undispatched
+from .present import fix_followers, fix_scaled_units, leave_undispatched
+from .regulators import Regulation, regulate
 from .sources import Holding, Sources, find_sources
 from .units import read_units, unit_faults
 
@@ -42,6 +46,8 @@ _SOLVER_OPTIONS = ("init", "init_vm_pu", "init_va_degree", "algorithm", "max_ite
 # For the power flow that finds the gens' present Q. numba would take longer to compile than it saves.
 _PRESENT_Q_SOLVER = {"numba": False, "max_iteration": 30, "tolerance_mva": 1e-9}
 _Q_RESULTS = {"gen": ("q_mvar",), "dcline": ("q_from_mvar", "q_to_mvar")}
+_NO_CONTROLLERS = Controllers()
+_NO_REGULATION = Regulation()
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Source:
     purpose: Purpose
     columns: Columns  # of the tidy net
     as_given: pp.pandapowerNet  # the same with the user's own tables, which must not be written to
-    controllers: tuple[str, ...]  # those in service
+    controllers: tuple[str, ...]  # those in service that the study ignores
     options: dict[str, Any]  # those of the power flow that change the model
     grid: Grid
     sources: Sources
@@ -88,12 +94,21 @@ class Source:
     solver_options: dict[str, Any] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()  # on the rows that were left out
     intact: IntactVoltages | None = None  # only after an outage or switching
+    control: Controllers = _NO_CONTROLLERS  # those that it models
+    regulation: Regulation = _NO_REGULATION
 
     @cached_property
     def setpoints(self) -> SetpointLayout:
-        if self.intact is None:
-            return SetpointLayout.of(len(self.layout), len(self.grid.network.held))
-        return SetpointLayout(len(self.layout), len(self.intact.ranges.present), self.intact.voltage_of_port)
+        regulation = self.regulation
+        targets = regulation.targets[regulation.leaders]
+        if self.intact is not None:
+            return SetpointLayout(
+                len(self.layout), len(self.intact.ranges.present), self.intact.voltage_of_port, targets
+            )
+        held = len(self.grid.network.held)
+        if not regulation.controls:
+            return SetpointLayout.of(len(self.layout), held)
+        return SetpointLayout(len(self.layout), held + len(regulation.controls), np.arange(held), targets)
 
     @cached_property
     def quantities(self) -> Quantities:
@@ -127,11 +142,19 @@ class Source:
         """The limits in the tables serve every time step whose profiles leave them alone."""
         return NetLimits(self.powers(self.columns), self.purpose.fixed_voltages, self.purpose.enforce_sn_mva)
 
+    def voltage_ranges(self, limits: NetLimits) -> VoltageRange:
+        """The ranges of all the voltages in u. A regulator's target is fixed in the middle of its band."""
+        held_vm = limits.voltage.held_vm()
+        if self.intact is not None:
+            return self.intact.filling(held_vm)
+        if not self.regulation.controls:
+            return held_vm
+        targets = np.sqrt(self.regulation.bands.mean(axis=0))
+        return VoltageRange(*(np.append(part, targets) for part in held_vm))
+
     def voltages_for(self, ports: Indices) -> IntactVoltages:
         """The voltages of a rewired net, whose held ports are these of ours. One that is -1 gets a new entry."""
-        ranges = self.limits.voltage.held_vm()
-        if self.intact is not None:
-            ranges = self.intact.filling(ranges)
+        ranges = self.voltage_ranges(self.limits)
         is_new = ports < 0
         voltage_of_port = self.setpoints.voltage_of_port[ports]
         if is_new.any():
@@ -185,13 +208,19 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
     `options` are those of the power flow, and come before the net's own `user_pf_options`.
     """
     findings: list[Finding] = []
-    columns, prices = _read_tables(net, purpose, options or {}, findings)
+    options = dict(options or {})
+    runs_control = options.pop(RUN_CONTROL, False)
+    columns, prices = _read_tables(net, purpose, options, findings)
     work = columns.net
 
     refusals = list(net_refusals(work))
     model = private.known_options(model_options(work))
     solver = {name: value for name, value in work["user_pf_options"].items() if name in _SOLVER_OPTIONS}
     work["user_pf_options"] = {}  # they would override what is passed to pandapower
+    control = read_controllers(net, work, purpose.three_phase, refusals, findings) if runs_control else _NO_CONTROLLERS
+    _add_followers(columns, control, model)
+    if control.taps:  # while a regulator's voltage varies within its band, a gen holds its own
+        purpose = replace(purpose, holding="always")
     if purpose.three_phase:
         refusals += phase_refusals(work, model)
         model = phase_options(model)
@@ -201,6 +230,8 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
 
     grid, sources = find_sources(grid, columns, purpose.holding, purpose.enforce_sn_mva)
     refusals += sources.refusals(columns, model)
+    regulation = Regulation(control.taps, first_target=len(grid.network.held))
+    grid, regulation = regulate(regulation, grid, columns, sources, refusals)
     if not (purpose.dispatch and purpose.limits):
         fix_scaled_units(work, grid, model)
         columns.forget_tables()
@@ -211,7 +242,7 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
         purpose=purpose,
         columns=columns,
         as_given=_as_given(net, work),
-        controllers=_controllers(net),
+        controllers=() if runs_control else tuple(listed.name for listed in controllers_in_service(net)),
         options=model,
         grid=grid,
         sources=sources,
@@ -220,6 +251,8 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
         shares=node_shares(grid, columns, sources, model, refusals),
         solver_options=solver,
         findings=tuple(findings),
+        control=control,
+        regulation=regulation,
     )
     return _assemble(source, columns, refusals)
 
@@ -258,12 +291,14 @@ def _as_given(net: pp.pandapowerNet, work: pp.pandapowerNet) -> pp.pandapowerNet
     return given
 
 
-def _controllers(net: pp.pandapowerNet) -> tuple[str, ...]:
-    table = net.get("controller")
-    if table is None or not len(table):
-        return ()
-    rows = zip(table.index, table["object"], table["in_service"], strict=True)
-    return tuple(f"controller {label} ({type(kind).__name__})" for label, kind, used in rows if flag(used) != 0)
+def _add_followers(columns: Columns, control: Controllers, options: dict[str, Any]) -> None:
+    """Tell the columns whose Q a controller sets."""
+    if not control.plants:
+        return
+    columns.followers = followers_of(columns.net, control.plants, private.clips_sgens(options, "enforce_q_lims"))
+    if not (columns.dispatch and columns.limits):
+        fix_followers(columns.net, columns.followers)
+        columns.forget_tables()
 
 
 def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
@@ -288,10 +323,9 @@ def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_lim
     if limits.faults:
         raise InvalidNetError(limits.faults)
     refusals += limits.refusals
+    refusals += follower_refusals(powers, source.shares)
 
-    held_vm = limits.voltage.held_vm()
-    if source.intact is not None:
-        held_vm = source.intact.filling(held_vm)
+    held_vm = source.voltage_ranges(limits)
     units, present = read_units(
         grid, columns, source.layout, source.setpoints, source.holding_units, held_vm, source.purpose.enforce_sn_mva
     )
@@ -304,7 +338,25 @@ def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_lim
     if refusals:
         raise UnsupportedNetError(refusals)
 
-    problem = Problem(grid.network, at, demand, units, limits.rows, cost)
+    problem = Problem(
+        grid.network,
+        at,
+        demand,
+        units,
+        limits.rows,
+        cost,
+        uncertain=_bands(source),
+        droops=tuple(group.droops for group in droop_groups(powers)),
+        reactive_range=limits.voltage.reactive_range,
+    )
     if prices is not None and not prices.given:  # pp.runopp's objective
         problem = replace(problem, cost=Cost.linear(problem.infeed()))
     return Reading(source, columns, problem, present, limits, powers)
+
+
+def _bands(source: Source) -> UncertainDemand | None:
+    """A regulator may rest anywhere in its band, so its target is uncertain."""
+    if not source.regulation.members:
+        return None
+    nothing = np.zeros(len(source.grid.network.port_bus), complex)
+    return UncertainDemand(nothing, nothing, source.regulation.voltage_radius(source.setpoints.voltages))

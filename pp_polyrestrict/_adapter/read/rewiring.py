@@ -22,6 +22,7 @@ from .demand import node_shares
 from .layout import Layout
 from .network import Grid, build_phase_grid
 from .reading import Source
+from .regulators import regulate
 from .sources import Holding, Sources, find_sources
 
 _FEW_NODES = 150  # up to this many, a loop in Python finds the tree sooner than scipy checks its input
@@ -155,6 +156,7 @@ def source_on(intact: Source, columns: Columns, grid: Grid) -> Source:
         raise UnsupportedNetError(columns.faults("dcline", half_supplied, _HALF_SUPPLIED))
     grid, sources = find_sources(grid, columns, _holding(intact), purpose.enforce_sn_mva)
     refusals = list(sources.refusals(columns, intact.options))
+    grid, regulation = regulate(intact.regulation, grid, columns, sources, refusals)
     shares = node_shares(grid, columns, sources, intact.options, refusals)
     if refusals:  # of buses that are newly fused or supplied
         raise UnsupportedNetError(refusals)
@@ -165,6 +167,7 @@ def source_on(intact: Source, columns: Columns, grid: Grid) -> Source:
         sources=sources,
         layout=Layout.of(grid, columns),
         shares=shares,
+        regulation=regulation,
         intact=intact.voltages_for(_intact_holders(intact.sources, sources)),
     )
 

@@ -13,6 +13,7 @@ from ..._model.demand import UncertainDemand
 from ..check.values import LARGEST
 from .columns import Columns, limit_names, power_names
 from .demand import SIGN, fixed_power
+from .followers import with_following_q
 from .layout import is_unit
 from .reading import Reading
 
@@ -30,7 +31,8 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     by_case = uncertain_demand(reading, checked_uncertainty(reading, uncertainty))
     if not (by_case.centre.any() or by_case.radius.any()):
         return reading
-    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0])
+    bands = reading.problem.uncertain  # those of the regulators
+    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0], bands and bands.voltage_radius)
     return replace(reading, problem=replace(reading.problem, uncertain=uncertain))
 
 
@@ -53,7 +55,8 @@ def _extra_demand(reading: Reading, uncertainty: float | pd.DataFrame, cases: in
             continue
         for phase in columns.phases_of(table):
             ports = grid.ports(table, phase)
-            drawn = np.sort(SIGN[table] * _deviations(reading, table, uncertainty, phase), axis=0)
+            deviations = with_following_q(columns, table, _deviations(reading, table, uncertainty, phase))
+            drawn = np.sort(SIGN[table] * deviations, axis=0)
             drawn /= grid.network.base_mva * len(ports)
             for port in ports:
                 extra += _sum_by_port(drawn[..., rows], port[rows], extra.shape[-1])

@@ -1,6 +1,6 @@
 """What the fixed elements draw."""
 
-from .fixed import SIGN, fixed_power, fixed_rows, phase_powers, read_demand
+from .fixed import SIGN, fixed_power, fixed_rows, phase_powers, read_demand, sgen_q_limits
 from .voltage_dependence import load_shares, node_shares, scaled_rows
 
 __all__ = [
@@ -12,4 +12,5 @@ __all__ = [
     "phase_powers",
     "read_demand",
     "scaled_rows",
+    "sgen_q_limits",
 ]

@@ -19,6 +19,7 @@ SIGN = {"load": 1.0, "sgen": -1.0, "storage": 1.0, "gen": -1.0, "asymmetric_load
 def fixed_power(columns: Columns, table: str, options: dict[str, Any], phase: str = "") -> Complexes:
     """Each row's nominal P + iQ in MVA and its own sign, as `pp.runpp` takes it, or that of one phase.
 
+    A controller sets the Q of some. As far as that depends on the voltage, it is a droop and no part of this.
     A replaced column may have many cases in its rows, and then the result has them too.
     """
     if table in PHASE_TABLES:
@@ -26,10 +27,17 @@ def fixed_power(columns: Columns, table: str, options: dict[str, Any], phase: st
         return powers["abc".index(phase)] if phase else powers.sum(axis=0)
     p_mw = columns(table, "p_mw")
     q_mvar = np.zeros_like(p_mw) if table == "gen" else columns(table, "q_mvar")
+    followers = [own for own in columns.followers if own.table == table]
+    if followers:
+        q_mvar = q_mvar + np.zeros_like(p_mw)
+    for own in followers:
+        q_mvar[..., own.rows] = own.fixed_q(p_mw[..., own.rows])
     if options.get("enforce_p_lims") and table in ("sgen", "gen"):
         p_mw = np.clip(p_mw, *_clipping_limits(columns, table, "p_mw"))
     if table == "sgen" and clips_sgens(options, "enforce_q_lims"):
-        q_mvar = np.clip(q_mvar, *_sgen_q_limits(columns))
+        q_mvar = np.clip(q_mvar, *sgen_q_limits(columns))
+        for own in followers:
+            q_mvar[..., own.rows] *= not own.has_droop  # a droop is clipped as a curve
     scaling = columns(table, "scaling")
     return p_mw * scaling + 1j * (q_mvar * scaling)
 
@@ -40,7 +48,7 @@ def _clipping_limits(columns: Columns, table: str, power: str) -> tuple[Reals, R
     return with_limits.limit(table, f"min_{power}"), with_limits.limit(table, f"max_{power}")
 
 
-def _sgen_q_limits(columns: Columns) -> tuple[Reals, Reals]:
+def sgen_q_limits(columns: Columns) -> tuple[Reals, Reals]:
     """For `pp.runpp`, a capability curve at the table's `p_mw` takes the place of the columns."""
     lowest, highest = _clipping_limits(columns, "sgen", "q_mvar")
     p_mw = columns("sgen", "p_mw")

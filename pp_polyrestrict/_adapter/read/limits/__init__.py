@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+from ...._model.arrays import Mask
 from ...._model.limits import Limits
 from ...check.schema import LIMITS, PHASE_LIMITS, POWER_LIMITS
 from ..columns import Columns, Key
@@ -42,6 +43,12 @@ class NetLimits:
     @cached_property
     def voltage(self) -> VoltageLimits:
         return VoltageLimits(self.powers, self.fixed_voltages)
+
+    @cached_property
+    def letting_go(self) -> Mask:
+        """The sources that let their voltage go at a Q limit, and so need no row for it."""
+        sources = self.powers.sources
+        return sources.held & self.voltage.lets_go[sources.holder]
 
     @cached_property
     def rows(self) -> Limits:

@@ -36,8 +36,10 @@ def curve_refusals(powers: Powers) -> Iterator[str]:
 
 
 def curve_rows(limits: "NetLimits") -> Iterator[Block]:
+    sources = limits.powers.sources
+    letting_go = sources.table_row[limits.letting_go & (sources.et == "gen")]
     for table, row, chart in supplied_charts(limits.powers):
-        if chart is not None:
+        if chart is not None and not (table == "gen" and row in letting_go):
             yield from _element_rows(limits.powers, table, row, chart)
 
 

@@ -31,10 +31,11 @@ def equality_easing(half_width: Reals) -> Reals:
 
 
 def exchange_rows(limits: "NetLimits") -> Iterator[Block]:
-    """The limits on a slack's P, and on the Q of each source that holds its voltage."""
+    """The limits on a slack's P, and on the Q of each source that holds its voltage whatever that takes."""
     sources = limits.powers.sources
+    holds = sources.held & ~limits.letting_go
     yield from _power_rows(limits.powers, ACTIVE, "p{}_mw", sources.slack, LimitKind.ACTIVE_EXCHANGE)
-    yield from _power_rows(limits.powers, REACTIVE, "q{}_mvar", sources.held, LimitKind.REACTIVE_EXCHANGE)
+    yield from _power_rows(limits.powers, REACTIVE, "q{}_mvar", holds, LimitKind.REACTIVE_EXCHANGE)
 
 
 def _power_rows(powers: Powers, part: int, power: str, among: Mask, kind: LimitKind) -> Iterator[Block]:

@@ -11,6 +11,7 @@ from ...._model.quantities import Quantities
 from ...check.schema import VOLTAGE_LIMITS
 from ..columns import Columns
 from ..powers import Powers
+from .releasing import reactive_range
 from .rows import Block, block_of, join_blocks, name_origins
 
 if TYPE_CHECKING:
@@ -50,6 +51,10 @@ class VoltageLimits:
         self.held_node = grid.network.port_bus[grid.network.held]
         self.set_vm = held.vm_pu
         self.controllable = held.controllable & (not hold_voltages)
+        self.reactive_range = reactive_range(powers, self.controllable)
+        self.lets_go = np.zeros(len(self.held_node), bool)  # of its voltage, at an end of that range
+        if self.reactive_range is not None:
+            self.lets_go = np.isfinite(self.reactive_range).any(axis=0)
 
         # These have an entry for each bus, and then for each gen.
         node = np.concatenate([grid.bus_node, grid.element_node["gen"]])
@@ -57,7 +62,7 @@ class VoltageLimits:
         label = np.concatenate([columns.index(table) for table in _TABLES])
         given = np.array([np.concatenate([columns.limit(table, end) for table in _TABLES]) for end in VOLTAGE_LIMITS])
 
-        movable = (node >= 0) & ~np.isin(node, self.held_node[~self.controllable])
+        movable = (node >= 0) & ~np.isin(node, self.fixed_node)
         self.assumed = bool(movable.any()) and not np.isfinite(given[:, movable]).any()
         if columns.assumes_voltages is not None:
             self.assumed = columns.assumes_voltages
@@ -76,6 +81,11 @@ class VoltageLimits:
             self.vm[end, node[order]] = given[end, order]
             self.et[end, node[order]] = et[order]
             self.element[end, node[order]] = label[order]
+
+    @property
+    def fixed_node(self) -> Indices:
+        """The nodes whose voltage nothing moves."""
+        return self.held_node[~self.controllable & ~self.lets_go]
 
     def _name(self, end: int, node: int | np.integer) -> str:
         return f"{self.et[end, node]} {self.element[end, node]}"
@@ -131,9 +141,9 @@ def voltage_rows(limits: "NetLimits") -> Iterator[Block]:
     narrow = used.all(axis=0) & (half_width < _NARROW_PU)
     if network.phases is None:  # else only the positive sequence is held, and the phases move
         held = voltage.held_node
-        narrow[held] = False
+        narrow[held] &= voltage.lets_go
         # A chosen voltage has these limits on its set-point. A fixed one needs a row only if it breaks them.
-        used[:, held] &= ~voltage.controllable & voltage.broken_by(voltage.set_vm)
+        used[:, held] &= voltage.lets_go | (~voltage.controllable & voltage.broken_by(voltage.set_vm))
     for phase, v in zip(network.phase_names, network.by_phase(at.v), strict=True):
         end, node = np.nonzero(used & ~narrow)
         yield _voltage_block(voltage, at, v[node], node, end, phase)

@@ -59,6 +59,9 @@ def series_of(first: Reading, profiles: Profiles, steps: Indices, uncertainty: f
 
     if uncertain is not None and not (uncertain.centre.any() or uncertain.radius.any()):
         uncertain = None
+    if first.source.regulation.members:
+        bands = Series.of(first.problem).uncertain
+        uncertain = replace(uncertain, voltage_radius=bands.voltage_radius) if uncertain and bands else bands
     held_v = _squared_by_entry(first, held_voltages(first, profiles, steps))
     return Series(first.problem, Demand(power, current, impedance), held_v=held_v, uncertain=uncertain)
 

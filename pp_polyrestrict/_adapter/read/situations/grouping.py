@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...._model.arrays import Array, Indices, Mask
+from ...._model.plant import CurveKind
 from ...check.schema import PHASE_POWERS
-from ..columns import Key
+from ..columns import Columns, Key
 from ..profiles import Profiles
 from ..reading import Source
 
@@ -23,9 +24,18 @@ def moves_only_arrays(source: Source, key: Key, holds_q: bool) -> Mask:
     if column not in POWERS:
         return ~rows
     rows[list(columns.curves.get(table, ()))] = False
+    rows[_sizing_a_droop(columns, key)] = False
     if _present_power_matters(source, key, holds_q):
         rows &= ~columns(table, "controllable")
     return rows
+
+
+def _sizing_a_droop(columns: Columns, key: Key) -> list[int]:
+    """The rows in which this column multiplies a curve of the voltage."""
+    table, column = key
+    kinds = {"scaling": (CurveKind.BY_VOLTAGE, CurveKind.FACTOR_BY_VOLTAGE), "p_mw": (CurveKind.FACTOR_BY_VOLTAGE,)}
+    sized = (own for own in columns.followers if own.table == table and own.plant.kind in kinds.get(column, ()))
+    return [row for own in sized for row in own.rows.tolist()]
 
 
 def _present_power_matters(source: Source, key: Key, holds_q: bool) -> bool:

@@ -40,7 +40,8 @@ def sever(intact: Source, outage: Outage) -> Severed:
         return Severed(source_on(intact, columns, phase_grid(intact, columns)), None)
     rewired = rewire(intact.grid, _other_branches(intact.grid, outage))
     renumbering = Renumbering(rewired.order, rewired.node, rewired.kept)
-    if renumbering.keeps_every_node:
+    has_controllers = intact.control or intact.limits.voltage.reactive_range is not None
+    if renumbering.keeps_every_node and not has_controllers:
         return Severed(renumbering.source(intact, columns, rewired.grid), renumbering)
     return Severed(source_on(intact, columns, rewired.grid), None)
 

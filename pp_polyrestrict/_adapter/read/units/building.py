@@ -13,6 +13,7 @@ from ..demand import SIGN
 from ..layout import Group, Layout
 from ..limits.voltage import VoltageRange
 from ..network import Grid
+from .following import present_q, read_q_curves
 from .ranges import Ranges, group_ranges
 
 _GENERATING = [table for table, sign in SIGN.items() if sign < 0]
@@ -61,6 +62,7 @@ def read_units(
         tan_phi=ranges.tan_phi,
         rating=rating,
         shared_layout=setpoints,
+        q_curves=read_q_curves(columns, layout, has_q & (ranges.q_high > ranges.q_low), base_mva),
     )
     return units, vector(present.real, present.imag, held_vm.present)
 
@@ -81,7 +83,7 @@ def _present_power(columns: Columns, group: Group) -> Complexes:
     p_mw = columns(group.et, group.p_name) * scaling if group.p_name else 0.0
     q_mvar = columns(group.et, group.q_name, 0.0)
     if group.et not in ("gen", "dcline"):  # theirs is the result of a power flow
-        q_mvar = q_mvar * scaling
+        q_mvar = present_q(columns, group.et, np.asarray(p_mw), q_mvar * scaling)
     return p_mw + 1j * q_mvar
 
 

@@ -9,6 +9,7 @@ from ..capability import charts
 from ..columns import Columns, limit_names
 from ..dclines import p_range
 from ..layout import Group
+from .following import follow_curves
 
 ROUNDING = 1e-12  # the share by which limits that meet may cross, once a power factor has been applied to them
 
@@ -55,6 +56,7 @@ def table_ranges(columns: Columns, table: str, enforce_sn_mva: bool, phase: str 
         rating=rating,
         tan_phi=np.full(len(p_low), np.nan),
     )
+    follow_curves(columns, table, free)
     cos_phi = columns.cos_phi(table, phase)
     is_tied = (np.abs(cos_phi) > 0) & (np.abs(cos_phi) <= 1)
     if not is_tied.any():

@@ -81,7 +81,7 @@ def _with_assumed_voltages(reading: Reading, bound: Reals, limit: Limit) -> Real
     voltage = reading.voltage
     if not (voltage.assumed and reading.source.purpose.limits):
         return bound
-    is_fixed = np.isin(reading.source.grid.bus_node, voltage.held_node[~voltage.controllable])
+    is_fixed = np.isin(reading.source.grid.bus_node, voltage.fixed_node)
     assumed = min(ASSUMED_VM_PU) if limit.is_lower else max(ASSUMED_VM_PU)
     return np.where(is_fixed | np.isfinite(bound), bound, assumed)
 
@@ -95,7 +95,8 @@ def _limited_rows(tables: SolvedTables, et: str, column: str) -> Mask:
             return tables.is_live(et)
         return _holds_voltage(tables, et, column) & is_on_q
     if et in PHASE_TABLES or (et in UNIT_TABLES and column in POWER_LIMITS):
-        return tables.is_unit(et) | _is_slack(tables, et)
+        is_set_by_controller = tables.reading.columns.is_follower(et) & is_on_q
+        return (tables.is_unit(et) & ~is_set_by_controller) | _is_slack(tables, et)
     return tables.is_live(et)
 
 

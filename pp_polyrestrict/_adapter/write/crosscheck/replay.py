@@ -45,12 +45,15 @@ def replay_of(reading: Reading, net: pp.pandapowerNet, setpoints: pd.DataFrame) 
 
 def _lift_power_limits(reading: Reading, replay: pp.pandapowerNet) -> None:
     """`validate` takes set-points beyond their limits as they are, so pandapower must not clip them."""
+    sources = reading.source.sources
+    letting_go = sources.table_row[reading.limits.letting_go & (sources.et == "gen")]
+    holds = ~np.isin(np.arange(len(replay.gen)), letting_go)
     for table in ("sgen", "gen"):
         controllable = reading.columns(table, "controllable")
         for column in POWER_LIMITS:
             if column in replay[table]:
                 is_gen_q = table == "gen" and "_q_" in column
-                replay[table][column] = replay[table][column].mask(controllable | is_gen_q)
+                replay[table][column] = replay[table][column].mask(holds if is_gen_q else controllable)
 
 
 def add_rows(net: pp.pandapowerNet, table: str, rows: pd.DataFrame) -> None:

@@ -28,7 +28,7 @@ _UNSUPPLIED = (
 )
 _CONTROLLERS = (
     "The answer ignores {names}, and need not hold once a controller has acted. "
-    "Run the controllers first and take them out of service, or make what they set controllable."
+    "Pass run_control=True to have it hold with them."
 )
 _SWITCHES_KEPT = (
     "This study keeps the present state of {names}, though marked controllable. To run it at the best open points, "

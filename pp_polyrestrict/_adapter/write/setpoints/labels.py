@@ -20,9 +20,16 @@ def entry_labels(reading: Reading, entries: Indices) -> list[Label]:
     layout = reading.problem.units.layout
     holders = np.flatnonzero(sources.held)
     first = holders[np.unique(sources.holder[holders], return_index=True)[1]]
-    et = layout.join(units.et, units.et, sources.et[first])
-    element = layout.join(units.label, units.label, sources.labels(reading.columns)[first])
-    column = layout.join(units.p_name, units.q_name, column_names("vm", sources.end[first], "pu"))
+    et = layout.join(units.et.astype(object), units.et, "")
+    element = layout.join(units.label, units.label, -1)
+    column = layout.join(units.p_name.astype(object), units.q_name, "vm_pu")
+    et[layout.held] = sources.et[first]
+    element[layout.held] = sources.labels(reading.columns)[first]
+    column[layout.held] = column_names("vm", sources.end[first], "pu")
+    regulation = reading.source.regulation
+    for entry, control in zip(layout.v[regulation.targets], regulation.controls, strict=True):
+        et[entry] = control.et
+        element[entry] = control.label
     return list(zip(et[entries].tolist(), element[entries].tolist(), column[entries].tolist(), strict=True))
 
 

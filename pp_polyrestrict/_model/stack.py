@@ -66,8 +66,11 @@ class Stack:
         return len(self.cases)
 
     def coupled(self, *couplings: Coupling) -> "Stack":
-        """The same stack, with more couplings."""
-        return replace(self, couplings=(*self.couplings, *couplings))
+        """The same stack, with more couplings. A problem that is already built is kept, and so are its proofs."""
+        other = replace(self, couplings=(*self.couplings, *couplings))
+        if "problem" in vars(self):
+            vars(other)["problem"] = replace(self.problem, couplings=(*self.problem.couplings, *couplings))
+        return other
 
     @property
     def islands(self) -> Islands:

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._equations.cases import CasesPoint
 from .._equations.interface import Formulation, Point
 from .._equations.nodal.formulation import NodalPoint
 from .._equations.radial.formulation import TreePoint
@@ -32,9 +33,21 @@ def prove_point(point: Point) -> Reals | None:
 def _prove(point: Point) -> Reals | None:
     if isinstance(point, TreePoint):
         return radial.prove_point(point)
+    if isinstance(point, CasesPoint):
+        return _prove_case_by_case(point)
     if parts := parts_of(point.problem):
         return prove_each(parts, lambda part: _prove(part.point(point)))
     return nodal.prove_point(cast(NodalPoint, point))
+
+
+def _prove_case_by_case(point: CasesPoint) -> Reals | None:
+    """The cases are islands, and the limit rows of the whole are theirs, end to end."""
+    each = []
+    for part in point.formulation.case_points(point):
+        if (excess := _prove(part)) is None:
+            return None
+        each.append(excess)
+    return np.concatenate(each)
 
 
 def has_solution(point: Point) -> bool:

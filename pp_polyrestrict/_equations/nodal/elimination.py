@@ -43,7 +43,8 @@ def _solve_by_parts(inner: Sparse, links: sp.coo_matrix) -> tuple[Indices, Indic
     right = np.zeros((inner.shape[0], slots))
     right[links.row, slot[contact_of_link]] = -links.data
     row_size = largest_in_row(inner)
-    solution = splu(scaled(inner, 1 / row_size).tocsc()).solve(right / row_size[:, None])
+    factors = splu(scaled(inner, 1 / row_size).tocsc(), relax=1, panel_size=1)  # too sparse for supernodes to pay
+    solution = factors.solve(right / row_size[:, None])
 
     column = column_in_slot[part]
     row, used_slot = np.nonzero((column >= 0) & (solution != 0))

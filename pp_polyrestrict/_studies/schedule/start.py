@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._equations.choice import formulate
+from ..._equations.cases import formulate_stack
 from ..._equations.interface import Formulation, Point
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
@@ -25,7 +25,9 @@ class Starts:
 
     @cached_property
     def _formulation(self) -> Formulation:
-        return formulate(self.steps.horizon.problem)
+        horizon = self.steps.horizon
+        cases = [reading.formulation for reading in self.steps.readings]
+        return formulate_stack(horizon.stack, cases).under(horizon.problem)
 
     def _idle_setpoints(self, problem: Problem) -> Reals:
         present = self.steps.horizon.joined([reading.present for reading in self.steps.readings])

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..._model.arrays import Array, Complexes
+from ..._model.arrays import Array, Complexes, Reals
 from ..._model.demand import Demand
 from .circuit import Circuit, Entries
 
@@ -53,6 +53,11 @@ class Jacobian:
     def W(self) -> Complexes:
         """The voltage across each port."""
         return self.circuit.network.ports @ self.V
+
+    @cached_property
+    def held_per_asked(self) -> Reals:
+        """The `held` of `solve` for each unit by which a held voltage's square is to rise."""
+        return np.abs(self.V[self.circuit.held_node]) ** -2
 
     @cached_property
     def current_demand(self) -> Complexes:

@@ -1,4 +1,4 @@
-"""A box of powers: set-points that move and demand that is uncertain, as one vector t with entries from -1 to 1."""
+"""A box: set-points that move, and demand and voltages that are uncertain, as one t with entries from -1 to 1."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._equations.nodal.equations import Equations
-from ..._model.arrays import Complexes, Reals, Sparse, absolute, picking, scaled, sparse, widened
+from ..._model.arrays import Array, Reals, Sparse, absolute, picking, scaled, sparse, take, widened
 from ..._model.problem import Problem
 
 _DIGITS = 14  # two directions draw alike if they agree to all but the digits that rounding touches
@@ -15,10 +15,11 @@ _DIGITS = 14  # two directions draw alike if they agree to all but the digits th
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """The set-points change by moves t, and the demand at the ports by demand t. No move changes a held voltage."""
+    """The set-points change by moves t, the demand at the ports by demand t, and held voltages' squares by held t."""
 
     moves: Sparse
     demand: Sparse
+    held: Sparse
 
     @property
     def setpoint_spread(self) -> Reals:
@@ -33,9 +34,7 @@ class Directions:
     def narrow(self, half_width: Reals) -> "Directions":
         """Each direction times its half width. One that is left with no width is dropped."""
         kept = np.flatnonzero(half_width)
-        moves = scaled(self.moves, columns=half_width)[:, kept]
-        demand = scaled(self.demand, columns=half_width)[:, kept]
-        return Directions(moves, demand)
+        return Directions(*(scaled(matrix, columns=half_width)[:, kept] for matrix in vars(self).values()))
 
 
 def row_sums(matrix: Sparse) -> Reals:
@@ -44,33 +43,37 @@ def row_sums(matrix: Sparse) -> Reals:
 
 
 def directions_of(problem: Problem, moves: Sparse | None = None) -> Directions:
-    """One direction for each of these moves of u, and then one for each uncertain P and each uncertain Q."""
+    """One direction for each of these moves of u, and then one for each uncertain voltage, P and Q."""
     if moves is None:
         moves = sparse([], (problem.units.layout.size, 0))
+    if problem.voltage_spread.any():
+        moves = sp.hstack([moves, _one_column_each(problem.voltage_spread)], format="csr")
     columns = [problem.units.demand @ moves]
     if problem.uncertain is not None:
         radius = problem.uncertain.radius
         columns.append(_one_column_each(radius.real + 0j))
         columns.append(_one_column_each(1j * radius.imag))
     demand = sp.hstack(columns, format="csr")
-    return Directions(widened(moves, demand.shape[1]), demand)
+    moves = widened(moves, demand.shape[1])
+    return Directions(moves, demand, take(moves, problem.units.layout.held))
 
 
-def _one_column_each(by_port: Complexes) -> Sparse:
-    ports = np.flatnonzero(by_port)
-    return sparse([(ports, np.arange(len(ports)), by_port[ports])], (len(by_port), len(ports)))
+def _one_column_each(values: Array) -> Sparse:
+    rows = np.flatnonzero(values)
+    return sparse([(rows, np.arange(len(rows)), values[rows])], (len(values), len(rows)))
 
 
 def merge_alike(problem: Problem, directions: Directions) -> Directions:
     """The same powers, with one direction for all that draw alike, such as a plant and a charger at one bus.
 
-    A direction stays apart if a limit row is on its set-points, as that row can tell it from the others.
+    A direction stays apart if a limit row is on its set-points, as that row can tell it from the others. So
+    does one that moves a held voltage.
     """
     columns = directions.demand.tocsc()
     columns.eliminate_zeros()
     columns.sort_indices()
     in_limits = absolute(problem.limits_on_setpoints) @ absolute(directions.moves)
-    stays_apart = in_limits.getnnz(axis=0) > 0
+    stays_apart = in_limits.getnnz(axis=0) + directions.held.getnnz(axis=0) > 0
 
     count = columns.shape[1]
     merged_column = np.zeros(count, int)
@@ -86,7 +89,7 @@ def merge_alike(problem: Problem, directions: Directions) -> Directions:
             key = (columns.indices[start:end].tobytes(), shape.tobytes())
         merged_column[k] = column_of_key.setdefault(key, len(column_of_key))
     merging = picking(merged_column, len(column_of_key), sign)
-    return Directions(directions.moves @ merging, directions.demand @ merging)
+    return Directions(directions.moves @ merging, directions.demand @ merging, directions.held @ merging)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +111,7 @@ class PowerBox:
 
 
 def box_around(nominal: Equations, moves: Sparse | None = None) -> PowerBox:
-    """The box of these moves of u from the given set-points, and of all the uncertain demand."""
+    """The box of these moves of u from the given set-points, and of all that is uncertain."""
     problem = nominal.problem
     middle = nominal
     if problem.uncertain is not None:

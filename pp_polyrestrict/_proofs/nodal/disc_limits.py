@@ -66,13 +66,17 @@ def _interval_by_adjoint(discs: Discs, entries: Indices, middle: Complexes) -> I
 
 
 def _real_part_bound(discs: Discs, adjoint: Adjoint, factor: complex) -> Reals:
-    """(D4) |Re(w . (f - demand t))| <= |w| . h + |Re(w demand)| 1, for the adjoint w of `factor` times a phasor."""
+    """(D4) |Re(w . (f + F t))| <= |w| . h + |Re(w F)| 1, for the adjoint w of `factor` times a phasor.
+
+    F t is the power that t feeds in, and what it asks of the held voltages.
+    """
     per_power = factor * adjoint.on_power + (factor * adjoint.on_conjugate).conj()
     per_held = (factor * adjoint.on_held).real
     bound = discs.port_forcing @ np.abs(per_power)
     bound += discs.held_forcing @ np.abs(per_held)
     if discs.directions is not None:
         per_t = (discs.directions.demand.T @ per_power).real
+        per_t -= discs.directions.held.T @ (per_held.T * discs.anchor.jacobian.held_per_asked).T
         bound += np.abs(per_t).sum(axis=0)
     return bound
 

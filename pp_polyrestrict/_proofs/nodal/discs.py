@@ -12,11 +12,12 @@ import numpy as np
 from ..._equations.nodal.formulation import NodalPoint
 from ..._equations.nodal.jacobian import Jacobian
 from ..._model.arrays import Complexes, Reals
-from .box import Directions
+from .box import Directions, row_sums
 from .forcing import Moduli, Ports, inflate
 from .inverse import InverseBound
 
 _MAX_ROUNDS = 60  # a point takes two. Only a range that is about to fail takes more than twenty
+_ANGLE_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +36,16 @@ def enclose(anchor: NodalPoint, directions: Directions | None, inverse_bound: In
     """The discs, or None if none are found. The anchor need not be a solution, but its Jacobian must be regular.
 
     (D1) The forcing that the discs allow is below h, by (F1) to (F3).
-    (D2) The radius is at least |J^-1| (h + the spread of the demand).
+    (D2) The radius is at least |J^-1| (h + the spread of the demand and of the held voltages).
     """
     jacobian = anchor.jacobian
     circuit = jacobian.circuit
     ports = Ports(jacobian.fed, jacobian.current_demand, circuit.network.held)
     port_count = len(jacobian.W)
     spread = np.zeros(port_count) if directions is None else directions.demand_spread
+    held_spread = 0.0 if directions is None else row_sums(directions.held) * jacobian.held_per_asked
+    if np.any(held_spread) and np.abs(anchor.held_mismatch.imag).max() > _ANGLE_ROUNDING:
+        return None  # a slack's magnitude would move along another angle than the anchor's
 
     power = _power_at_middle(anchor)
     centre = jacobian.solve(anchor.mismatch + jacobian.currents(power), anchor.held_mismatch)
@@ -53,7 +57,7 @@ def enclose(anchor: NodalPoint, directions: Directions | None, inverse_bound: In
     for _ in range(_MAX_ROUNDS):
         port_forcing = h[:port_count]
         held_forcing = h[port_count:]
-        radius = inverse_bound(_right_side_bound(jacobian, port_forcing + spread, held_forcing))
+        radius = inverse_bound(_right_side_bound(jacobian, port_forcing + spread, held_forcing + held_spread))
         if not np.isfinite(radius).all():
             return None
         d_radius = circuit.abs_ports @ radius[circuit.unknowns.voltage] / np.abs(jacobian.W)

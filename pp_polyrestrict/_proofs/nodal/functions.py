@@ -25,9 +25,8 @@ class Phasors:
     @classmethod
     def of(cls, expansion: Expansion, which: Indices) -> "Phasors":
         adjoint = expansion.response.adjoint(which)
-        power = expansion.response.power_per_t
-        ports = power.shape[0]
-        first_order = adjoint.on_forcing[:, :ports] @ power + adjoint.on_conjugate[:, :ports] @ power.conj()
+        forcing = expansion.response.forcing_per_t
+        first_order = adjoint.on_forcing @ forcing + adjoint.on_conjugate @ forcing.conj()
         return cls(expansion, which, first_order, adjoint)
 
     @property

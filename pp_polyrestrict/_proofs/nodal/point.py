@@ -35,7 +35,10 @@ def prove_point(point: NodalPoint) -> Reals | None:
     if response is None or not response.is_affordable:
         return None
     expansion = expand(response)
-    return None if expansion is None else RangeLimits(expansion).first_bound
+    if expansion is None:
+        return None
+    limits = RangeLimits(expansion)
+    return limits.sharp_excess() if point.problem.voltage_spread.any() else limits.first_bound
 
 
 def prove_range(formulation: Nodal, box: SetpointBox, hints: Sequence[Point]) -> Reals | None:

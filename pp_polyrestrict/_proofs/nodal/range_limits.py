@@ -62,24 +62,38 @@ class RangeLimits:
 
     def excess(self) -> Reals:
         """The first bound, and the second for the rows that the first does not clear."""
+        return self._refined(np.zeros(len(self.first_bound)))
+
+    def sharp_excess(self) -> Reals:
+        """Likewise, but the second bound goes on below 0, so that it tells how far a row is from its bound.
+
+        A row that is broken at the middle keeps its first bound.
+        """
+        response = self.expansion.response
+        y = np.where(response.squared, np.abs(response.middle) ** 2, response.middle.real)
+        at_middle = self._rows.on_entries @ y + self._rows.constant
+        return self._refined(np.where(at_middle <= TOLERANCE, at_middle, np.inf))
+
+    def _refined(self, floor: Reals) -> Reals:
+        """The rows that the first bound does not clear get the second, as far down as their floor."""
         excess = self.first_bound.copy()
-        rows = np.flatnonzero(excess > TOLERANCE)
+        rows = np.flatnonzero(excess > np.maximum(floor, 0.0) + TOLERANCE)
         # Neighbours are at their worst on the same faces.
         bus = self.expansion.response.box.problem.limits.node[rows]
         rows = rows[np.argsort(bus, kind="stable")]
         batch_size = max(_CELLS // max(self.expansion.D.shape), _LEAST_BATCH)
         for first in range(0, len(rows), batch_size):
             batch = rows[first : first + batch_size]
-            excess[batch] = np.minimum(excess[batch], self._second_bound(batch))
+            excess[batch] = np.minimum(excess[batch], floor[batch] + self._second_bound(batch, floor[batch]))
         return excess
 
-    def _second_bound(self, rows: Indices) -> Reals:
-        """The highest of each row's linear majorants, or 0, as those only cover the points where it is broken."""
+    def _second_bound(self, rows: Indices, floor: Reals) -> Reals:
+        """How far each row can lie above its floor, by its linear majorants. They only cover the points above it."""
         on_entries = take(self._rows.on_entries, rows)
         which = np.unique(on_entries.indices)
-        own = LimitRows(on_entries[:, which], take(self._rows.on_t, rows), self._rows.constant[rows])
+        own = LimitRows(on_entries[:, which], take(self._rows.on_t, rows), self._rows.constant[rows] - floor)
         phasors = Phasors.of(self.expansion, which)
-        majorants = linear_majorants(phasors, own, self.interval.high[which], self.first_bound[rows])
+        majorants = linear_majorants(phasors, own, self.interval.high[which], self.first_bound[rows] - floor)
         excess = np.zeros(len(rows))
         np.maximum.at(excess, majorants.group, bound_functions(phasors, majorants))
         return excess

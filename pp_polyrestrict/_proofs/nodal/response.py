@@ -97,6 +97,12 @@ class Response:
         """The power that each entry of t feeds in at those ports."""
         return -take(self.box.directions.demand, self.port_numbers)
 
+    @cached_property
+    def forcing_per_t(self) -> Sparse:
+        """The forcing that each entry of t amounts to: those powers, and then the changes in the held voltages."""
+        held = scaled(self.box.directions.held, self.jacobian.held_per_asked)
+        return stacked([self.power_per_t, held], held.shape[1])
+
     @property
     def is_affordable(self) -> bool:
         """Whether the dense matrices fit in memory."""
@@ -123,10 +129,9 @@ class Response:
         exchange = np.empty((len(self.ports.held), count), complex)
         along, across, modulus = np.zeros((3, len(self.entries)))
         to_real_axis = np.exp(-1j * np.angle(self.middle))[:, None]
-        conjugate_power = self.power_per_t.conj().T.tocsr()
-        at_ports = self._to_conjugate[: len(self.port_numbers)]
+        conjugate_forcing = self.forcing_per_t.conj().T.tocsr()
         for batch in batches(count, self.jacobian.size):
-            half = (take(conjugate_power, np.r_[batch]) @ at_ports).T
+            half = (take(conjugate_forcing, np.r_[batch]) @ self._to_conjugate).T
             outputs = self._outputs(half + self._mirrored(half))
             d[:, batch] = outputs.d
             exchange[:, batch] = outputs.exchange

@@ -7,7 +7,7 @@ and outages. Nothing above the adapter imports from those.
 from .check.controllers import read_q_model
 from .check.keywords import power_flow_options
 from .check.naming import situation_name
-from .check.positions import has_positions
+from .check.positions import has_positions, has_taps
 from .check.schema import BRANCH_TABLES, OUTAGE_TABLES, TABLES, TAP_TEXT, TEXT_COLUMNS, limit_of
 from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
 from .notes import Finding, announce, merged
@@ -24,7 +24,7 @@ from .read.needs import (
     read_needs,
     with_no_infeed,
 )
-from .read.positions import Positions, no_positions, read_positions
+from .read.positions import MOST_COMBINATIONS, Positions, no_positions, read_positions
 from .read.profiles import Profiles, has_times, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source, read_net
 from .read.situations.outages import Outage
@@ -65,6 +65,7 @@ from .write.voltages import bus_voltages, voltage_names
 __all__ = [
     "AGREEMENT_PU",
     "BRANCH_TABLES",
+    "MOST_COMBINATIONS",
     "OUTAGE_TABLES",
     "TABLES",
     "TAP_TEXT",
@@ -102,6 +103,7 @@ __all__ = [
     "free_slacks",
     "grid_exchange",
     "has_positions",
+    "has_taps",
     "has_times",
     "held_voltage_limits",
     "idle_outside_needs",

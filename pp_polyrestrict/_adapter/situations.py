@@ -17,7 +17,6 @@ from .._model.stack import Stack, stack
 from .check.naming import situation_name
 from .check.schema import VOLTAGE_LIMITS
 from .read.columns import Key
-from .read.positions import Positions
 from .read.profiles import Profiles, read_profiles
 from .read.reading import Reading, Source
 from .read.situations.arrays import held_voltages, series_of, single_series
@@ -184,11 +183,8 @@ class Situations:
                 for numbers in self._split_by_held_voltages(wanted) if len(wanted) else ():
                     yield Group(self, numbers)
 
-    def at_positions(self, positions: Positions, k: Indices) -> "Situations":
-        """The same situations, with the taps and shunts at this setting. `positions` are those of `base`."""
-        if (k == positions.present).all():
-            return self
-        base = positions.reading_at(self.base, k)
+    def on(self, base: Reading) -> "Situations":
+        """The same situations, for the net at other positions."""
         return replace(self, base=replace(base, source=replace(base.source, columns=base.columns)))
 
     @cached_property

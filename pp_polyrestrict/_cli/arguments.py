@@ -34,6 +34,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "apply": {"action": "store_true", "help": "also put the set-points and positions in the output's input tables"},
     "enforce_sn_mva": {"action": "store_true", "help": "keep each controllable unit within its sn_mva"},
     "fairness": {"choices": ["proportional"], "help": "give all plants and flexible loads the same share"},
+    "max_switch_operations": {"type": int, "metavar": "N", "help": "operate at most N of the controllable switches"},
     "uncertainty": {
         "type": float,
         "metavar": "SHARE",
@@ -127,7 +128,7 @@ _COMMANDS = (
     _Command(
         commands.run,
         "solve the OPF of a net in a file",
-        ("apply", "enforce_sn_mva", "fairness", *_OF_EVERY_SEARCH),
+        ("apply", "enforce_sn_mva", "fairness", "max_switch_operations", *_OF_EVERY_SEARCH),
         _NET_OUTPUT,
     ),
     _Command(

@@ -27,6 +27,7 @@ class SwitchGraph:
     switch_edge: Indices  # for each switch, or -1 if it changes nothing
     switch_end: Indices  # which end of its edge each switch opens
     present: Mask  # the state in the user's tables
+    drops_open_branches: bool = False  # else a branch that is open at one end stays energised from the other
 
     @property
     def size(self) -> int:

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from .._adapter import (
+    MOST_COMBINATIONS,
     Finding,
     Positions,
     Purpose,
@@ -21,13 +22,13 @@ from .._adapter import (
     read_positions,
     setpoint_table,
 )
-from .._errors import PolyrestrictError, UnsupportedNetError
+from .._errors import InvalidNetError, PolyrestrictError, UnsupportedNetError
 from .._model.arrays import Indices, Reals
 from .._proofs import Certificate, CostBound, proved_excess, proved_point
 from .._search.bounds.solving import least_cost
 from .._search.run import Budget
 from .._search.sensitivity import cost_sizes
-from .opf.discrete import MOST_COMBINATIONS, solve_with_positions
+from .opf.discrete import solve_with_positions
 from .opf.result import OPFResult
 from .pipeline import Result, Study, summary
 from .pipeline.failures import certificate_if_proved, explained
@@ -37,6 +38,12 @@ _EXACT = 1e-6  # in the limits and in the cost: a hundred times what the solver 
 _NEAR_COSTS = 10  # times the costs at a point. It stands in for the cost's range where a huge price blows that up
 _MOST_NAMED = 3  # set-points in a message
 _SCOPE_WITH_POSITIONS = "The proof covers these fixed powers and switches, all allowed positions, and no controllers."
+_SCOPE_WITH_SWITCHES = "The proof covers these fixed powers, all allowed positions and switching, and no controllers."
+_UNTRIED = (
+    "No lower bound is given, as switching could give {names} a use that is not searched: to supply a bus that is "
+    "dark, or to move a tap that is idle or tied to another. Set controllable to False for the switches there."
+)
+_NOT_MODELLED = "No lower bound is given, as a switching state cannot be modelled: {names}"
 _TOO_MANY = (
     f"No lower bound is given, as the positions of {{names}} have more than {MOST_COMBINATIONS} combinations. "
     "Narrow their ranges, or set controllable to False for a bound at the present positions."
@@ -65,7 +72,7 @@ class LowerBound(Result):
         exact: Whether a power flow at those set-points keeps the limits and has that cost, both to 1e-6. They are
             then a global optimum.
         notes: The text of each warning.
-        positions: The positions of the controllable taps and shunts that the set-points belong to.
+        positions: The positions of the controllable taps, shunts and switches that the set-points belong to.
         binding: The net's limits that bind in the relaxation, as in `OPFResult.binding`.
         options, version: The options of the call, and the version of the package that made the result.
 
@@ -89,12 +96,18 @@ class LowerBound(Result):
             "It is exact: its set-points are a global optimum."
             if self.exact
             else "It is not exact: the optimum may cost more, and its set-points may break a limit.",
-            _SCOPE_WITH_POSITIONS if len(self.positions) else summary.scope({}, "these fixed powers"),
+            self._scope,
             summary.setpoints("Set-points:", self.setpoints),
             summary.positions(self.positions),
             summary.binding(self.binding),
             notes=self.notes,
         )
+
+    @property
+    def _scope(self) -> str:
+        if "switch" in self.positions.index.get_level_values(0):
+            return _SCOPE_WITH_SWITCHES
+        return _SCOPE_WITH_POSITIONS if len(self.positions) else summary.scope({}, "these fixed powers")
 
 
 def lower_bound(
@@ -108,7 +121,7 @@ def lower_bound(
 ) -> LowerBound:
     """Solve the convex relaxation of the problem that `runopp` solves. The net is not changed.
 
-    Where taps or shunts are controllable, it is solved at each combination of their positions.
+    Where taps, shunts or switches are controllable, it is solved at each combination of their positions.
 
     Args:
         net: The net.
@@ -137,10 +150,10 @@ def lower_bound(
         time_limit_s=time_limit_s,
         progress=progress,
     )
-    reading = study.read(net, Purpose())
+    reading = study.read(net, Purpose(switches=True))
     positions = read_positions(reading.source)
-    if positions.combinations > MOST_COMBINATIONS:
-        raise UnsupportedNetError([str(_too_many(positions))])
+    if obstacle := _beyond_proof(positions):
+        raise UnsupportedNetError([str(obstacle)])
 
     proof = _prove_bound(study, Members.of(reading), positions, study.deadline)
     least = proof.least
@@ -160,16 +173,13 @@ def lower_bound(
     )
 
 
-def with_bound(study: Study, result: OPFResult, members: Members) -> OPFResult:
+def with_bound(study: Study, result: OPFResult, members: Members, positions: Positions) -> OPFResult:
     """The result gets its `lower_bound` and `gap`, or a note. The members are at the present positions.
 
     Further situations only take feasible points away, so a bound for the members holds for all.
     """
-    positions = read_positions(members.first.source)
-    if positions.combinations > MOST_COMBINATIONS:
-        proof = _Proof(obstacle=_too_many(positions))
-    else:
-        proof = _prove_bound(study, members, positions, math.inf)
+    obstacle = _beyond_proof(positions)
+    proof = _Proof(obstacle=obstacle) if obstacle else _prove_bound(study, members, positions, math.inf)
     if proof.least is not None and proof.least.bound.cost <= result.cost:
         return replace(result, lower_bound=proof.least.bound.cost, gap=result.cost - proof.least.bound.cost)
     study.note([proof.obstacle or Finding(_CONTRADICTION)])
@@ -203,7 +213,10 @@ def _prove_bound(study: Study, present: Members, positions: Positions, deadline:
         for setting in positions.every():
             if certificates and time.perf_counter() >= deadline:
                 return _Proof(obstacle=Finding(_OUT_OF_TIME))
-            members = present.at_positions(positions, setting)
+            try:
+                members = present.at_positions(positions, setting)
+            except (InvalidNetError, UnsupportedNetError) as error:
+                return _Proof(obstacle=Finding(_NOT_MODELLED, tuple(error.faults[:1])))
             reading = members.first
             relaxed = least_cost(members.problem)
             certificate = certificate_if_proved(members.stack, relaxed.bound or relaxed.infeasible)
@@ -234,8 +247,14 @@ def _is_exact(optimum: _Optimum) -> bool:
     return bool(abs(point.cost - optimum.bound.cost) <= _EXACT * size)
 
 
-def _too_many(positions: Positions) -> Finding:
-    return Finding(_TOO_MANY, tuple(device.name for group in positions.groups for device in group.members))
+def _beyond_proof(positions: Positions) -> Finding | None:
+    """What keeps a bound from being proved over all positions, if anything does."""
+    if positions.combinations > MOST_COMBINATIONS:
+        names = [device.name for group in positions.groups for device in group.members]
+        if len(positions.first_states) > 1:
+            names.append("the controllable switches")
+        return Finding(_TOO_MANY, tuple(names))
+    return Finding(_UNTRIED, positions.untried) if positions.untried else None
 
 
 def _not_proved(reading: Reading) -> Finding:

@@ -85,7 +85,7 @@ def test_every_position_has_the_voltages_of_runpp(name):
         for (et, label), position in positions.series(k).items():
             there[et].at[label, COLUMN[et]] = position
         theirs = run_pf(there).res_bus
-        ours = bus_voltages(reading, formulate(positions.problem_at(reading.problem, k)).power_flow(reading.present).V)
+        ours = bus_voltages(reading, formulate(positions.problem_at(reading, k)).power_flow(reading.present).V)
         assert np.abs(ours - (theirs.vm_pu * np.exp(1j * np.deg2rad(theirs.va_degree))).to_numpy()).max() < 1e-8
     pr.runopp(net).apply(there)
     assert np.allclose(run_pf(there).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-8)

@@ -212,7 +212,7 @@ def test_taps_reach_each_outage(net):
     cases = random_cases(net, [("load", "p_mw")], count=1)
     situations = read(net, Purpose(), cases=cases, outages={"line": {"index": [9]}, "trafo": {"index": [0]}})
     positions = read_positions(situations.base.source)
-    moved = situations.at_positions(positions, positions.present - 1)
+    moved = situations.on(positions.reading_at(situations.base, positions.present - 1))
     net.trafo["tap_pos"] = positions.values(positions.present - 1)
     for number in range(3):
         reading = moved.reading(number)

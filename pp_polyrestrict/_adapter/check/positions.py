@@ -20,8 +20,13 @@ def controllable_rows(net: pp.pandapowerNet, et: str) -> Indices:
     return np.flatnonzero(net[et]["controllable"].values & net[et]["in_service"].values)
 
 
-def has_positions(net: pp.pandapowerNet) -> bool:
+def has_taps(net: pp.pandapowerNet) -> bool:
+    """Whether the position of any transformer or shunt is to be chosen."""
     return any(len(controllable_rows(net, et)) for et in POSITION_COLUMNS)
+
+
+def has_positions(net: pp.pandapowerNet) -> bool:
+    return has_taps(net) or (len(net["switch"]) > 0 and bool(net["switch"]["controllable"].values.any()))
 
 
 def position_range(et: str, row: pd.Series) -> range:

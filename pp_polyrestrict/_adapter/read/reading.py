@@ -188,6 +188,7 @@ class Reading:
     limits: NetLimits
     powers: Powers
     labels: Mapping[str, Any] = field(default_factory=dict)  # the `case` and the `outage` of a situation
+    uncertainty: Any = None  # the option that gave the problem its uncertain demand
 
     @cached_property
     def formulation(self) -> Formulation:

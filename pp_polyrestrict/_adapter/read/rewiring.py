@@ -173,9 +173,11 @@ def source_on(intact: Source, columns: Columns, grid: Grid) -> Source:
 
 
 def _holding(intact: Source) -> Holding:
-    """Gens that hold their voltage go on doing so where the net becomes radial, so that u keeps its meaning."""
-    holding = intact.purpose.holding
-    return "always" if holding == "where_useful" and intact.sources.held.all() else holding
+    """A gen holds its voltage if it did so before, whether the net is radial or not. So u keeps its meaning."""
+    sources = intact.sources
+    if intact.purpose.holding != "where_useful":
+        return intact.purpose.holding
+    return "always" if (sources.held | ~sources.has_free_q(intact.columns)).all() else "never"
 
 
 def _intact_holders(intact: Sources, rewired: Sources) -> Indices:

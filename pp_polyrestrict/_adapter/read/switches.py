@@ -4,6 +4,7 @@ pandapower converts the net once, with every controllable switch closed. Each st
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -43,7 +44,6 @@ class Switches:
     labels: Indices
     whole: Grid  # with every one closed. Its nodes and branches are the graph's vertices and edges
     graph: SwitchGraph
-    drops_open_branches: bool  # pandapower's neglect_open_switch_branches
 
     @property
     def present(self) -> Mask:
@@ -52,6 +52,14 @@ class Switches:
     def edges_of(self, et: str, row: int) -> Mask:
         converted = self.whole.converted
         return (converted.branch_et == et) & (converted.branch_row == row)
+
+    def edges_in(self, grid: Grid) -> Indices:
+        """The edge of each branch of a grid that was rewired from the whole one."""
+        return np.array([self._edge_by_name[name] for name in _branch_names(grid)], int)
+
+    @cached_property
+    def _edge_by_name(self) -> dict[tuple[str, int, int], int]:
+        return {name: edge for edge, name in enumerate(_branch_names(self.whole))}
 
     def grid_at(self, closed: Mask, out: Mask | None = None) -> Grid:
         """The balanced grid as pandapower would convert it: a branch that is open at one end stays energised."""
@@ -80,7 +88,7 @@ class Switches:
 
     @cached_property
     def _goes_when_open(self) -> Mask:
-        return (self.whole.converted.branch_et == "switch") | self.drops_open_branches
+        return (self.whole.converted.branch_et == "switch") | self.graph.drops_open_branches
 
     def _fused_to(self, conducts: Mask) -> Indices | None:
         """For each vertex, the first of those that closed couplers fuse it with."""
@@ -89,6 +97,11 @@ class Switches:
             return None
         island = self.graph.islands(fusing)
         return np.unique(island, return_index=True)[1][island]
+
+
+def _branch_names(grid: Grid) -> Iterator[tuple[str, int, int]]:
+    converted = grid.converted
+    return zip(converted.branch_et.tolist(), converted.branch_row.tolist(), converted.winding.tolist(), strict=True)
 
 
 def controllable_switches(columns: Columns) -> Mask:
@@ -124,9 +137,9 @@ def read_switches(source: Source, always: bool = False) -> Switches | None:
         switch_edge=edge,
         switch_end=end,
         present=columns("switch", "closed")[rows].astype(bool),
+        drops_open_branches=bool(source.options.get("neglect_open_switch_branches")),
     )
-    drops_open_branches = bool(source.options.get("neglect_open_switch_branches"))
-    return Switches(rows, columns.index("switch").to_numpy()[rows], whole, graph, drops_open_branches)
+    return Switches(rows, columns.index("switch").to_numpy()[rows], whole, graph)
 
 
 def _all_closed(net: pp.pandapowerNet, closing: Indices, fusing: Indices) -> pp.pandapowerNet:

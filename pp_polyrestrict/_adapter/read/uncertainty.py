@@ -28,6 +28,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     """The reading, with limits that must hold wherever in its range each P and each Q lies."""
     if uncertainty is None:
         return reading
+    reading = replace(reading, uncertainty=uncertainty)
     by_case = uncertain_demand(reading, checked_uncertainty(reading, uncertainty))
     if not (by_case.centre.any() or by_case.radius.any()):
         return reading

@@ -72,8 +72,8 @@ def position_cells(net: pp.pandapowerNet, positions: pd.Series) -> dict[tuple[st
         if (rows < 0).any():
             missing = chosen.index[rows < 0][0]
             raise OptionError(f"This net has no {et} {missing}. Pass the net that was solved, or a copy.")
-        name = POSITION_COLUMNS[et]
-        cells[et, name] = _with_positions(net[et][name], rows, chosen.to_numpy())
+        name = "closed" if et == "switch" else POSITION_COLUMNS[et]
+        cells[et, name] = _with_positions(net[et][name], rows, chosen.to_numpy(bool if et == "switch" else None))
     return cells
 
 

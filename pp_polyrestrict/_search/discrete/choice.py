@@ -78,6 +78,11 @@ class Choice(ABC):
     def proposals(self, search: "Search") -> Iterator[Candidate]:
         """Yield what to try. Each is tried before the next is asked for, so `search.best` and `.latest` are current."""
 
+    @property
+    def decisions(self) -> int:
+        """How many decisions share the tolerance on the cost."""
+        return len(self.present)
+
     def moves(self, setting: Indices) -> int:
         """Return how many single moves lead from the present setting to this one."""
         return int(np.abs(setting - self.present).sum())
@@ -142,13 +147,16 @@ class Search:
         """A move away from the present setting has to gain this much."""
         sizes = cost_sizes(point)
         cost_size = max(sizes.present, _LEAST_COST_SHARE * sizes.whole) or 1.0
-        return self.tolerance * cost_size / math.sqrt(len(self.choice.present))
+        return self.tolerance * cost_size / math.sqrt(self.choice.decisions)
 
     def _attempt(self, candidate: Candidate) -> None:
-        self.rule_out(candidate.setting)
-        trial = self._wide_trial(candidate) if candidate.widely else self._near_trial(candidate)
+        self.consider(self._wide_trial(candidate) if candidate.widely else self._near_trial(candidate))
+
+    def consider(self, trial: Trial) -> None:
+        """Keep a trial if it is the best so far."""
+        self.rule_out(trial.setting)
         self.latest = Outcome(trial, self._gain(trial))
-        _log.debug("setting %s gains %.3g prices of a move", candidate.setting, self.latest.gain)
+        _log.debug("setting %s gains %.3g prices of a move", trial.setting, self.latest.gain)
         if self.latest.gain > 0:
             self.best = trial
 

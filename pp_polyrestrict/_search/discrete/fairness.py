@@ -40,14 +40,19 @@ def fairest_trial(choice: Choice, first: Trial, solve: Solve, budget: Budget, to
             return False
         return more_share > same_share or saved > tolerance * cost_sizes(start).present
 
-    share_cost = least_share_cost(problem, flexible)
-    fairest = _best_restated(choice, first, lambda there: replace(there, cost=share_cost), budget, tolerance)
+    def with_share_cost(there: Problem) -> Problem:
+        return replace(there, cost=least_share_cost(there, flexible))
+
+    fairest = _best_restated(choice, first, with_share_cost, budget, tolerance)
     assert fairest.point is not None
 
     lower = problem.units.lower.copy()
     lower[flexible] = np.maximum(lower[flexible], (common_share(fairest.point) - same_share) * full)
-    sharing = replace(problem.units, lower=lower)
-    cheapest = _best_restated(choice, fairest, lambda there: replace(there, units=sharing), budget, tolerance)
+
+    def keeping_share(there: Problem) -> Problem:
+        return replace(there, units=replace(there.units, lower=lower))
+
+    cheapest = _best_restated(choice, fairest, keeping_share, budget, tolerance)
 
     best = first
     candidates = [cheapest] if np.array_equal(cheapest.setting, fairest.setting) else [cheapest, fairest]
@@ -64,7 +69,7 @@ def fairest_trial(choice: Choice, first: Trial, solve: Solve, budget: Budget, to
 def _best_restated(
     choice: Choice, origin: Trial, restate: Callable[[Problem], Problem], budget: Budget, tolerance: float
 ) -> Trial:
-    """Search under another cost or other ranges. The result's point has those of the origin again, and no run."""
+    """Search under another cost or other ranges. The result's point has the user's again, and no run."""
     assert origin.point is not None
     problem = origin.point.problem
 
@@ -75,4 +80,5 @@ def _best_restated(
     first = Trial.solved(origin.setting, run)
     found = Search(choice, descend, first, run.answer.u, tolerance, budget.deadline, restate=restate).best_trial()
     assert found.point is not None
-    return Trial(found.setting, found.point.under(replace(found.point.problem, cost=problem.cost, units=problem.units)))
+    own = choice.stack_at(found.setting).problem
+    return Trial(found.setting, found.point.under(replace(found.point.problem, cost=own.cost, units=own.units)))

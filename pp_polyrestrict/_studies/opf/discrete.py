@@ -1,4 +1,4 @@
-"""The optimal power flow over the set-points and the positions of taps and shunts."""
+"""The optimal power flow over the set-points and the positions of taps, shunts and switches."""
 
 import time
 from collections.abc import Sequence
@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._adapter import Positions, Reading
+from ..._adapter import MOST_COMBINATIONS, Positions, Reading
 from ..._equations.interface import Formulation, Point
-from ..._errors import InfeasibleError
+from ..._errors import InfeasibleError, InvalidNetError, UnsupportedNetError
 from ..._model.arrays import Indices, Reals
 from ..._model.stack import Stack
 from ..._proofs import Certificate, NoDispatch
-from ..._search.discrete.choice import Candidate, Search, Trial
+from ..._search.discrete.choice import Candidate, Choice, Search, Trial
 from ..._search.discrete.fairness import fairest_trial
+from ..._search.discrete.switches import ClosedNet, Switching
 from ..._search.discrete.taps import Taps
 from ..._search.run import DEFAULT_TOLERANCE, Budget, Prices, Run, StopReason
 from ..._search.start import NoFeasiblePoint, feasible_start, warm_start
@@ -23,8 +24,6 @@ from ..secure.failures import infeasible_in
 from ..secure.members import Members
 from .solving import Fairness, is_shared_out, solve
 
-# A proof over all positions needs one for each combination. Beyond this many, none is claimed.
-MOST_COMBINATIONS = 40
 _MOST_NAMED = 5  # devices in a message
 
 
@@ -67,14 +66,14 @@ def solve_with_positions(
     solver = _Solver(members, positions, budget, fairness, tolerance)
     first = solver.warm_trial(last) or solver.cold_trial(members.formulation, positions.present)
     best = first
-    if positions.groups and (first.run is None or budget.iterations > 0):
+    if positions.has_choice and (first.run is None or budget.iterations > 0):
         best = solver.best_from(first, last)
 
     there = members.at_positions(positions, best.setting)
     if best.run is None:
         raise _no_positions_fit(there, positions, best, solver.certificates())
     run = best.run
-    if positions.groups and run.stop_reason is StopReason.NOTHING_TO_CONTROL:
+    if positions.has_choice and run.stop_reason is StopReason.NOTHING_TO_CONTROL:
         run = replace(run, stop_reason=budget.spent() or StopReason.CONVERGED)
     return Answer(there, run, best.setting, start=None if first.run is None else first.run.answer.u)
 
@@ -89,13 +88,33 @@ class _Solver:
     fairness: Fairness
     tolerance: float
     claims: dict[tuple[int, ...], NoDispatch | None] = field(default_factory=dict)
+    _latest_stack: dict[bytes, Stack] = field(
+        default_factory=dict
+    )  # a state is read to see that it can be, then solved
 
     @cached_property
-    def taps(self) -> Taps:
-        return Taps(self.positions.present, self.positions.last, self._stack_at)
+    def choice(self) -> Choice:
+        positions = self.positions
+        if positions.switches is None:
+            return Taps(positions.present, positions.last, self._stack_at)
+        few_states = positions.first_states if len(positions.first_states) <= MOST_COMBINATIONS else []
+        return Switching(
+            positions.present, positions.last, positions.states, few_states, self._stack_at, self._closed_net_at
+        )
 
     def _stack_at(self, setting: Indices) -> Stack:
-        return self.members.stack_at(self.positions, setting)
+        key = setting.tobytes()
+        if key not in self._latest_stack:
+            self._latest_stack.clear()
+            self._latest_stack[key] = self.members.stack_at(self.positions, setting)
+        return self._latest_stack[key]
+
+    def _closed_net_at(self, setting: Indices) -> ClosedNet:
+        switches = self.positions.switches
+        assert switches is not None
+        closed = self.members.on(self.positions.closed_reading(self.members.situations.base, setting))
+        edges = [switches.edges_in(reading.source.grid) for reading in closed.readings]
+        return ClosedNet(closed.problem, np.concatenate(edges), len(edges[0]))
 
     def solve(self, start: Point, widely: bool = False, prices: Prices | None = None) -> Run:
         """Each setting gets the whole budget of iterations."""
@@ -106,7 +125,7 @@ class _Solver:
         if last is None or last.start is None:
             return None
         members = self.members
-        prices = last.prices_for(members)
+        prices = None if self.positions.is_switched(last.setting) else last.prices_for(members)  # its rows differ
         start = warm_start(members.formulation, members.present, last.setpoints_for(members, last.start), prices)
         return None if start is None else Trial.solved(self.positions.present, self.solve(start, prices=prices))
 
@@ -114,7 +133,7 @@ class _Solver:
         try:
             return Trial.solved(setting, self.solve(feasible_start(formulation, self.members.present), widely=True))
         except NoFeasiblePoint as failure:
-            if not self.positions.groups:
+            if not self.positions.has_choice:
                 raise
             self.claims[tuple(setting)] = failure.claim
             return Trial(setting, failure.nearest)
@@ -124,14 +143,15 @@ class _Solver:
         if not self._shares_fairly(first):
             guess = None
             if last is not None:
-                guess = Candidate(last.setting, last.setpoints_for(self.members, last.run.answer.u), first.point)
+                near = None if self.positions.is_switched(last.setting) else first.point
+                guess = Candidate(last.setting, last.setpoints_for(self.members, last.run.answer.u), near)
             best = self._search(first, guess)
         if best.run is None and self.positions.combinations <= MOST_COMBINATIONS:
             best = self._try_all(best)
             if best.run is not None:
                 best = self._search(best)
         if self._shares_fairly(best):
-            best = fairest_trial(self.taps, best, self.solve, self.budget, self.tolerance)
+            best = fairest_trial(self.choice, best, self.solve, self.budget, self.tolerance)
         return best
 
     def _shares_fairly(self, trial: Trial) -> bool:
@@ -139,16 +159,20 @@ class _Solver:
 
     def _search(self, first: Trial, guess: Candidate | None = None) -> Trial:
         u = self.members.problem.units.project(self.members.present)
-        return Search(self.taps, self.solve, first, u, self.tolerance, self.budget.deadline, guess).best_trial()
+        return Search(self.choice, self.solve, first, u, self.tolerance, self.budget.deadline, guess).best_trial()
 
     def _try_all(self, nearest: Trial) -> Trial:
         """The result is at any other setting that fits, or else the nearest miss."""
-        others = [setting for setting in self.positions.every() if self.taps.moves(setting)]
+        others = [setting for setting in self.positions.every() if self.choice.moves(setting)]
         others.sort(key=lambda setting: np.abs(setting - nearest.setting).sum())
         for setting in others:
             if time.perf_counter() >= self.budget.deadline:
                 break
-            trial = self.cold_trial(self.taps.formulation_at(setting), setting)
+            try:
+                formulation = self.choice.formulation_at(setting)
+            except (InvalidNetError, UnsupportedNetError):  # a switching state that cannot be modelled
+                continue
+            trial = self.cold_trial(formulation, setting)
             if trial.run is not None:
                 return trial
             if trial.violation < nearest.violation:
@@ -157,11 +181,11 @@ class _Solver:
 
     def certificates(self) -> list[Certificate]:
         """There is one for each setting, which says that it has no dispatch, or else there are none at all."""
-        if len(self.claims) < self.positions.combinations:
+        if len(self.claims) < self.positions.combinations or self.positions.untried:
             return []
         certificates = []
         for setting in self.positions.every():
-            certificate = certificate_if_proved(self.taps.stack_at(setting), self.claims[tuple(setting)])
+            certificate = certificate_if_proved(self.choice.stack_at(setting), self.claims[tuple(setting)])
             if certificate is None:
                 return []
             certificates.append(certificate)
@@ -172,13 +196,31 @@ def _no_positions_fit(
     members: Members, positions: Positions, nearest: Trial, certificates: Sequence[Certificate]
 ) -> InfeasibleError:
     """The members are at the positions of the nearest miss."""
-    values = zip(positions.devices, positions.values(nearest.setting), strict=True)
-    moved = [f"{device.name} at {value}" for device, value in values if value != device.positions[device.present]]
+    values = positions.series(nearest.setting)
+    moved = [
+        _at_position(*name, value) for name, value in values[values != positions.values(positions.present)].items()
+    ]
     where = ", ".join(moved[:_MOST_NAMED]) or "the present positions"
     if len(moved) > _MOST_NAMED:
         where += f" and {len(moved) - _MOST_NAMED} more moved"
     if certificates:
-        lead = f"No dispatch exists within the limits, at any position of the taps and shunts. At best, with {where}"
+        lead = f"No dispatch exists within the limits, {_every_position(positions)}. At best, with {where}"
     else:
         lead = f"No positions and dispatch within the limits were found, though some may exist. Nearest, with {where}"
     return infeasible_in(members, nearest.point, lead, certificates)
+
+
+def _at_position(et: str, element: int, value: int) -> str:
+    if et == "switch":
+        return f"switch {element} {'closed' if value else 'open'}"
+    return f"{et} {element} at {value}"
+
+
+def _every_position(positions: Positions) -> str:
+    taps = "at any position of the taps and shunts"
+    if positions.switches is None:
+        return taps
+    states = "in any allowed state of the switches"
+    if np.isfinite(positions.most_operations):
+        states += f" that max_switch_operations={positions.most_operations} reaches"
+    return f"{taps}, and {states}" if positions.groups else states

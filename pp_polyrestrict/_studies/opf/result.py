@@ -34,8 +34,8 @@ class OPFResult(Result):
             with a warning, where the positions have too many combinations.
         gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
         notes: The text of each warning of the call.
-        positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, and the
-            `step` of each such shunt.
+        positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, the
+            `step` of each such shunt, and for each controllable switch 1 if it is closed and 0 if it is open.
         options, version: The options of the call, and the version of the package.
 
     Example:
@@ -83,7 +83,7 @@ class OPFResult(Result):
         """Write the set-points into the net's input tables, so that a plain `pp.runpp` reproduces the result.
 
         The controllable units get `scaling` 1. A gen gets `p_mw` and `vm_pu`, and a controllable slack `vm_pu`.
-        The `positions` go into `tap_pos` and `step`.
+        The `positions` go into `tap_pos`, `step` and `closed`.
         """
         cells = position_cells(net, self.positions)  # first, so that a wrong net is refused before any is written
         apply_setpoints(net, self.setpoints)

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..._adapter import Reading
+from ..._adapter import Positions, Reading
 from ..._equations.interface import Point
 from ..._errors import InvalidNetError
 from ..._search.fairness import flexible_units, share_fairly
@@ -20,6 +20,7 @@ _NOTHING_TO_SHARE = (
     "no controllable plant or load has a range of power that the cost wants used in full. "
     "Set max_p_mw and a negative price on those that should share, or leave it out."
 )
+_NO_SWITCH = "this study operates no switch. Set net.switch.controllable for a balanced OPF, or leave it out."
 
 
 def solve(
@@ -51,3 +52,9 @@ def note_idle_fairness(study: Study) -> None:
     """Say that `fairness` found nothing to share among, if it was given."""
     if study.options["fairness"] is not None:
         study.note_no_effect("fairness", _NOTHING_TO_SHARE)
+
+
+def note_idle_cap(study: Study, positions: Positions) -> None:
+    """Say that `max_switch_operations` has no switches to cap, if it was given."""
+    if positions.switches is None and study.options.get("max_switch_operations") is not None:
+        study.note_no_effect("max_switch_operations", _NO_SWITCH)

@@ -42,7 +42,7 @@ from .confirming import certify_answer, cross_check_others
 from .discrete import Answer, solve_with_positions
 from .prices import binding_table, marginal_costs
 from .result import OPFResult
-from .solving import Fairness, is_shared_out, note_idle_fairness
+from .solving import Fairness, is_shared_out, note_idle_cap, note_idle_fairness
 
 # The values of the paper's own case study.
 _PAPERS_DELTA = 0.1
@@ -69,6 +69,7 @@ def runopp(
     delta: float | None = None,
     epsilon: float | None = None,
     fairness: Fairness = None,
+    max_switch_operations: int | None = None,
     three_phase: bool = False,
     cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outages: Mapping[str, Any] | Literal["all"] | None = None,
@@ -80,7 +81,8 @@ def runopp(
 
     Reads what `pp.runopp` reads, and fills `net.res_*`, `net.res_cost` and `net.OPF_converged`. With no costs it
     minimises the losses. The answer is a local optimum, proved feasible and confirmed by `pp.runpp`. The default method
-    also chooses the `tap_pos` of each controllable trafo and trafo3w, and the `step` of each controllable shunt.
+    also chooses the `tap_pos` of each controllable trafo and trafo3w, the `step` of each controllable shunt, and the
+    state of each controllable switch.
 
     Args:
         net: Its input tables are not changed.
@@ -98,6 +100,7 @@ def runopp(
         epsilon: For method="paper", the relative change in cost at which to stop. 0.01 if not given.
         fairness: With "proportional", all plants and flexible loads first get the largest common share of their
             `max_p_mw`, and then those that no binding limit holds get more.
+        max_switch_operations: The most switches whose state may differ from that in `net.switch`.
         three_phase: Keep the limits on every phase. This is `runopp_3ph`.
         cases: Profiles with a row for each further case in which the same set-points and positions keep the limits.
             The cost and the results are those of the net as it stands.
@@ -136,6 +139,7 @@ def runopp(
             delta=delta,
             epsilon=epsilon,
             fairness=fairness,
+            max_switch_operations=max_switch_operations,
             three_phase=three_phase,
             cases=cases,
             outages=outages,
@@ -182,9 +186,12 @@ def _check_combinations(study: Study) -> None:
 def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     """Take a study with checked options through the other stages, and write its answer to the net."""
     is_paper = study.options.get("method") == "paper"
-    purpose = Purpose(holding="never" if is_paper else "where_useful")
+    keeps_switches = is_paper or study.options["three_phase"]
+    purpose = Purpose(holding="never" if is_paper else "where_useful", switches=not keeps_switches)
     situations = study.read_situations(net, purpose, as_it_stands=True)
-    positions = Positions() if is_paper else read_positions(situations.base.source)
+    cap = study.options.get("max_switch_operations")
+    positions = Positions() if is_paper else read_positions(situations.base.source, cap)
+    note_idle_cap(study, positions)
 
     found = _solve(study, situations, positions)
     members = found.members  # at the chosen positions
@@ -219,7 +226,7 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     write_results(net, reading, checked.solved, result.cost, marginal_costs(members, answer, run.prices))
     if not study.options.get("bound"):
         return result
-    return with_bound(study, result, Members(situations, members.numbers))
+    return with_bound(study, result, Members(situations, members.numbers), positions)
 
 
 def _solve(study: Study, situations: Situations, positions: Positions) -> Answer:

@@ -16,6 +16,7 @@ from ..._adapter import (
     describe,
     entry_labels,
     has_positions,
+    has_taps,
     labelled,
     limit_of,
     limit_table,
@@ -71,7 +72,8 @@ def certificate_if_proved(cases: Problem | Stack, claim: Claim | None) -> Certif
 def no_dispatch_lead(reading: Reading, cases: Problem | Stack, failure: NoFeasiblePoint) -> Lead:
     """What can be said of a search on these cases that has failed. The reading is that of the first."""
     if has_positions(reading.columns.net):  # others might fit, so nothing is proved
-        return Lead("No dispatch within the limits was found with the taps and shunts kept where they are. At best")
+        kept = "switches" if not has_taps(reading.columns.net) else "taps and shunts"
+        return Lead(f"No dispatch within the limits was found with the {kept} kept where they are. At best")
 
     certificate = certificate_if_proved(cases, failure.claim)
     has_choice = len((cases.problem if isinstance(cases, Stack) else cases).units.free) > 0

@@ -189,6 +189,7 @@ OPTIONS = {
     # Optimal power flow
     "bound": Option(check_flag),
     "fairness": Option(_one_of("proportional"), may_be_none=True),
+    "max_switch_operations": Option(check_count, may_be_none=True),
     # The published method
     "delta": Option(_check_from_zero, may_be_none=True),  # pp.runopp has a `delta` too, which may be 0
     "epsilon": Option(partial(check_number, below=1.0), may_be_none=True),

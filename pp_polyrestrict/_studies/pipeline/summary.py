@@ -131,7 +131,7 @@ def _group_name(et: str, elements: pd.Index) -> str:
 
 
 def _position_column(et: str) -> str:
-    return "step" if et == "shunt" else "tap_pos"
+    return {"shunt": "step", "switch": "closed"}.get(et, "tap_pos")
 
 
 def position_name(et: str, element: int) -> str:
@@ -139,7 +139,12 @@ def position_name(et: str, element: int) -> str:
 
 
 def positions(chosen: pd.Series) -> str:
-    rows = [f"{et} {element}: {_position_column(et)} = {value}" for (et, element), value in chosen.items()]
+    """Most switches are closed, so only the open ones are named."""
+    is_switch = chosen.index.get_level_values(0) == "switch"
+    rows = [f"{et} {element}: {_position_column(et)} = {value}" for (et, element), value in chosen[~is_switch].items()]
+    if is_switch.any():
+        opened = [str(element) for _, element in chosen.index[is_switch & (chosen == 0)]]
+        rows.insert(0, shortened(f"open switches: {', '.join(opened) or 'none'}"))
     return listed("Chosen positions:", rows)
 
 

@@ -30,7 +30,8 @@ class ProfileResult(PhasedResult):
         min_p_mw, max_p_mw: For envelopes: by (et, element).
         min_limit, max_limit: For envelopes: what ends each range on that side, by (et, element).
         notes: The text of each warning of the call.
-        positions: For the OPF: each controllable transformer's `tap_pos` and shunt's `step`, by (et, element).
+        positions: For the OPF: each controllable transformer's `tap_pos` and shunt's `step`, and 1 for each
+            controllable switch that is closed, by (et, element).
         phases: With `three_phase`, the same tables for each phase, by names such as "p_a_mw", "max_p_a_mw" and
             "vm_a_pu". They are attributes too. A unit has NaN in the tables that do not apply to it.
         binding: A row for each limit of the net that binds at each step: `step`, `et`, `element`, `column`, `limit`
@@ -84,6 +85,8 @@ class ProfileResult(PhasedResult):
     def _position_ranges(self) -> list[str]:
         if self.positions is None:
             return []
-        by_device = self.positions.astype(float).items()
+        positions = self.positions.astype(float)
+        is_idle = (positions.columns.get_level_values(0) == "switch") & (positions.min() == 1)  # closed throughout
+        by_device = positions.loc[:, ~is_idle].items()
         ranges = [summary.span(summary.position_name(*device), values) for device, values in by_device]
         return [text for text in ranges if text]

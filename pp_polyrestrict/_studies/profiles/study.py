@@ -8,11 +8,11 @@ from typing import Any, Literal
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import Finding, Purpose, Uncertainty, read_positions, untracked_energy
+from ..._adapter import Finding, Positions, Purpose, Uncertainty, read_positions, untracked_energy
 from ..._errors import OptionError
 from ..._warning_filters import filters_kept
 from ..envelopes import Rule, envelope_purpose
-from ..opf.solving import Fairness, note_idle_fairness
+from ..opf.solving import Fairness, note_idle_cap, note_idle_fairness
 from ..pipeline import Study
 from .blocks import Blocks, run_in_process, run_on_executor
 from .result import ProfileResult
@@ -35,6 +35,7 @@ def run_profiles(
     block_size: int = 96,
     progress: bool = True,
     fairness: Fairness = None,
+    max_switch_operations: int | None = None,
     three_phase: bool = False,
     time_limit_s: float | None = None,
     **pandapower_keywords: Any,
@@ -57,6 +58,7 @@ def run_profiles(
             but not on the executor.
         progress: Show a progress bar.
         fairness: As for `runopp`.
+        max_switch_operations: As for `runopp`. Each time step counts from the state in `net.switch`.
         three_phase: Keep the limits on every phase, as `runopp_3ph` does.
         time_limit_s: After this time, return the finished steps. In this process, a step under way still finishes.
         pandapower_keywords: As for `runopp`.
@@ -81,6 +83,7 @@ def run_profiles(
         block_size=block_size,
         progress=progress,
         fairness=fairness,
+        max_switch_operations=max_switch_operations,
         three_phase=three_phase,
         time_limit_s=time_limit_s,
     )
@@ -88,16 +91,19 @@ def run_profiles(
     if study == "opf":
         if rule != _DEFAULT_RULE:
             call.note_no_effect("rule", 'it shares out envelopes. Pass study="envelopes", or use fairness for the OPF.')
-        series = call.read_series(net, profiles, Purpose())
+        series = call.read_series(net, profiles, Purpose(switches=not three_phase))
         source = series.reading.source
-        job = OPFJob(source, uncertainty, cross_check_every, fairness, read_positions(source))
+        positions = read_positions(source, max_switch_operations)
+        job = OPFJob(source, uncertainty, cross_check_every, fairness, positions)
     else:
+        positions = Positions()
         if fairness is not None:
             raise OptionError('fairness is for study="opf". Envelopes are shared out by their `rule`.')
         chosen = "" if rule == "proportional" else "p"  # that rule refuses a unit with no limit, so it needs no warning
         series = call.read_series(net, profiles, envelope_purpose(enforce_sn_mva), chosen, holds_q=True)
         job = EnvelopeJob(series.reading.source, uncertainty, cross_check_every, rule)
     store = Store(series.profiles.steps, job.tables(series.reading))
+    note_idle_cap(call, positions)
     call.note(untracked_energy(series.reading))
     call.warn()
 

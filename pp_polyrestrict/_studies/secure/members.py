@@ -55,7 +55,10 @@ class Members:
         if len(self) == 1:
             return stack(problems)
         weights = np.arange(len(self)) == 0
-        return stack(problems, chosen_voltages=self.first.voltage.controllable, weights=weights.astype(float))
+        layout = self.first.problem.units.layout
+        is_chosen = np.zeros(layout.voltages, bool)
+        is_chosen[layout.voltage_of_port] = self.first.voltage.controllable
+        return stack(problems, chosen_voltages=is_chosen, weights=weights.astype(float))
 
     @property
     def problem(self) -> Problem:
@@ -103,19 +106,21 @@ class Members:
         V = point.V[self.stack.islands.nodes[member]]
         return self.readings[member].formulation.point_at(u, V, self.quantities_of(member, point))
 
-    def at_positions(self, positions: Positions, setting: Indices) -> "Members":
-        """The same members, with the taps and shunts at this setting. These must be at the present one."""
-        if (setting == positions.present).all():
-            return self
+    def on(self, base: Reading) -> "Members":
+        """The same members, for the same net at other positions."""
         situations = self.situations
-        if len(situations) == 1:
-            return replace(self, situations=replace(situations, base=positions.reading_at(situations.base, setting)))
-        return replace(self, situations=situations.at_positions(positions, setting))
+        if base is situations.base:
+            return self
+        return replace(self, situations=replace(situations, base=base) if len(situations) == 1 else situations.on(base))
+
+    def at_positions(self, positions: Positions, setting: Indices) -> "Members":
+        """The same members at this setting. These must be at the present one."""
+        return self.on(positions.reading_at(self.situations.base, setting))
 
     def stack_at(self, positions: Positions, setting: Indices) -> Stack:
-        """The stack of `at_positions`, which one situation gets without a new reading."""
+        """The stack of `at_positions`, which one situation gets at other taps without a new reading."""
         if len(self.situations) == 1:
-            return stack([positions.problem_at(self.problem, setting)])
+            return stack([positions.problem_at(self.first, setting)])
         return self.at_positions(positions, setting).stack
 
     def limit_table(

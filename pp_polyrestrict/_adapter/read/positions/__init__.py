@@ -1,5 +1,5 @@
-"""Tap positions and shunt steps as decisions: which move together, and the problem at any of their settings."""
+"""Taps, shunts and switches as decisions: which move together, and the problem at any of their settings."""
 
-from .settings import Positions, no_positions, read_positions
+from .settings import MOST_COMBINATIONS, Positions, no_positions, read_positions
 
-__all__ = ["Positions", "no_positions", "read_positions"]
+__all__ = ["MOST_COMBINATIONS", "Positions", "no_positions", "read_positions"]

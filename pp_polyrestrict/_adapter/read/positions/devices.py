@@ -37,7 +37,7 @@ _Rows = dict[int, pd.Series]  # the cells of some rows of one table
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """One that no slack reaches has no branch and no node."""
+    """One that no slack reaches has no winding and no bus."""
 
     et: str
     row: int  # in its table
@@ -45,13 +45,19 @@ class Device:
     positions: range
     present: int  # an index into `positions`, as is `neutral`
     neutral: int
-    branches: Indices  # a transformer's, in the network
-    nodes: Indices  # a shunt's
+    windings: Indices  # of a transformer's branches
+    buses: Indices  # a shunt's row of net.bus
     values: Complexes  # by position: the `branch_values` of its branches, or a shunt's admittance
 
     @property
     def name(self) -> str:
         return f"{self.et} {self.label}"
+
+    def branches_in(self, converted: Converted) -> tuple[Indices, Indices]:
+        """A transformer's branches in any switching state, and their places in `values`."""
+        branches = np.flatnonzero((converted.branch_row == self.row) & (converted.branch_et == self.et))
+        branches = branches[np.isin(converted.winding[branches], self.windings)]
+        return branches, np.searchsorted(self.windings, converted.winding[branches])
 
 
 def branch_values(branches: Branches | Converted) -> Complexes:
@@ -74,7 +80,7 @@ def read_devices(source: Source) -> list[Device]:
 
 
 def _tap_faults(device: Device) -> Iterator[str]:
-    if not len(device.branches) or len(device.positions) == 1:
+    if not len(device.windings) or len(device.positions) == 1:
         return
     values = device.values
     if not (np.isfinite(values).all() and values[:, IMPEDANCE].all() and values[:, TAP].all()):
@@ -84,7 +90,7 @@ def _tap_faults(device: Device) -> Iterator[str]:
 
 
 def _device(
-    et: str, row: int, cells: pd.Series, values: Complexes, branches: Indices = _NONE, nodes: Indices = _NONE
+    et: str, row: int, cells: pd.Series, values: Complexes, windings: Indices = _NONE, buses: Indices = _NONE
 ) -> Device:
     positions = position_range(et, cells)
     present = cells[POSITION_COLUMNS[et]]
@@ -97,8 +103,8 @@ def _device(
         positions=positions,
         present=int(present) - positions.start,
         neutral=int(neutral) - positions.start,
-        branches=branches,
-        nodes=nodes,
+        windings=windings,
+        buses=buses,
         values=values,
     )
 
@@ -118,7 +124,7 @@ def _shunt(source: Source, row: int, cells: pd.Series) -> Device:
     rated_kv = np.nan_to_num(cells.get("vn_kv", np.nan), nan=net.bus.vn_kv.iat[bus])
     base_kv = grid.converted.base_kv[grid.converted.bus_row[bus]]
     admittance = power.conj() * (base_kv / rated_kv) ** 2 / net.sn_mva
-    return _device("shunt", row, cells, admittance[:, None], nodes=grid.bus_node[[bus]])
+    return _device("shunt", row, cells, admittance[:, None], buses=np.array([bus]))
 
 
 def _own_table(net: pp.pandapowerNet, et: str, cells: pd.Series) -> pd.DataFrame:
@@ -145,7 +151,7 @@ def _transformers(source: Source, rows: dict[str, _Rows]) -> Iterator[Device]:
             branches = np.flatnonzero((converted.branch_et == et) & (converted.branch_row == row))
             count = len(position_range(et, cells))
             by_position = branch_of[next_copy : next_copy + count, converted.winding[branches]]
-            yield _device(et, row, cells, values[:, by_position].swapaxes(0, 1), branches=branches)
+            yield _device(et, row, cells, values[:, by_position].swapaxes(0, 1), windings=converted.winding[branches])
             next_copy += count
 
 

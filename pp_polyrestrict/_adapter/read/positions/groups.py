@@ -27,7 +27,7 @@ class Group:
 def group_devices(source: Source, devices: list[Device]) -> list[Group]:
     """The groups that have a choice."""
     by_row = {(device.et, device.row): device for device in devices}
-    groups = [_alone(device) for device in devices if len(device.nodes)]
+    groups = [_alone(device) for device in devices if len(device.buses)]
     faults: list[str] = []
     for et, rows in _parallel_transformers(source):
         members = [by_row[et, row] for row in rows if (et, row) in by_row]

@@ -1,4 +1,4 @@
-"""The problem at any setting of the taps and shunts."""
+"""The problem at any setting of the taps, shunts and switches."""
 
 import math
 from collections.abc import Iterator
@@ -8,83 +8,165 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...._model.arrays import Indices, Reals
+from ...._errors import UnsupportedNetError
+from ...._model.arrays import Indices, Mask, Reals
 from ...._model.network import Network
 from ...._model.problem import Problem
-from ...check.positions import POSITION_COLUMNS, has_positions
+from ...._model.switch_states import SwitchStates
+from ...check.positions import POSITION_COLUMNS, has_taps
 from ..columns import Key
 from ..layout import element_index
 from ..reading import Reading, Source
+from ..rewiring import rewire, source_on
+from ..switches import Switches, read_switches
+from ..uncertainty import with_uncertainty
 from .devices import END_SHUNT, IMPEDANCE, TAP, Device, branch_values, read_devices
 from .groups import Group, group_devices
+
+# A proof over all positions needs one for each combination. Beyond this many, none is claimed.
+MOST_COMBINATIONS = 40
+_OTHER_SETPOINTS = (
+    "net.switch: a state would change which voltages can be chosen on their own. Keep that coupler fixed."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """A setting has a number for each group, which picks its positions. A device with no choice is in no group."""
+    """A setting has a number for each group, which picks its positions, and then 1 or 0 for each controllable switch.
+
+    A device with no choice is in no group.
+    """
 
     devices: tuple[Device, ...] = ()
     groups: tuple[Group, ...] = ()
+    switches: Switches | None = None
+    most_operations: float = math.inf
+
+    @property
+    def has_choice(self) -> bool:
+        return bool(self.groups) or self.switches is not None
 
     @cached_property
     def present(self) -> Indices:
-        return np.array([group.present for group in self.groups], int)
+        closed = () if self.switches is None else self.switches.present
+        return np.array([*(group.present for group in self.groups), *closed], int)
 
     @cached_property
     def last(self) -> Indices:
+        """The last number of each group."""
         return np.array([len(group.settings) - 1 for group in self.groups], int)
+
+    def state_of(self, setting: Indices) -> Mask:
+        return setting[len(self.groups) :].astype(bool)
+
+    def is_switched(self, setting: Indices) -> bool:
+        return bool((self.state_of(setting) != self.state_of(self.present)).any())
+
+    @cached_property
+    def states(self) -> SwitchStates:
+        assert self.switches is not None
+        return SwitchStates(self.switches.graph, self.most_operations)
+
+    @cached_property
+    def first_states(self) -> list[Mask]:
+        """All switching states, unless they are more than `MOST_COMBINATIONS`."""
+        return [np.zeros(0, bool)] if self.switches is None else self.states.up_to(MOST_COMBINATIONS)
 
     @property
     def combinations(self) -> int:
-        return math.prod(len(group.settings) for group in self.groups)
+        """Their number, or with switches some number beyond `MOST_COMBINATIONS` where it is."""
+        return math.prod(len(group.settings) for group in self.groups) * len(self.first_states)
 
     def every(self) -> Iterator[Indices]:
-        return (np.array(setting, int) for setting in np.ndindex(*self.last + 1))
+        for closed in self.first_states:
+            yield from (np.array([*taps, *closed], int) for taps in np.ndindex(*self.last + 1))
+
+    @cached_property
+    def untried(self) -> tuple[str, ...]:
+        """The elements that switching gives positions which are not among `every`. Nothing is proved over those."""
+        switches = self.switches
+        if switches is None or self.most_operations == 0:
+            return ()
+        graph = switches.graph
+        reaches_the_dark = np.append(self.states.borders_on_dark, False)[graph.switch_edge] & ~graph.present
+        spare = (each for each in self.devices if switches.edges_of(each.et, each.row).sum() > len(each.windings))
+        in_parallel = (device for group in self.groups if len(group.members) > 1 for device in group.members)
+        return (
+            *(f"switch {label}" for label in switches.labels[reaches_the_dark]),
+            *(device.name for device in spare),
+            *(device.name for device in in_parallel),
+        )
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        return element_index([device.et for device in self.devices], [device.label for device in self.devices])
+        labels = [] if self.switches is None else self.switches.labels.tolist()
+        ets = [*(device.et for device in self.devices), *["switch"] * len(labels)]
+        return element_index(ets, [*(device.label for device in self.devices), *labels])
 
     def _moves(self, setting: Indices) -> Iterator[tuple[Device, int]]:
         """Each device of a group that the setting moves, with its index into its positions."""
-        for number in np.flatnonzero(setting != self.present):
+        for number in np.flatnonzero((setting != self.present)[: len(self.groups)]):
             group = self.groups[number]
             yield from zip(group.members, group.settings[setting[number]].tolist(), strict=True)
 
     def values(self, setting: Indices) -> Indices:
-        """Each device's `tap_pos` or `step`."""
+        """Each device's `tap_pos` or `step`, and 1 for each switch that is closed."""
         moved = dict(self._moves(setting))
-        return np.array([device.positions[moved.get(device, device.present)] for device in self.devices], np.int64)
+        of_devices = (device.positions[moved.get(device, device.present)] for device in self.devices)
+        return np.array([*of_devices, *self.state_of(setting)], np.int64)
 
     def series(self, setting: Indices) -> pd.Series:
         return pd.Series(self.values(setting), self.index, name="position")
 
-    def _network(self, network: Network, setting: Indices) -> Network:
+    def _network(self, reading: Reading, setting: Indices) -> Network:
+        """The reading has the present taps, in any switching state."""
+        grid = reading.source.grid
+        network = reading.problem.network
         shunt = network.shunt.copy()
         values = branch_values(network.branches)
         for device, index in self._moves(setting):
             if device.et == "shunt":
-                shunt[device.nodes] += device.values[index] - device.values[device.present]
+                shunt[grid.bus_node[device.buses]] += device.values[index] - device.values[device.present]
             else:
-                values[:, device.branches] = device.values[index]
-        branches = replace(network.branches, impedance=values[IMPEDANCE], end_shunt=values[END_SHUNT], tap=values[TAP])
-        return replace(network, branches=branches, shunt=shunt)
+                branches, columns = device.branches_in(grid.converted)
+                values[:, branches] = device.values[index][:, columns]
+        tapped = replace(network.branches, impedance=values[IMPEDANCE], end_shunt=values[END_SHUNT], tap=values[TAP])
+        return replace(network, branches=tapped, shunt=shunt)
 
-    def problem_at(self, problem: Problem, setting: Indices) -> Problem:
-        """`problem` is at the present positions. Ratings, and so the limit rows, do not depend on a tap."""
-        return replace(problem, network=self._network(problem.network, setting))
+    def problem_at(self, reading: Reading, setting: Indices) -> Problem:
+        """The problem of `reading_at`. Ratings, and so the limit rows, do not depend on a tap."""
+        reading = self._switched(reading, setting)
+        return replace(reading.problem, network=self._network(reading, setting))
 
     def reading_at(self, reading: Reading, setting: Indices) -> Reading:
-        """The reading of a net whose tables hold these positions."""
-        if (setting == self.present).all():
+        """The reading of a net whose tables hold these positions, from that at the present ones."""
+        return self._tapped(self._switched(reading, setting), setting)
+
+    def closed_reading(self, reading: Reading, setting: Indices) -> Reading:
+        """The reading at these taps with each switch closed that may be. It serves estimates alone."""
+        assert self.switches is not None
+        grid = rewire(self.switches.whole, ~self.states.borders_on_dark).grid
+        return self._tapped(_read_again(reading, source_on(reading.source, reading.source.columns, grid)), setting)
+
+    def _switched(self, reading: Reading, setting: Indices) -> Reading:
+        if self.switches is None or not self.is_switched(setting):
             return reading
+        switched = _read_again(reading, self.switches.source_at(reading.source, self.state_of(setting)))
+        chosen = switched.source.setpoints.held[switched.voltage.controllable]
+        if not np.array_equal(np.sort(chosen), reading.source.setpoints.held[reading.voltage.controllable]):
+            raise UnsupportedNetError([_OTHER_SETPOINTS])
+        return switched
+
+    def _tapped(self, reading: Reading, setting: Indices) -> Reading:
         cells: dict[Key, Reals] = {}
         for device, index in self._moves(setting):
             key = (device.et, POSITION_COLUMNS[device.et])
             if key not in cells:
                 cells[key] = reading.columns(*key).astype(float)
             cells[key][device.row] = device.positions[index]
-        grid = replace(reading.source.grid, network=self._network(reading.problem.network, setting))
+        if not cells:
+            return reading
+        grid = replace(reading.source.grid, network=self._network(reading, setting))
         columns = reading.columns.replacing({**reading.columns.replaced, **cells})
         return replace(
             reading,
@@ -95,13 +177,20 @@ class Positions:
         )
 
 
+def _read_again(reading: Reading, source: Source) -> Reading:
+    """The same time step, with the same uncertainty, on another grid."""
+    return with_uncertainty(source.at(reading.columns.replaced), reading.uncertainty)
+
+
 def no_positions() -> pd.Series:
     return Positions().series(np.zeros(0, int))
 
 
-def read_positions(source: Source) -> Positions:
-    """This raises an error for each controllable transformer or shunt whose position cannot be chosen."""
-    if source.grid.network.phases is not None or not has_positions(source.columns.net):
+def read_positions(source: Source, most_operations: int | None = None) -> Positions:
+    """This raises an error for each controllable transformer, shunt or switch whose position cannot be chosen."""
+    if source.grid.network.phases is not None:
         return Positions()
-    devices = read_devices(source)
-    return Positions(tuple(devices), tuple(group_devices(source, devices)))
+    devices = read_devices(source) if has_taps(source.columns.net) else []
+    groups = group_devices(source, devices) if devices else []
+    cap = math.inf if most_operations is None else most_operations
+    return Positions(tuple(devices), tuple(groups), read_switches(source), cap)

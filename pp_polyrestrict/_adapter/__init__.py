@@ -32,7 +32,7 @@ from .read.storage import FinalSoc, read_storage, schedule_findings
 from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .situations import Group, Situations, read_situations
-from .write.crosscheck import AGREEMENT_PU, Checked, cross_check
+from .write.crosscheck import AGREEMENT_PU, Checked, NewCurve, cross_check
 from .write.exchange import grid_exchange
 from .write.findings import (
     answer_findings,
@@ -75,6 +75,7 @@ __all__ = [
     "Finding",
     "Group",
     "NeedTable",
+    "NewCurve",
     "Outage",
     "Positions",
     "Profiles",

@@ -101,5 +101,5 @@ def validate(net: pp.pandapowerNet, *, three_phase: bool = False, **pandapower_k
     study.note(unread_cells(reading))
     if three_phase:
         study.note(phase_findings(reading))
-    checked = study.cross_check(reading, point)
+    checked = study.cross_check(reading, point, taps="present")
     return validation_of(checked, **study.record())

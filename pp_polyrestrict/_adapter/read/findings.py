@@ -8,6 +8,7 @@ from ..._model.arrays import Mask
 from ..check.schema import PHASE_TABLES
 from ..notes import Finding
 from .capability import Chart
+from .followers import beyond_q_limits
 from .limits.curves import supplied_charts
 from .reading import Reading
 
@@ -41,6 +42,10 @@ _CURVE_CUT = (
     "min_q_mvar or max_q_mvar of {names} cuts into its capability curve. Both are kept here, where pandapower takes "
     "the curve alone. Leave those two empty to use the whole curve."
 )
+_BEYOND_Q_LIMITS = (
+    "The Q of {names} follows its DERController, which can take it beyond min_q_mvar or max_q_mvar. The answer does "
+    "not keep those. Widen them, or pass enforce_q_lims=True to have an sgen's curve clipped there."
+)
 _SAME_POWER_MW = 1e-9  # a limit that is this close to a curve's end was meant to be on it
 
 
@@ -54,6 +59,7 @@ def reading_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
         found[_UNSUPPLIED] = source.layout.names(source.layout.node < 0)
         found[_HELD_FIXED] = _asymmetric_units(reading)
         found[_SCALED] = source.layout.names(source.scaled_units)
+        found[_BEYOND_Q_LIMITS] = tuple(_curves_beyond_q_limits(reading))
         found[_CURVE_ENDS] = tuple(_short_curves(reading))
     yield from (Finding(text, names) for text, names in found.items() if names)
 
@@ -86,6 +92,13 @@ def _holds_with_endless_q(reading: Reading) -> Mask:
     found = np.zeros(len(source.layout), bool)
     found[source.source_unit[endless & sources.held & (source.source_unit >= 0)]] = True
     return found
+
+
+def _curves_beyond_q_limits(reading: Reading) -> Iterator[str]:
+    columns = reading.columns
+    for followers in columns.followers:
+        if not followers.is_clipped:
+            yield from columns.names(followers.table, beyond_q_limits(columns, followers))
 
 
 def _asymmetric_units(reading: Reading) -> tuple[str, ...]:

@@ -147,11 +147,10 @@ def with_following_q(columns: Columns, table: str, deviations: Reals) -> Reals:
         rows = followers.rows
         curve = followers.plant.curve
         in_p = deviations[:, 0][..., rows]
-        if followers.plant.kind is CurveKind.BY_VOLTAGE:
-            in_q = np.zeros(in_p.shape)
-        elif followers.plant.kind is CurveKind.FACTOR_BY_VOLTAGE:
+        in_q: Reals = np.zeros(in_p.shape)
+        if followers.plant.kind is CurveKind.FACTOR_BY_VOLTAGE:
             in_q = np.concatenate([in_p * curve.y.min(), in_p * curve.y.max()])
-        else:
+        elif followers.plant.kind is CurveKind.BY_POWER:
             size = columns(table, "scaling")[..., rows] * followers.sn_mva
             share = columns(table, "p_mw")[..., rows] / followers.sn_mva
             ends = np.sort(share + np.divide(in_p, size, out=np.zeros(in_p.shape), where=size != 0), axis=0)
@@ -164,11 +163,14 @@ def with_following_q(columns: Columns, table: str, deviations: Reals) -> Reals:
 def follower_refusals(powers: Powers, shares: Reals) -> Iterator[str]:
     """What cannot be modelled of an element under a `DERController`. `shares` are those of `node_shares`."""
     columns = powers.columns
+    if not columns.followers:
+        return
+    is_scaled = np.abs(shares[:, 1]).sum(axis=0) > 0
     for every in columns.followers:
         table = every.table
         node = powers.grid.element_node[table]
         followers = every.subset(node[every.rows] >= 0)
-        for which, text in _obstacles(columns, followers, shares[:, 1].any(axis=0)[node[followers.rows]]):
+        for which, text in _obstacles(columns, followers, is_scaled[node[followers.rows]]):
             yield from columns.faults(table, _by_row(columns, followers, which), text)
 
 

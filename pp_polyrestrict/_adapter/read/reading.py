@@ -30,7 +30,7 @@ from ..notes import Finding
 from .columns import Columns, Key, PhaseColumns
 from .costs import PriceList, read_cost, read_prices, unbounded_faults
 from .demand import node_shares, read_demand, scaled_rows
-from .followers import droop_groups, follower_refusals
+from .followers import droop_groups, follower_refusals, units_of
 from .layout import Layout
 from .limits import NetLimits, limit_faults, moves_limits
 from .limits.voltage import VoltageLimits, VoltageRange
@@ -61,6 +61,7 @@ class Purpose:
     fixed_voltages: bool = False  # keep each controllable slack and gen at its present voltage
     three_phase: bool = False
     dispatch: bool = True  # whether any set-point is chosen
+    controllers: bool = True  # whether `run_control` counts
     switches: bool = False  # whether the controllable switches are operated
 
 
@@ -129,6 +130,14 @@ class Source:
         return self.source_unit[self.sources.held & (self.source_unit >= 0)]
 
     @cached_property
+    def droop_units(self) -> Mask:
+        """The units whose Q follows their voltage. Their q in u is 0."""
+        has_droop = np.zeros(len(self.layout) + 1, bool)  # the extra entry takes the -1 of the fixed elements
+        for followers in self.columns.followers:
+            has_droop[units_of(self.layout, followers)] = followers.has_droop
+        return has_droop[:-1]
+
+    @cached_property
     def scaled_units(self) -> Mask:
         """The units that keep their power here, though `pp.runpp` scales it with the voltage."""
         scaled = np.zeros(len(self.layout), bool)
@@ -161,6 +170,13 @@ class Source:
             voltage_of_port[is_new] = len(ranges.present) + np.arange(is_new.sum())
             ranges = VoltageRange(*np.pad(ranges, [(0, 0), (0, int(is_new.sum()))]))
         return IntactVoltages(voltage_of_port, ranges)
+
+    def read_again(self, purpose: Purpose) -> "Reading":
+        """The same net and controllers, for another purpose."""
+        net = scratch_copy(self.columns.net)
+        if self.control:
+            net["controller"] = self.control.table()
+        return read_net(net, purpose, {**self.options, RUN_CONTROL: bool(self.control)})
 
     def powers(self, columns: Columns) -> Powers:
         return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities, self.setpoints)
@@ -210,7 +226,7 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
     """
     findings: list[Finding] = []
     options = dict(options or {})
-    runs_control = options.pop(RUN_CONTROL, False)
+    runs_control = options.pop(RUN_CONTROL, False) and purpose.controllers
     columns, prices = _read_tables(net, purpose, options, findings)
     work = columns.net
 

@@ -33,7 +33,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
     if not (by_case.centre.any() or by_case.radius.any()):
         return reading
     bands = reading.problem.uncertain  # those of the regulators
-    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0], bands and bands.voltage_radius)
+    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0], bands.voltage_radius if bands else None)
     return replace(reading, problem=replace(reading.problem, uncertain=uncertain))
 
 

@@ -57,6 +57,9 @@ def number_columns(members: Members, certificate: Certificate[Range]) -> dict[st
 
     keeps_q = np.isnan(units.tan_phi)
     keeps_q[source.holding_units] = False
+    keeps_q[source.droop_units] = False
+    for curves in units.q_curves:
+        keeps_q[curves.unit] = False
     for name in _column_names("q_mvar", layout.q_name):
         columns[name] = _by_element(reading, (layout.q_name == name) & keeps_q, power.imag * base_mva)
 

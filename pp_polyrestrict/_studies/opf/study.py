@@ -203,17 +203,21 @@ def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     answer = certificates[-1].claim.point
 
     as_it_stands = members.point_of(0, answer)
-    checked = study.cross_check(reading, as_it_stands)
+    checked = study.cross_check(reading, as_it_stands, taps="present")
     study.note(answer_findings(reading, as_it_stands.y))
     cross_check_others(study, members, answer, run.prices)
     if not is_shared_out(answer, study.options["fairness"]):
         note_idle_fairness(study)
 
     iterates = [setpoint_table(reading, members.quantities_of(0, each.claim.point)) for each in certificates]
+    cost = answer.cost
+    if reading.source.regulation.members:  # the results are those at which the regulators settle
+        iterates[-1] = setpoint_table(reading, checked.point.y)
+        cost += checked.point.cost - as_it_stands.cost
     result = study.report(
         OPFResult,
         certificates,
-        cost=_cost(reading, checked, answer.cost),
+        cost=_cost(reading, checked, cost),
         stop_reason=run.stop_reason,
         setpoints=iterates[-1],
         iterates=iterates,

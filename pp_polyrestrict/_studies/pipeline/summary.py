@@ -34,7 +34,9 @@ def scope(options: Mapping[str, Any], powers: str = "these powers") -> str:
     """The line that says what a proof covers. `powers` is such as "these ranges", for a result that is no one point."""
     if options.get("uncertainty") is not None:
         powers += " with the uncertainty"
-    return f"The proof covers {powers}{_situations(options)}, these taps and switches, and no controllers."
+    controllers = "each state in which the controllers rest" if options.get("run_control") else "no controllers"
+    devices = "these switches and unregulated taps" if options.get("run_control") else "these taps and switches"
+    return f"The proof covers {powers}{_situations(options)}, {devices}, and {controllers}."
 
 
 def _situations(options: Mapping[str, Any]) -> str:

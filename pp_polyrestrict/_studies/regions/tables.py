@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._adapter import Reading, read_net, setpoint_table, setpoint_vector
+from ..._adapter import Reading, setpoint_table, setpoint_vector
 from ..._equations.interface import Point
 from ..._errors import OptionError
 from ..._model.arrays import Reals
@@ -39,7 +39,7 @@ class TableReader:
         source = self.reading.source
         if source.sources.held.all() or source.purpose.holding == "always":
             return None
-        other = read_net(source.columns.net, replace(source.purpose, holding="always"), source.options)
+        other = source.read_again(replace(source.purpose, holding="always"))
         return None if np.array_equal(other.source.sources.held, source.sources.held) else other
 
     def meanings(self, table: pd.DataFrame, what: str, near: Point | None = None) -> list[Meaning]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
 from pandapower.control.basic_controller import Controller
 from pandapower.control.controller.DERController import DERController
@@ -47,6 +48,15 @@ class Controllers:
 
     def __bool__(self) -> bool:
         return bool(self.listed)
+
+    def table(self) -> pd.DataFrame:
+        """A `net.controller` with new copies of them. All see the same results in a round, so their order is free."""
+        objects = [
+            copy_as(type(each.controller), each.controller, index=index, p_curtailment=0)
+            for index, each in enumerate(self.listed)
+        ]
+        table = pd.DataFrame({"object": objects, "level": [each.level for each in self.listed]})
+        return table.assign(in_service=True, order=0.0, initial_run=True, recycle=False)
 
 
 def controllers_in_service(net: pp.pandapowerNet) -> Iterator[Listed]:

@@ -8,7 +8,7 @@ from ...._model.arrays import Indices, Mask, Reals, Sparse, scaled, sparse, stac
 from ...._model.cost import Cost, Lines
 from ...._model.units import Units
 from ..demand import load_shares
-from ..powers import Powers
+from ..powers import REACTIVE, Powers
 from .prices import PriceList, intercepts
 
 
@@ -16,6 +16,7 @@ def read_cost(prices: PriceList, powers: Powers, units: Units, refusals: list[st
     at = powers.at
     C, offset = _priced_powers(prices, powers)
     refusals += _constant_current_loads(prices, powers, offset)
+    refusals += _droops(prices, powers)
 
     # A set-point with no choice is a constant, and its cost need not be convex.
     pinned = units.upper <= units.lower
@@ -60,6 +61,16 @@ def _constant_current_loads(prices: PriceList, powers: Powers, offset: Reals) ->
     has_share = current_share[prices.part[terms], prices.table_row[terms]] != 0
     for name in prices.name[terms[has_share]]:
         yield f"{name}: a cost on a constant-current load is not modelled. Drop the row, or set const_i to 0."
+
+
+def _droops(prices: PriceList, powers: Powers) -> Iterator[str]:
+    """Nor is the Q of an element that follows a curve of its voltage."""
+    for followers in powers.columns.followers:
+        is_priced = (prices.et == followers.table) & (prices.part == REACTIVE) & followers.has_droop
+        is_priced &= np.isin(prices.table_row, followers.rows)
+        varies = prices.poly[1:].any(axis=0) | (prices.poly_row < 0)
+        for name in prices.name[is_priced & varies]:
+            yield f"{name}: a cost on a Q that a DERController sets by the voltage is not modelled. Drop that cost."
 
 
 def _non_convex_terms(prices: PriceList, powers: Powers, varies: Mask) -> Iterator[str]:

@@ -54,7 +54,7 @@ class VoltageLimits:
         self.reactive_range = reactive_range(powers, self.controllable)
         self.lets_go = np.zeros(len(self.held_node), bool)  # of its voltage, at an end of that range
         if self.reactive_range is not None:
-            self.lets_go = np.isfinite(self.reactive_range).any(axis=0)
+            self.lets_go[:] = np.isfinite(self.reactive_range).any(axis=0)
 
         # These have an entry for each bus, and then for each gen.
         node = np.concatenate([grid.bus_node, grid.element_node["gen"]])

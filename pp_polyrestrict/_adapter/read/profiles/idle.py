@@ -27,6 +27,7 @@ _UNPRICED = "envelopes take no account of prices. Drop the profile."
 _CASE_PRICE = "a case has no cost, and only has to keep the limits. Drop the profile."
 _UNDISPATCHED = "this study keeps each unit at its present power, whatever its limits. Vary the power itself."
 _NO_ENERGY = "only the energy of a controllable storage is tracked. Set controllable to True, or drop the profile."
+_CONTROLLED = "a DERController sets the element's Q. Drop the profile, or take the controller out of service."
 _ZERO = "a power is multiplied by its scaling, and the other of the two is 0. Set that one."
 
 
@@ -71,6 +72,7 @@ class IdleProfiles:
             yield from self._scaling_kinds(table) if column == "scaling" else self._power_kinds(table, column)
 
     def _power_kinds(self, table: str, power: str) -> Iterator[tuple[str, Mask]]:
+        yield _CONTROLLED, self.columns.is_follower(table) & (power == "q_mvar")
         yield _CHOSEN, self._is_chosen(table, power)
         yield _ZERO, self._is_zero(table, "scaling")
 
@@ -79,7 +81,7 @@ class IdleProfiles:
         chosen = np.array([self._is_chosen(table, power) for power in powers])
         zero = np.array([self._is_zero(table, power) for power in powers])
         yield _CHOSEN, np.logical_and.reduce(chosen)
-        yield _ZERO, np.logical_and.reduce(zero | chosen)
+        yield _ZERO, np.logical_and.reduce(zero | chosen) & ~self.columns.is_follower(table)
 
     def _is_live(self, table: str) -> Mask:
         if table == "bus":

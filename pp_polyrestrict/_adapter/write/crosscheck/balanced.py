@@ -16,6 +16,8 @@ from ..findings import OTHER_Q
 from ..setpoints import setpoint_table
 from .comparison import Agreement, Disagreement, compare_voltages
 from .constant_power import ConstantPowers
+from .controllers import set_controlled_q
+from .limited_gens import STUCK, are_at_limits, at_their_voltages, limited_sources
 from .replay import NewPlant, replay_of
 from .stand_ins import StandIns, gives_same_q
 from .starts import cold_starts, solves_tightly, start_findings
@@ -27,7 +29,22 @@ _MISREAD = (
 
 
 def solve_balanced(reading: Reading, point: Point, plant: NewPlant | None) -> Agreement:
-    """The first of the three replays that agrees, or else this raises `Disagreement`."""
+    """A replay that agrees, or else this raises `Disagreement`."""
+    try:
+        return _first_agreement(reading, point, plant)
+    except Disagreement:
+        limited = limited_sources(reading, point)
+        if not limited.any():
+            raise
+        agreement = _first_agreement(*at_their_voltages(reading, point, limited), plant)
+        if not are_at_limits(reading, point, limited, agreement.solved):
+            raise
+    names = reading.source.sources.names(reading.columns, limited)
+    return replace(agreement, findings=[*agreement.findings, Finding(STUCK, names)])
+
+
+def _first_agreement(reading: Reading, point: Point, plant: NewPlant | None) -> Agreement:
+    """The first of the three replays that agrees."""
     powers = _constant_powers(reading, point, plant)
     findings = []
     try:
@@ -54,8 +71,14 @@ def _constant_powers(reading: Reading, point: Point, plant: NewPlant | None) -> 
     return ConstantPowers(reading, setpoint_table(reading, point.y), point.V, plant_demand, stand_ins=nothing)
 
 
-def _solve_as_applied(reading: Reading, point: Point, powers: ConstantPowers, net: pp.pandapowerNet) -> Agreement:
+def _replay(reading: Reading, net: pp.pandapowerNet, powers: ConstantPowers) -> pp.pandapowerNet:
     replay = replay_of(reading, net, powers.setpoints)
+    set_controlled_q(reading, replay, np.abs(powers.V))
+    return replay
+
+
+def _solve_as_applied(reading: Reading, point: Point, powers: ConstantPowers, net: pp.pandapowerNet) -> Agreement:
+    replay = _replay(reading, net, powers)
     drawn = powers.add_to(replay)
     agreement = _solve_cold(reading, point, replay, as_applied=True)
     powers.remove_from(agreement.solved, drawn)
@@ -65,7 +88,7 @@ def _solve_as_applied(reading: Reading, point: Point, powers: ConstantPowers, ne
 def _solve_with_stand_ins(reading: Reading, point: Point, powers: ConstantPowers) -> Agreement:
     stand_ins = StandIns.of(reading, point)
     powers = replace(powers, stand_ins=stand_ins.demand_by_bus())
-    replay = stand_ins.placed_in(replay_of(reading, reading.columns.net, powers.setpoints))
+    replay = stand_ins.placed_in(_replay(reading, reading.columns.net, powers))
     drawn = powers.add_to(replay)
     agreement = _solve_cold(reading, point, replay, as_applied=False)
     powers.remove_from(agreement.solved, drawn)

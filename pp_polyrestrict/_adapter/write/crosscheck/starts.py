@@ -26,7 +26,7 @@ NO_SOLUTION = (pp.LoadflowNotConverged, FloatingPointError, UserWarning)
 # The defaults of `pp.runpp`. Its tolerance is really in per unit.
 _DEFAULT_ITERATIONS = 10
 _DEFAULT_TOLERANCE = 1e-8
-_MOST_ITERATIONS = 100  # voltage-dependent loads make Newton's method linear, as pandapower's Jacobian leaves them out
+MOST_ITERATIONS = 100  # voltage-dependent loads make Newton's method linear, as pandapower's Jacobian leaves them out
 _TOLERANCE_SHARE = 1e-10  # of the largest flow, or of 1 MVA if that is less
 _ROUNDING_PU = 1e-14  # fifty roundings of a voltage. Over the least impedance, that is a floor under the mismatch
 SAME_SOLUTION_PU = 1e-4  # a call with the default tolerance is less exact, and another solution is much further off
@@ -82,7 +82,7 @@ def solver_tolerance(reading: Reading) -> float:
 
 def solves_tightly(reading: Reading, start: Start) -> bool:
     """This runs `pp.runpp` on the start's net, and says whether it converged."""
-    accuracy = {"tolerance_mva": solver_tolerance(reading), "max_iteration": _MOST_ITERATIONS}
+    accuracy = {"tolerance_mva": solver_tolerance(reading), "max_iteration": MOST_ITERATIONS}
     return _converges(reading, start.net, {**accuracy, **start.keywords})
 
 
@@ -135,7 +135,7 @@ def _covers_plain_call(reading: Reading, start: Start, own: Keywords) -> bool:
 
 def _cures(reading: Reading) -> Iterator[Keywords]:
     """The keywords to offer, the simplest first. A start from results comes last, as it needs those at hand."""
-    patience: list[Keywords] = [{}, {"max_iteration": _MOST_ITERATIONS}]
+    patience: list[Keywords] = [{}, {"max_iteration": MOST_ITERATIONS}]
     tolerance = solver_tolerance(reading)
     if tolerance > _DEFAULT_TOLERANCE:
         next_power_of_ten = float(f"1e{int(np.ceil(np.log10(tolerance)))}")

@@ -20,9 +20,9 @@ def entry_labels(reading: Reading, entries: Indices) -> list[Label]:
     layout = reading.problem.units.layout
     holders = np.flatnonzero(sources.held)
     first = holders[np.unique(sources.holder[holders], return_index=True)[1]]
-    et = layout.join(units.et.astype(object), units.et, "")
+    et = layout.join(units.et.astype(object), units.et, np.array(""))
     element = layout.join(units.label, units.label, -1)
-    column = layout.join(units.p_name.astype(object), units.q_name, "vm_pu")
+    column = layout.join(units.p_name.astype(object), units.q_name, np.array("vm_pu"))
     et[layout.held] = sources.et[first]
     element[layout.held] = sources.labels(reading.columns)[first]
     column[layout.held] = column_names("vm", sources.end[first], "pu")

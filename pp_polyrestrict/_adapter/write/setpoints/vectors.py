@@ -17,6 +17,7 @@ def setpoint_vector(reading: Reading, table: pd.DataFrame, what: str) -> Reals:
     units = reading.problem.units
     layout = units.layout
     u = table_entries(reading, table, what)
+    u[layout.q[reading.source.droop_units]] = 0.0  # their Q is no set-point
     u[layout.powers] /= reading.problem.network.base_mva
     u[layout.v] *= np.abs(u[layout.v])  # the square keeps its sign, so that a negative voltage is beyond its limits
     missing = units.free[~np.isfinite(u[units.free])]

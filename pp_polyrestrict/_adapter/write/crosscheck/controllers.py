@@ -1,0 +1,71 @@
+"""pandapower's own controllers, on a replay. The user's objects are only copied."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.auxiliary import ControllerNotConverged
+
+from ...._model.arrays import Reals
+from ... import private
+from ...check.controllers import copy_as
+from ...check.values import numbers
+from ...read.reading import Reading
+from .comparison import AGREEMENT_PU
+
+# A DERController halves its error in each round. Stronger damping, or a steep curve, takes several times as many.
+MOST_ROUNDS = 200
+
+
+def controlled_q(q_model: Any, vm_pu: Reals, p_mw: Reals, sn_mva: Reals) -> Reals:
+    """The Q at which a `DERController` rests, by its own model."""
+    return np.asarray(sn_mva * q_model.step(vm_pu=vm_pu, p_pu=np.maximum(p_mw, 0.0) / sn_mva), float)
+
+
+def set_controlled_q(reading: Reading, replay: pp.pandapowerNet, vm_pu: Reals) -> None:
+    """This gives each element the Q that its controller sets at these voltages, which go by node.
+
+    If `pp.runpp` then finds the same voltages, the controllers are at rest.
+    """
+    plants = reading.source.control.plants
+    for table in dict.fromkeys(plant.table for plant in plants):
+        node = reading.source.grid.element_node[table]
+        p_mw, q_mvar = (numbers(replay[table][column].to_numpy())[0].copy() for column in ("p_mw", "q_mvar"))
+        for plant in plants:
+            if plant.table == table:
+                rows = plant.rows
+                is_live = node[rows] >= 0
+                sn_mva = np.where(is_live, plant.sn_mva, 1.0)
+                own = controlled_q(plant.q_model, vm_pu[node[rows]], np.where(is_live, p_mw[rows], 0.0), sn_mva)
+                q_mvar[rows[is_live]] = own[is_live]
+        replay[table] = replay[table].assign(q_mvar=q_mvar)
+
+
+def comes_to_rest(reading: Reading, replay: pp.pandapowerNet, **keywords: Any) -> bool:
+    """This runs the controllers on a replay, as the user's own call would, and says whether they settle."""
+    replay["controller"] = reading.source.control.table()
+    replay["load"] = replay["load"].copy()
+    try:
+        private.runpp(replay, **reading.source.options, **keywords, run_control=True, max_iter=MOST_ROUNDS)
+    except ControllerNotConverged:
+        return False
+    return True
+
+
+def restless_regulators(reading: Reading, solved: pp.pandapowerNet) -> Iterator[str]:
+    """The controllers that would move a tap of a solved replay, although their bands are eased by its accuracy."""
+    source = reading.source
+    objects = {each.name: each.controller for each in source.control.listed}
+    for members in source.regulation.members:
+        for control in (source.regulation.controls[member] for member in members):
+            low_pu = control.low_pu - AGREEMENT_PU
+            high_pu = control.high_pu + AGREEMENT_PU
+            band = {"vm_lower_pu": low_pu, "vm_upper_pu": high_pu}
+            if not control.is_stepping:
+                band = {"vm_set_pu": 2 / (1 / low_pu + 1 / high_pu), "tol": (high_pu - low_pu) / (high_pu + low_pu)}
+            whole = objects[control.controller]
+            alone = copy_as(type(whole), whole, element_index=control.label, **{"tol": 0.0, **band})
+            alone.initialize_control(solved)
+            if not alone.is_converged(solved):
+                yield control.controller

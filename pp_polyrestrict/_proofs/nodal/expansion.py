@@ -69,6 +69,7 @@ class Expansion:
         Its forcing is then within h, so it is one of the solutions that the expansion speaks of.
         """
         own = self.response.jacobian
+        other = self.response.aligned(other)
         ports = self.response.port_numbers
         d = other.W[ports] / own.W[ports] - 1
         xi = other.fed[ports] - own.fed[ports] * (1 + d)

@@ -142,11 +142,15 @@ class Response:
         return FirstOrder(d, exchange, Travel(along, across, modulus))
 
     @cached_property
-    def residual(self) -> Outputs:
-        """The modulus of each change that the anchor's own mismatch calls for."""
+    def correction(self) -> Complexes:
+        """The change in the unknowns that the anchor's own mismatch calls for."""
         equations = self.box.middle
-        correction = self.jacobian.solve(equations.mismatch(self.anchor), equations.held_mismatch(self.anchor))
-        return Outputs(*(np.abs(change) for change in self._outputs(correction)))
+        return self.jacobian.solve(equations.mismatch(self.anchor), equations.held_mismatch(self.anchor))
+
+    @cached_property
+    def residual(self) -> Outputs:
+        """The modulus of what that correction changes."""
+        return Outputs(*(np.abs(change) for change in self._outputs(self.correction)))
 
     @cached_property
     def gain(self) -> Outputs:
@@ -169,6 +173,10 @@ class Response:
         a = self._to_conjugate[:, self.jacobian.circuit.conjugate_of[unknowns]].conj()
         b = self._to_conjugate[:, unknowns]
         return PhasorAdjoint(rows @ a.T, rows @ b.T)
+
+    def aligned(self, other: Jacobian) -> Jacobian:
+        """Another solution, with its angles measured as this response measures them."""
+        return other
 
     def of_part(self, t: Reals, half_width: Reals, entries: Indices) -> "Response | None":
         """The response of a part of the box, if a power flow from this anchor finds the part's middle."""

@@ -1,0 +1,116 @@
+"""The proof of a range in a turned frame, and on the halves of a box, held against the true solutions."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pp_polyrestrict._equations.nodal.equations import State
+from pp_polyrestrict._proofs.nodal import faces, ranges
+from pp_polyrestrict._proofs.nodal import response as response_module
+from pp_polyrestrict._proofs.nodal.box import box_around
+from pp_polyrestrict._proofs.nodal.expansion import expand
+from pp_polyrestrict._proofs.nodal.frames import turned
+from pp_polyrestrict._proofs.nodal.functions import Phasors
+from pp_polyrestrict._proofs.nodal.range_limits import RangeLimits
+from pp_polyrestrict._proofs.nodal.response import Response
+
+from ..support.circuits import Toy, grid_points, limit_rows, two_bus_voltage
+
+ROUNDING = 1e-11
+# A ring behind a transformer, which turns it by up to 0.17.
+SUBSTATION = Toy(
+    [(0, 1, 0.02 + 1j), (1, 2, 0.1 + 0.1j), (2, 3, 0.2 + 0.1j), (1, 3, 0.2 + 0.2j)],
+    power={2: 0.05 + 0.02j, 3: 0.03},
+    slack=1.02 * np.exp(0.4j),
+)
+DIRECTIONS = [{1: 0.08}, {2: 0.05}, {3: 0.04}]
+
+
+def response_with(toy, directions, C, bound, anchor=None):
+    """The limits are said to lie at bus 1, behind the transformer."""
+    limits = replace(limit_rows(C, bound), node=np.ones(len(C), int))
+    formulation = toy.formulation.under(replace(toy.formulation.problem, limits=limits))
+    anchor = anchor or toy.solve()
+    box = box_around(formulation.equations(toy.u()), toy.moves(directions))
+    return Response(box, State(anchor.V, anchor.exchange), np.arange(formulation.problem.quantities.measured))
+
+
+@pytest.fixture(scope="module")
+def solutions():
+    return [SUBSTATION.solve_at(DIRECTIONS, t) for t in grid_points(len(DIRECTIONS))]
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.1])
+def test_the_frame_holds_each_true_solution(solutions, offset):
+    """With an offset, the anchor is the solution of other powers."""
+    anchor = SUBSTATION.solve_at(DIRECTIONS, np.full(3, offset))
+    plain = response_with(SUBSTATION, DIRECTIONS, SUBSTATION.rows(), 0.0, anchor)
+    response = turned(plain)
+    expansion = expand(response)
+    phasors = Phasors.of(expansion, response.entries)
+    reference = response.frame.reference.item()
+    assert expansion.most.d[1:].max() < 0.6 * expand(plain).most.d.max()
+    assert abs((response.correction[reference] / anchor.V[reference]).imag) < ROUNDING
+    for t, solution in zip(grid_points(3), solutions, strict=True):
+        turn = np.exp(1j * np.angle(anchor.V[reference] / solution.V[reference]))
+        forcing = SUBSTATION.forcing(anchor.V, response.jacobian.fed, replace(solution, V=turn * solution.V))
+        assert (np.abs(forcing + (expansion.X @ t) * (expansion.D @ t)) <= expansion.error + ROUNDING).all()
+        in_frame = solution.phasors * np.where(response.squared, turn, 1.0)
+        assert (np.abs(in_frame - phasors.middle - phasors.first_order @ t) <= expansion.phasor_error + ROUNDING).all()
+
+        corner = response.of_part(t, 0 * t, response.entries)
+        assert expansion.encloses(corner.jacobian)
+        np.testing.assert_allclose(corner.middle, in_frame, atol=1e-9)
+
+
+def test_a_part_of_the_box_keeps_the_frame():
+    response = turned(response_with(SUBSTATION, DIRECTIONS, SUBSTATION.rows(), 0.0))
+    t = np.array([1.0, 1.0, 0.0])
+    step = np.array([0.0, 0.0, 1e-4])
+    face = Phasors.of(expand(response.of_part(t, 1 - t, response.entries)), response.entries)
+    ahead, behind = (response.of_part(t + way * step, 0 * t, response.entries).middle for way in (1, -1))
+    np.testing.assert_allclose(face.first_order[:, 0], (ahead - behind) / 2e-4, atol=1e-7)
+
+
+def test_no_bound_in_the_frame_is_below_a_true_value(solutions):
+    C = SUBSTATION.rows()
+    highest = np.max([C @ solution.y for solution in solutions], axis=0)
+    response = response_with(SUBSTATION, DIRECTIONS, C, highest - 1e-6)
+    assert (RangeLimits(expand(turned(response))).excess() >= 1e-6 - ROUNDING).all()
+
+
+def test_an_anchor_with_another_slack_voltage_is_not_turned():
+    other = replace(SUBSTATION, slack=1.03 * np.exp(0.4j)).solve()
+    assert turned(response_with(SUBSTATION, DIRECTIONS, SUBSTATION.rows(), 0.0, other)) is None
+
+
+@pytest.mark.parametrize("way", [1.0, -1.0])
+def test_the_rows_that_failed_are_bounded_on_both_halves(way, monkeypatch):
+    monkeypatch.setattr(faces, "_bound_by_slopes", lambda phasors, models, depth: np.inf)
+    toy = Toy.chain(1.0, power={1: 0.1})
+    C = np.array([1.0, 1.0, -1.0])[:, None] * toy.rows()[1]
+    highest = np.array([2.0, 1.0, -(two_bus_voltage(1.0, 0.2) ** 2)])
+    response = response_with(toy, [{1: way * 0.1}], C, highest - 1e-6)
+    whole = RangeLimits(expand(response)).excess()
+    excess = ranges.prove_box(response)
+    assert excess[0] == whole[0] < 0
+    assert (excess[1:] >= 1e-6 - ROUNDING).all() and (excess[1:] < 0.5 * whole[1:]).all()
+
+
+def test_a_half_on_the_lower_branch_proves_nothing_of_the_whole(monkeypatch):
+    def lower_branch(equations, start, jacobian):
+        vm = 1 - two_bus_voltage(1.0, equations.drawn[1].real)
+        return State(np.array([1.0, vm + 0j]), np.array([1 - vm + 0j]))
+
+    toy = Toy.chain(1.0, power={1: 0.2})
+    response = response_with(toy, [{1: 0.03}], toy.rows()[1:2], two_bus_voltage(1.0, 0.17) ** 2 - 1e-6)
+    monkeypatch.setattr(response_module, "newton", lower_branch)
+    assert ranges.prove_box(response) >= 1e-6 - ROUNDING
+
+
+def test_without_a_unique_solution_the_halves_have_to_prove_all_rows():
+    toy = Toy.chain(1.0, power={1: 0.1})
+    expansion = expand(response_with(toy, [{1: 0.1}], toy.rows()[1:2], 1.0))
+    vars(expansion)["slope_error"] = None
+    assert ranges._refine_by_halves(expansion, np.array([0.5]), 6) == 0.5

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class StepModel:
     series: Sparse | None = None
     phasors: Sparse | None = None  # the change in each measured voltage and current, where the equations have angles
     well_conditioned: bool = False  # whether `equal` is so, however unlike the impedances are
+
+
+class LinearPhasors(NamedTuple):
+    """Some phasors, and their derivatives along some directions of u."""
+
+    values: Complexes
+    slopes: Complexes  # phasors by directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +124,10 @@ class Point(ABC):
         gradient = weights[self.problem.quantities.u] + (units.demand_transposed @ on_demand.conj()).real
         np.add.at(gradient, units.layout.held, on_held)
         return gradient
+
+    def linear_phasors(self, entries: Indices, directions: Sparse) -> LinearPhasors | None:
+        """The phasors whose squares are these entries of y. None where the equations have no angles."""
+        return None
 
     def series_change(self, other: "Point") -> Complexes:
         """What `StepModel.series` comes to for the move to a point whose network may have other taps."""

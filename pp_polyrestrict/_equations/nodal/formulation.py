@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Reals
-from ..interface import Formulation, Point, StepModel
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, take
+from ..interface import Formulation, LinearPhasors, Point, StepModel
 from .circuit import Circuit
 from .equations import Equations, State
 from .jacobian import Jacobian
@@ -113,6 +113,13 @@ class NodalPoint(Point):
         held_v = np.abs(self.V[circuit.held_node]) ** 2
         on_held_v = (adjoint.on_held.real.T / held_v).T
         return on_demand, on_held_v
+
+    def linear_phasors(self, entries: Indices, directions: Sparse) -> LinearPhasors:
+        circuit = self.formulation.circuit
+        power = -(self.problem.units.demand @ directions).toarray()
+        change = self.jacobian.solve(self.jacobian.currents(power))
+        values = circuit.phasors(self.V, self.exchange)[entries]
+        return LinearPhasors(values, take(circuit.readout, entries) @ change)
 
     def _weights_on_unknowns(self, weights: Reals) -> Complexes:
         """The change in weights . y, as weights on the Jacobian's unknowns."""

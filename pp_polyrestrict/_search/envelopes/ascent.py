@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
-from .boxes import halves, highest_corners, offsets
+from .boxes import Probes, halves, highest_corners
 from .tangents import Tangents
 
 _MOST_NEW_PROBES = 8  # of one ascent. Each costs a power flow for each step length, and one more
@@ -21,9 +21,9 @@ def ascend(model: Tangents, tangents: Indices, watched: Indices) -> Tangents | N
     promising = _promising(model, tangents)
     if not len(promising):
         return None
-    probes = _line_search(model, promising)
-    distinct = {probe.tobytes(): probe for probe in probes}
-    return model.with_probes(np.array(list(distinct.values())), watched)
+    places = _line_search(model, promising)
+    distinct = {place.tobytes(): k for k, place in enumerate(places)}
+    return model.with_probes(Probes(places, model.row[promising]).subset(np.array([*distinct.values()])), watched)
 
 
 def _promising(model: Tangents, tangents: Indices) -> Indices:
@@ -49,7 +49,7 @@ def _promising(model: Tangents, tangents: Indices) -> Indices:
 def _line_search(model: Tangents, tangents: Indices) -> Reals:
     """For each tangent, the probe along its projected gradient where its row is highest."""
     down, up = halves(model.widths)
-    start = offsets(model.widths, model.probes[model.probe[tangents]])
+    start = model.offsets[model.probe[tangents]]
     slopes = model.slopes[tangents]
     trials = _trial_offsets(model.widths, start, slopes)
     predicted = ((trials - start) * slopes).sum(axis=2)

@@ -28,6 +28,19 @@ class Halves(NamedTuple):
     up: Reals
 
 
+class Probes(NamedTuple):
+    """Some probes, and the limit row that each was sought for, or -1."""
+
+    places: Reals  # probes by units
+    rows: Indices
+
+    def joined(self, other: "Probes") -> "Probes":
+        return Probes(np.vstack([self.places, other.places]), np.append(self.rows, other.rows))
+
+    def subset(self, which: Indices | slice) -> "Probes":
+        return Probes(self.places[which], self.rows[which])
+
+
 def halves(widths: Reals) -> Halves:
     count = len(widths) // 2
     return Halves(widths[:count], widths[count:])
@@ -64,6 +77,11 @@ class Boxes:
         total_demand = np.ones(demand.shape[0]) @ demand
         draws = total_demand.real @ self.directions > 0
         return np.where([draws, ~draws], np.inf, -np.inf)
+
+    @property
+    def first_probes(self) -> Probes:
+        """The extremes, which serve all rows."""
+        return Probes(self.extremes, np.full(len(self.extremes), -1))
 
     @cached_property
     def excess_at_origin(self) -> Reals:

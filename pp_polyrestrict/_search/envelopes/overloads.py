@@ -8,6 +8,7 @@ from ..._model.limits import TOLERANCE
 from ..._proofs import SetpointBox, prove_range
 from .ascent import ascend
 from .boxes import Boxes, halves
+from .survey import Survey
 from .tangents import Tangents, sample_rows
 
 _ASCENTS = 6
@@ -17,7 +18,9 @@ def worst_quantities(boxes: Boxes, widths: Reals) -> Reals:
     """In columns, the y of the points where the origin's limits are found highest, uncertain demand included."""
     origin = boxes.origin
     watched = _rows_not_cleared(boxes, widths)
-    model = Tangents.of(boxes, widths, boxes.extremes, watched) if len(watched) else None
+    model = None
+    if len(watched):
+        model = Tangents.of(boxes, widths, Survey(boxes).with_hidden_corners(widths, boxes.first_probes), watched)
     if model is None:
         return origin.y[:, None]
 

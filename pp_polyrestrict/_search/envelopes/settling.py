@@ -5,6 +5,7 @@ Each round linearises the limits where they are worst in the box, and the rule s
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
 from ..deadline import Deadline
 from .ascent import ascend
-from .boxes import Boxes
+from .boxes import Boxes, Probes
 from .filling import FREE, Allocation
 from .origin import Origin
 from .rules import Rule
-from .tangents import EXTREMES, Tangents, sample_rows
+from .survey import Survey
+from .tangents import Tangents, sample_rows
 
 # What ends a width, where it is not a limit row.
 OWN_LIMIT = -1
@@ -37,6 +39,7 @@ _MOVE_LIMIT_DECAY = 0.4
 _UNDONE = 0.5  # a width oscillates if a round undoes this share of the change before
 _ROUNDS_TO_WAIT = 3  # for oscillating widths, where all others have settled
 _ASCENTS = 2  # in each round
+_MOST_ASCENTS = 6  # ... unless a tangent still breaks a limit that its probe does not
 _NEARLY_SIZED = 0.3  # in a box that still changes by more than this share, probes would be sought in vain
 
 _log = logging.getLogger(__name__)
@@ -48,7 +51,7 @@ class Draft:
 
     widths: Reals
     ended_by: Indices  # for each width a limit row, OWN_LIMIT, NO_PROOF or NO_TIME
-    probes: Reals  # the extremes, and then where the binding limits are worst
+    probes: Probes  # the extremes, and then where the binding limits are worst
     watched: Indices  # the rows that have been binding
     margins: Reals  # how far below its limit each row is kept
 
@@ -81,7 +84,7 @@ class Settling:
         for rounds in range(_MAX_ROUNDS):
             if self.deadline.has_passed():
                 return Linearised(draft, model or Tangents.at_origin(self.boxes))
-            tangents = Tangents.of(self.boxes, draft.widths, draft.probes, draft.watched)
+            tangents = self._linearise(draft, draft.watched)
             if tangents is None:
                 _log.debug("round %d: a probe has no power flow", rounds)
                 draft = replace(draft, widths=solved + _RETREAT * (draft.widths - solved))
@@ -120,7 +123,7 @@ class Settling:
         watched = np.union1d(draft.watched, sample_rows(failed, self.boxes.relative_excess(excess)))
         is_stale = np.abs(draft.widths - model.widths) > 2 * _SETTLED * reference_widths(draft.widths)
         if is_stale.any():
-            model = Tangents.of(self.boxes, draft.widths, draft.probes, watched) or model
+            model = self._linearise(draft, watched) or model
         model = model.with_rows(watched)
         for _ in range(_ASCENTS):
             model = ascend(model, np.flatnonzero(excess[model.row] > TOLERANCE), watched) or model
@@ -130,6 +133,14 @@ class Settling:
         margins = draft.margins.copy()
         margins[failed] = np.maximum(at_least, factor * gap)[failed]
         return self._share_out(rule, model, replace(draft, watched=watched, margins=margins), move_limit=0.0)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey(self.boxes)
+
+    def _linearise(self, draft: Draft, watched: Indices) -> Tangents | None:
+        probes = self._survey.with_hidden_corners(draft.widths, draft.probes)
+        return Tangents.of(self.boxes, draft.widths, probes, watched)
 
     def _share_out(self, rule: Rule, model: Tangents, draft: Draft, move_limit: float) -> Linearised:
         """One round. The limits that bind are first followed towards the probes where they are worst."""
@@ -141,8 +152,12 @@ class Settling:
         allocation = allocate(model)
         watched = np.union1d(draft.watched, model.row[allocation.binding])
         is_nearly_sized = np.abs(allocation.widths - model.widths).sum() < _NEARLY_SIZED * model.widths.sum()
-        for _ in range(_ASCENTS if is_nearly_sized else 0):
-            higher = ascend(model, allocation.binding, watched)
+        for ascents in range(_MOST_ASCENTS):
+            # A tangent lies above a concave row, so it can stop a width at a limit that no power flow comes near.
+            to_follow = allocation.binding
+            if ascents >= _ASCENTS or not is_nearly_sized:
+                to_follow = to_follow[model.is_unconfirmed[to_follow]]
+            higher = ascend(model, to_follow, watched)
             if higher is None:
                 break
             model = higher
@@ -153,5 +168,5 @@ class Settling:
         ended_by = np.where(allocation.widths < self.origin.own_widths, draft.ended_by, OWN_LIMIT)
         is_stopped = allocation.stopped_by != FREE
         ended_by[is_stopped] = model.row[allocation.stopped_by[is_stopped]]
-        used = np.union1d(np.arange(EXTREMES), model.probe[np.isin(model.row, watched)])
-        return Linearised(Draft(allocation.widths, ended_by, model.probes[used], watched, draft.margins), model)
+        probes = model.probes_of(watched, allocation.binding)
+        return Linearised(Draft(allocation.widths, ended_by, probes, watched, draft.margins), model)

@@ -128,7 +128,7 @@ class _Sizing:
         return Draft(
             widths=np.zeros(count),
             ended_by=np.full(count, OWN_LIMIT),
-            probes=self.boxes.extremes,
+            probes=self.boxes.first_probes,
             watched=np.zeros(0, int),
             margins=np.zeros(len(self.origin.point.values)),
         )

@@ -12,7 +12,7 @@ from ..._equations.interface import Point
 from ..._model.arrays import Indices, Mask, Reals
 from ..._model.limits import TOLERANCE
 from ..._proofs import estimated_excess
-from .boxes import Boxes, halves, highest_corners, offsets
+from .boxes import Boxes, Probes, halves, highest_corners, offsets
 
 EXTREMES = 2  # the first so many probes are always those of most import and most export
 
@@ -28,27 +28,27 @@ class Tangents:
 
     boxes: Boxes
     widths: Reals
-    probes: Reals  # probes by units
+    probes: Probes
     points: list[Point]  # the power flow at each probe
     probe: Indices  # of each tangent
     row: Indices  # of each tangent
     slopes: Reals  # tangents by units
 
     @classmethod
-    def of(cls, boxes: Boxes, widths: Reals, probes: Reals, watched: Indices) -> "Tangents | None":
+    def of(cls, boxes: Boxes, widths: Reals, probes: Probes, watched: Indices) -> "Tangents | None":
         """The tangents at these probes, which begin with the extremes. None if one of them has no power flow."""
-        return cls._without_rows(boxes, widths, probes[:0], []).with_probes(probes, watched)
+        return cls._without_rows(boxes, widths, probes.subset(slice(0)), []).with_probes(probes, watched)
 
     @classmethod
     def at_origin(cls, boxes: Boxes) -> "Tangents":
         """The box of no width, with no tangent yet."""
         widths = np.zeros(boxes.extremes.size)
-        return cls._without_rows(boxes, widths, boxes.extremes, [boxes.origin] * EXTREMES)
+        return cls._without_rows(boxes, widths, boxes.first_probes, [boxes.origin] * EXTREMES)
 
     @classmethod
-    def _without_rows(cls, boxes: Boxes, widths: Reals, probes: Reals, points: list[Point]) -> "Tangents":
+    def _without_rows(cls, boxes: Boxes, widths: Reals, probes: Probes, points: list[Point]) -> "Tangents":
         none = np.zeros(0, int)
-        return cls(boxes, widths, probes, points, probe=none, row=none, slopes=probes[:0])
+        return cls(boxes, widths, probes, points, probe=none, row=none, slopes=probes.places[:0])
 
     @cached_property
     def excess(self) -> Reals:
@@ -56,10 +56,15 @@ class Tangents:
         return np.array([estimated_excess(point) for point in self.points])
 
     @cached_property
+    def offsets(self) -> Reals:
+        """Where each probe lies in the box."""
+        return offsets(self.widths, self.probes.places)
+
+    @cached_property
     def weights(self) -> Reals:
         """How the highest value of each tangent grows with each width. A probe inside a range is at a peak there."""
         down, up = halves(self.widths)
-        is_inside = (self.probes > -down) & (self.probes < up)
+        is_inside = (self.probes.places > -down) & (self.probes.places < up)
         slopes = self.slopes * ~is_inside[self.probe]
         return np.maximum(np.hstack([-slopes, slopes]), 0.0)
 
@@ -71,13 +76,26 @@ class Tangents:
     @cached_property
     def increase_from_probe(self) -> Reals:
         """How much higher each tangent is at its highest corner than at its probe."""
-        way = highest_corners(self.widths, self.slopes) - offsets(self.widths, self.probes)[self.probe]
+        way = highest_corners(self.widths, self.slopes) - self.offsets[self.probe]
         return (self.slopes * way).sum(axis=1)
 
     @cached_property
     def highest(self) -> Reals:
         """The excess that each tangent gives its row at its highest corner."""
         return self.excess[self.probe, self.row] + self.increase_from_probe
+
+    @cached_property
+    def is_unconfirmed(self) -> Mask:
+        """Whether each tangent breaks its limit, and mostly by what it promises beyond its probe."""
+        return (self.highest > 0) & (self.increase_from_probe > self.highest / 2)
+
+    def probes_of(self, rows: Indices, binding: Indices) -> Probes:
+        """The extremes, and the probes that have a tangent to one of these rows. A binding one's row goes with it."""
+        sought = np.full(len(self.points), -1)
+        for tangents in (np.flatnonzero(np.isin(self.row, rows)), binding):
+            sought[self.probe[tangents]] = self.row[tangents]
+        sought[:EXTREMES] = -1
+        return Probes(self.probes.places, sought).subset(np.union1d(np.arange(EXTREMES), np.flatnonzero(sought >= 0)))
 
     def highest_by_row(self, widths: Reals) -> Reals:
         """An estimate of every row's highest excess in a box of similar widths."""
@@ -99,21 +117,22 @@ class Tangents:
         lengthening = np.divide(slope, secant, out=np.ones(len(slope)), where=(overshoot > 0) & (secant > 0))
         return np.maximum(slope - overshoot * lengthening, _LEAST_BOUND)
 
-    def with_probes(self, probes: Reals, watched: Indices) -> "Tangents | None":
+    def with_probes(self, probes: Probes, watched: Indices) -> "Tangents | None":
         """These tangents and more at new probes: to the `watched` rows, and to those nearest their limits.
 
         It is None if a probe has no power flow.
         """
-        solved = self.boxes.solve(self.widths, probes)
+        solved = self.boxes.solve(self.widths, probes.places)
         points = [point for point in solved if point is not None and np.isfinite(estimated_excess(point)).all()]
         if len(points) < len(solved):
             return None
-        extended = replace(self, probes=np.vstack([self.probes, probes]), points=self.points + points)
+        extended = replace(self, probes=self.probes.joined(probes), points=self.points + points)
         relative = self.boxes.relative_excess(extended.excess.max(axis=0))
         raised = np.flatnonzero(extended.excess.argmax(axis=0) >= len(self.points))
         if self.points:
             raised = raised[relative[raised] > -_NEAR]
-        return extended.with_rows(np.concatenate([sample_rows(raised, relative), watched, self.row]))
+        sought = probes.rows[probes.rows >= 0]
+        return extended.with_rows(np.concatenate([sample_rows(raised, relative), watched, self.row, sought]))
 
     def with_rows(self, rows: Indices) -> "Tangents":
         """These tangents, and one to each of these rows at the probe where it is highest."""
@@ -133,13 +152,14 @@ class Tangents:
         wanted = excess.argmax(axis=0) == np.arange(len(excess))[:, None]
         # A current is a parabola, which can reach its limit at both extremes.
         wanted[:EXTREMES] |= excess[:EXTREMES] > self.boxes.excess_at_origin[rows]
+        wanted |= self.probes.rows[:, None] == rows
         known = np.isin(self.row, rows)
         wanted[self.probe[known], rows.searchsorted(self.row[known])] = False
         return wanted
 
     def _is_superseded(self, probe: Indices, row: Indices, slopes: Reals) -> Mask:
         """Whether each tangent points to a probe where its row is higher. The tangent there is the better guide."""
-        heights = offsets(self.widths, self.probes) @ slopes.T
+        heights = self.offsets @ slopes.T
         lies_uphill = heights > heights[probe, np.arange(len(probe))]
         row_is_higher = self.excess[:, row] > self.excess[probe, row]
         return np.asarray((lies_uphill & row_is_higher).any(axis=0))

@@ -74,7 +74,7 @@ class Envelopes:
     def exam(self) -> RangeExam:
         """The certified box, to be tested in other situations."""
         claim = self.certificate.claim
-        probes = np.vstack([self._boxes.extremes, self.envelope.draft.probes[EXTREMES:]])
+        probes = np.vstack([self._boxes.extremes, self.envelope.draft.probes.places[EXTREMES:]])
         origin = self.members.setpoints_of_first(claim.origin.u)
         return RangeExam(origin, claim.low, claim.high, offsets(self.envelope.widths, probes), EXTREMES)
 

@@ -122,23 +122,38 @@ class Point(ABC):
         units = self.problem.units
         on_demand, on_held = self.sensitivities(weights)
         gradient = weights[self.problem.quantities.u] + (units.demand_transposed @ on_demand.conj()).real
-        np.add.at(gradient, units.layout.held, on_held)
+        np.add.at(gradient, np.append(units.layout.held, units.layout.targets), on_held)
+        if self.problem.droops:
+            by_setpoints = self.problem.law.setpoint_slope(np.abs(self.V))
+            gradient += 0.0 if by_setpoints is None else (by_setpoints.T @ on_demand.conj()).real
         return gradient
 
     def linear_phasors(self, entries: Indices, directions: Sparse) -> LinearPhasors | None:
         """The phasors whose squares are these entries of y. None where the equations have no angles."""
         return None
 
+    def series_ends(self) -> tuple[Complexes, Complexes]:
+        """The current through each series impedance, and the voltages at its ends, behind any regulator's winding."""
+        network = self.problem.network
+        current, ends = network.branches.series_ends(self.V)
+        if not network.regulators:
+            return current, ends
+        ends = ends / network.regulators.by_end(self.tap_factors, len(current))
+        return (ends[0] - ends[1]) / network.branches.impedance[0], ends
+
     def series_change(self, other: "Point") -> Complexes:
         """What `StepModel.series` comes to for the move to a point whose network may have other taps."""
-        current, ends = self.problem.network.branches.series_ends(self.V)
-        other_current, other_ends = other.problem.network.branches.series_ends(other.V)
+        current, ends = self.series_ends()
+        other_current, other_ends = other.series_ends()
         turn_back = np.exp(1j * np.angle(ends[1] / other_ends[1]))  # a turn of all phasors changes no losses
         return other_current * turn_back - current
 
     @abstractmethod
     def sensitivities(self, weights: Reals) -> tuple[Complexes, Reals]:
-        """The derivative of weights . y by each port's demand, as dP + i dQ, and by each held port's v."""
+        """The derivative of weights . y by each port's demand, as dP + i dQ, and by the squared voltages.
+
+        Those are each held port's, and then each regulator's target.
+        """
 
     @abstractmethod
     def step_model(self, size: float, relaxed: bool = False) -> StepModel:

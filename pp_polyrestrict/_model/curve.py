@@ -8,6 +8,9 @@ import numpy as np
 
 from .arrays import Indices, Reals
 
+_FEW_KNOTS = 24  # in one range. With so many, a table of cos phi is followed to about a thousandth of its height
+_TOLERANCES = 3.0 ** -np.arange(2, 20)  # of a curve's height, for ever finer copies of it
+
 
 class Interval(NamedTuple):
     """The least and the most that each of some values can be."""
@@ -62,6 +65,32 @@ class Curve:
         count = (self.x.searchsorted(high) - first).max(initial=0)
         knots = self.x.take(first[:, None] + np.arange(count), mode="clip")
         return np.column_stack([low, np.clip(knots, low[:, None], high[:, None]), high])
+
+    def coarse(self, low: Reals, high: Reals) -> tuple["Curve", float]:
+        """The closest curve that has few knots in each of these ranges, and how far from this one it lies at most."""
+        if self._has_few_knots(low, high):
+            return self, 0.0
+        return next((copy for copy in self._copies[::-1] if copy[0]._has_few_knots(low, high)), self._copies[0])
+
+    def _has_few_knots(self, low: Reals, high: Reals) -> bool:
+        return bool((self.x.searchsorted(high) - self.x.searchsorted(low)).max(initial=0) <= _FEW_KNOTS)
+
+    @cached_property
+    def _copies(self) -> list[tuple["Curve", float]]:
+        """Curves through ever more of the knots, each with its error, by the method of Douglas and Peucker."""
+        is_kept = np.zeros(len(self.x), bool)
+        is_kept[[0, -1]] = True
+        copies = []
+        for tolerance in _TOLERANCES * np.ptp(self.y):
+            while True:
+                copy = Curve(self.x[is_kept], self.y[is_kept])
+                error = np.abs(copy(self.x) - self.y)
+                if not error.max() > tolerance:
+                    break
+                worst_of_piece = np.maximum.reduceat(error, np.flatnonzero(is_kept))[is_kept.cumsum() - 1]
+                is_kept |= (error == worst_of_piece) & (error > tolerance)
+            copies.append((copy, float(error.max())))
+        return copies
 
     def less_line(self, slope: Reals, low: Reals, high: Reals) -> Interval:
         """The range of curve(x) - slope x, for x from low to high."""

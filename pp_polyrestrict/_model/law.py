@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, scaled, sparse, sum_at, take
+from .arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, picking, scaled, sparse, sum_at, take
 from .curve import Curve, Interval
 from .places import Places
 
@@ -33,6 +33,8 @@ class Droops:
 
     def size_at(self, u: Reals) -> Reals:
         """Several u may stand in columns."""
+        if not self.on_setpoints.nnz:
+            return self.size if u.ndim == 1 else self.size[:, None]
         return ((self.on_setpoints @ u).T + self.size).T
 
     def renumbered(self, new_port: Indices) -> "Droops":
@@ -87,10 +89,15 @@ class VoltageLaw:
         """Whether each port draws anything by this law."""
         return (self.current != 0) | self.has_droop
 
+    @cached_property
+    def _to_ports(self) -> list[Sparse]:
+        """For each group of droops, the matrix that adds up their values by port."""
+        return [picking(droops.port, len(self.current)).T for droops in self.droops]
+
     def power(self, vm: Reals, u: Reals) -> Complexes:
-        power = (self.current * vm.T).T
-        for droops in self.droops:
-            np.add.at(power, droops.port, 1j * droops.size_at(u) * droops.curve(vm[droops.port]))
+        power = (self.current * vm.T).T.astype(complex, copy=False)
+        for droops, to_ports in zip(self.droops, self._to_ports, strict=True):
+            power.imag += to_ports @ (droops.size_at(u) * droops.curve(vm[droops.port]))
         return power
 
     def slope(self, vm: Reals, u: Reals) -> Complexes:

@@ -11,7 +11,7 @@ from .._model.limits import TOLERANCE
 from .._model.problem import Problem
 from .._model.stack import Stack
 from .claims import Dispatch
-from .gate import Claim
+from .gate import Claim, NotProved
 from .nodal.remainders import NodalExpansion
 from .polytopes.compact import compact_polytope
 from .polytopes.polytope import Polytope
@@ -44,6 +44,8 @@ def polytope_around(point: Point) -> Polytope:
     """Build a polytope of feasible set-points around this feasible point. On a radial net it is the smaller of two."""
     if not isinstance(point, TreePoint):
         return compact_polytope(point, NodalExpansion)
+    if point.formulation.has_kinks:
+        raise NotProved("no polytope covers a regulator or a Q(U) curve")
     moving_box = MovingBoxPolytope(point)
     if _is_too_large_to_be_dense(point.formulation):
         return moving_box

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.arrays import Reals, Sparse, sparse, take
+from .._model.arrays import Indices, Reals, Sparse, sparse, take
 from .._model.q_curves import QCurves
 from .._model.setpoints import SetpointLayout
 from .._model.units import Units
@@ -14,7 +14,10 @@ from .._model.units import Units
 
 @dataclass(frozen=True, eq=False)
 class SetpointBox:
-    """The set-points origin + directions t, for every t from `low` to `high`. No direction moves a held voltage."""
+    """The set-points origin + directions t, for every t from `low` to `high`.
+
+    No direction of a claim moves a held voltage.
+    """
 
     origin: Reals
     directions: Sparse
@@ -70,3 +73,26 @@ class SetpointBox:
             np.append(self.low[~is_replaced], np.zeros(sides.size)),
             np.concatenate([self.high[~is_replaced], around.least_width, around.most_width]),
         )
+
+    @cached_property
+    def centre(self) -> Reals:
+        """Of u."""
+        return self.at(self.middle)
+
+    @cached_property
+    def radius(self) -> Reals:
+        """Of u."""
+        return abs(self.directions) @ self.half_width
+
+    @classmethod
+    def only(cls, u: Reals) -> "SetpointBox":
+        """The box that holds nothing else."""
+        return cls(u, sparse([], (len(u), 0)), np.zeros(0), np.zeros(0))
+
+    def extended(self, entries: Indices, radius: Reals) -> "SetpointBox":
+        """The box in which these entries of u also move, so far either way."""
+        terms = self.directions.tocoo()
+        own = (terms.row, terms.col, terms.data)
+        more = (entries, len(self.low) + np.arange(len(entries)), 1.0)
+        directions = sparse([own, more], (len(self.origin), len(self.low) + len(entries)))
+        return SetpointBox(self.origin, directions, np.append(self.low, -radius), np.append(self.high, radius))

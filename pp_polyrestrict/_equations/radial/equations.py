@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Reals, Sparse, absolute, column_range, row_of_entries, sparse
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, absolute, column_range, row_of_entries, sparse
+from ..._model.law import VoltageLaw
 from ..._model.scales import VOLTAGE_SCALE
+from ..._model.tree import Reduction
 from ..interface import Formulation
 from .feeder import Feeder
+from .kinks import Kinks
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +21,36 @@ class Equations(Formulation):
     feeder: Feeder
 
     @cached_property
+    def ratio(self) -> Reals:
+        """The true voltage at each node, per unit of the referred one."""
+        return np.abs(self.problem.network.ratio)[self.feeder.nodes.bus]
+
+    @cached_property
+    def law(self) -> VoltageLaw:
+        """The problem's, by node."""
+        law = self.problem.law
+        nodes = self.feeder.nodes
+        if not nodes.taps:
+            return law
+        return VoltageLaw(nodes.from_buses(law.current), tuple(own.renumbered(nodes.of_bus) for own in law.droops))
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self.problem.droops or self.feeder.nodes.taps)
+
+    @cached_property
+    def kinks(self) -> Kinks:
+        return Kinks(self.feeder, self.law.droops, self.ratio, self.problem.units.layout)
+
+    @cached_property
     def current(self) -> Complexes:
         """The power that constant-current loads draw per unit of sqrt(v)."""
-        return self.problem.demand.current * np.abs(self.problem.network.ratio)
+        return self.law.current * self.ratio
 
     @cached_property
     def shunt_power(self) -> Complexes:
         """The power drawn per unit of v."""
-        return self.feeder.y.conj() + self.problem.demand.impedance * np.abs(self.problem.network.ratio) ** 2
+        return self.feeder.y.conj() + self.feeder.nodes.from_buses(self.problem.demand.impedance) * self.ratio**2
 
     @cached_property
     def A(self) -> Sparse:
@@ -37,13 +62,16 @@ class Equations(Formulation):
         P, Q, v, _ = self.feeder.blocks
         units = self.problem.units
         drawn = units.demand.data  # each is real or imaginary
-        node = row_of_entries(units.demand)
+        node = self.feeder.nodes.of_bus[row_of_entries(units.demand)]
         on_balances = (np.where(drawn.imag != 0, Q[node], P[node]), units.demand.indices, drawn.real + drawn.imag)
         on_slacks = (v[self.feeder.tree.roots], units.layout.held, 1.0)
-        return sparse([on_balances, on_slacks], (self.feeder.blocks.size, units.layout.size))
+        regulated = self.feeder.nodes.taps.regulated
+        on_regulated = (v[regulated], units.layout.targets, self.ratio[regulated] ** -2)
+        return sparse([on_balances, on_slacks, on_regulated], (self.feeder.blocks.size, units.layout.size))
 
     def on_balances(self, power: Complexes) -> Reals:
-        """A demand at each node, as a right-hand side."""
+        """A demand at each bus, as a right-hand side."""
+        power = self.feeder.nodes.from_buses(power)
         return np.concatenate([power.real, power.imag, np.zeros(2 * len(power))])
 
     @cached_property
@@ -56,6 +84,31 @@ class Equations(Formulation):
         return absolute(self.C)
 
     @cached_property
+    def row_node(self) -> Indices:
+        """The node of each limit row. That of a current may be a meter or an inner node."""
+        nodes = self.feeder.nodes
+        node = nodes.of_bus[self.problem.limits.node]
+        if nodes.taps:
+            on_currents = self.C.indices >= self.feeder.blocks[3, 0]
+            node[row_of_entries(self.C)[on_currents]] = self.C.indices[on_currents] % len(nodes)
+        return node
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """The problem's, by node. It also keeps all that a regulator's equations speak of."""
+        nodes = self.feeder.nodes
+        if not nodes.taps:
+            return self.problem.reduction
+        wanted = np.ones(len(nodes), bool)
+        wanted[np.delete(nodes.of_bus, self.problem.reduction.kept)] = False
+        wanted[nodes.taps.way] = True
+        return Reduction.of(nodes.tree, wanted)
+
+    @cached_property
+    def flow_scale(self) -> Reals:
+        return self.problem.flow_scale[self.feeder.nodes.flow_bus]
+
+    @cached_property
     def state_scale(self) -> Reals:
-        flow = self.problem.flow_scale
+        flow = self.flow_scale
         return np.concatenate([flow, flow, np.full(len(flow), VOLTAGE_SCALE), flow**2])

@@ -27,9 +27,10 @@ class Elimination:
     for. Pivots on the diagonal keep a tiny radius from drowning in the rounding of a large one.
     """
 
-    def __init__(self, M: Sparse) -> None:
+    def __init__(self, M: Sparse, blocks: tuple[int, ...] = (0, 1, 2, 3)) -> None:
+        """`blocks` is the order of P, Q, v and l within a node."""
         states = np.arange(M.shape[0])
-        self.order = states.reshape(4, -1).T[::-1].ravel()
+        self.order = states.reshape(4, -1)[list(blocks)].T[::-1].ravel()
         self.place = self.order.argsort()
         rows = row_of_entries(M)
         self._is_off_diagonal = rows != M.indices
@@ -45,14 +46,19 @@ class Elimination:
     def _by_rows(self) -> Pattern:
         return Pattern(self._rows, self._columns, (len(self.order), len(self.order)))
 
-    def lu(self, M: Sparse, transposed: bool) -> SuperLU:
-        """The factors of I - M or of its transpose, in `order`."""
+    def system(self, M: Sparse, transposed: bool = False) -> Sparse:
+        """I - M or its transpose, in `order` and stored by columns."""
         diagonal = np.ones(len(self.order))
         diagonal[self._on_diagonal] -= M.data[~self._is_off_diagonal]
         pattern = self._by_rows if transposed else self._by_columns
         system = pattern.matrix(np.append(-M.data[self._is_off_diagonal], diagonal))
         system.eliminate_zeros()
-        return spilu(system.T, **_EXACT_LU_IN_THE_GIVEN_ORDER)
+        return system.T
+
+
+def factorise(system: Sparse) -> SuperLU:
+    """The LU factors of a matrix that is stored by columns, with no change of order."""
+    return spilu(system, **_EXACT_LU_IN_THE_GIVEN_ORDER)
 
 
 class Factors:
@@ -67,19 +73,23 @@ class Factors:
         return Factors, (self._M, self._elimination)
 
     @cached_property
-    def _lu(self) -> SuperLU:
-        return self._elimination.lu(self._M, transposed=False)
+    def system(self) -> Sparse:
+        return self._elimination.system(self._M)
+
+    @cached_property
+    def triangles(self) -> SuperLU:
+        return factorise(self.system)
 
     @cached_property
     def _transposed_lu(self) -> SuperLU:
-        return self._elimination.lu(self._M, transposed=True)
+        return factorise(self._elimination.system(self._M, transposed=True))
 
     def solve(self, b: Reals) -> Reals:
         """Solve x = M x + b."""
-        return self._lu.solve(b[self._elimination.order])[self._elimination.place]
+        return self.triangles.solve(b[self._elimination.order])[self._elimination.place]
 
     def solve_adjoint(self, b: Reals) -> Reals:
         """Solve x = M' x + b. On many columns, factors of its own are twice as fast as a transposed solve."""
         b = b[self._elimination.order]
-        x = self._lu.solve(b, "T") if b.ndim == 1 else self._transposed_lu.solve(b)
+        x = self.triangles.solve(b, "T") if b.ndim == 1 else self._transposed_lu.solve(b)
         return x[self._elimination.place]

@@ -10,10 +10,10 @@ import numpy as np
 from ..._model.arrays import Complexes, Indices, Reals, Sparse, take
 from ..interface import Point, StepModel
 from .equations import Equations
-from .linearisation import Linearisation
+from .linearisation import KinkedLinearisation, Linearisation, linearise
 from .response import Response
+from .settling import solve
 from .step import dense_model, step_model
-from .sweep import sweep
 
 
 class _Solutions(NamedTuple):
@@ -29,32 +29,39 @@ class BranchFlow(Equations):
     has_relaxed_steps = True
     has_dense_steps = True
 
-    def _solve(self, u: Reals, extra: Complexes | None, near_V: Complexes | None) -> _Solutions:
-        ratio = self.problem.network.ratio[:, None]
-        start = None if near_V is None else near_V[:, None] / ratio
-        referred_V, x = sweep(self, u, extra, start)
+    def _solve(self, u: Reals, extra: Complexes | None, start: Complexes | None) -> _Solutions:
+        referred_V, x = solve(self, u, extra, None if start is None else start[:, None])
         y = np.vstack([self.feeder.measures @ x, np.broadcast_to(u, (len(u), x.shape[1]))])
-        return _Solutions(referred_V * ratio, y, x)
+        return _Solutions(self.feeder.nodes.at_buses(referred_V) * self.problem.network.ratio[:, None], y, x)
+
+    def _referred(self, V: Complexes) -> Complexes:
+        """Voltages by bus as a start by node."""
+        return (V / self.problem.network.ratio)[self.feeder.nodes.bus]
+
+    def _start(self, near: Point) -> Complexes:
+        if self.feeder.nodes.taps and isinstance(near, TreePoint) and near.formulation.feeder is self.feeder:
+            return self.feeder.phasors(near.x)
+        return self._referred(near.V)
 
     def power_flow(self, u: Reals, near: Point | None = None) -> Point | None:
-        V, y, x = self._solve(u[:, None], None, None if near is None else near.V)
+        V, y, x = self._solve(u[:, None], None, None if near is None else self._start(near))
         return TreePoint(self, u, V[:, 0], y[:, 0], x[:, 0]) if np.isfinite(x).all() else None
 
     def power_flows(self, u: Reals, extra: Complexes | None, near: Point) -> tuple[Complexes, Reals]:
-        solved = self._solve(u, extra, near.V)
+        solved = self._solve(u, extra, self._start(near))
         return solved.V, solved.y
 
     def point_at(self, u: Reals, V: Complexes, y: Reals) -> Point:
-        x = self._solve(u[:, None], None, V).x[:, 0]  # from a solution, the sweeps settle at once
+        x = self._solve(u[:, None], None, self._referred(V)).x[:, 0]  # from a solution, the sweeps settle at once
         return TreePoint(self, u, V, y, x)
 
     def points(self, u: Reals, near: Point) -> list[Point | None]:
-        solved = self._solve(u, None, near.V)
+        solved = self._solve(u, None, self._start(near))
         columns = zip(u.T.copy(), solved.V.T.copy(), solved.y.T.copy(), solved.x.T.copy(), strict=True)
         return [TreePoint(self, own_u, V, y, x) if np.isfinite(x).all() else None for own_u, V, y, x in columns]
 
     def slopes(self, points: Sequence[Point], at: Indices, rows: Indices, directions: Sparse) -> Reals:
-        if not self._rows_are_local:
+        if self.has_kinks or not self._rows_are_local:
             return super().slopes(points, at, rows, directions)
         used, at = np.unique(at, return_inverse=True)
         x = np.column_stack([cast(TreePoint, points[k]).x for k in used])
@@ -78,14 +85,25 @@ class TreePoint(Point):
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        return Linearisation(self.formulation, self.u, self.x)
+        return linearise(self.formulation, self.u, self.x)
+
+    @property
+    def tap_factors(self) -> Reals:
+        feeder = self.formulation.feeder
+        return feeder.nodes.taps.factors(self.x[feeder.blocks[2]])
 
     def sensitivities(self, weights: Reals) -> tuple[Complexes, Reals]:
         feeder = self.formulation.feeder
         on_state = feeder.measures_transposed @ weights[: self.problem.quantities.measured]
         multipliers = self.linearisation.lu.solve_adjoint(on_state) if on_state.any() else on_state
         P, Q, v, _ = multipliers.reshape(4, -1, *weights.shape[1:])
-        return P + 1j * Q, v[feeder.tree.roots]
+        on_demand = feeder.nodes.at_buses(P + 1j * Q)
+        if not feeder.nodes.taps:
+            return on_demand, v[feeder.tree.roots]
+        regulated = feeder.nodes.taps.regulated
+        at_an_end = cast(KinkedLinearisation, self.linearisation).slopes[self.formulation.kinks.of_taps].sum(axis=0)
+        on_targets = (v[regulated].T * (1 - at_an_end) / self.formulation.ratio[regulated] ** 2).T
+        return on_demand, np.concatenate([v[feeder.tree.roots], on_targets])
 
     def series_change(self, other: Point) -> Complexes:
         """Here that is |V| times the change in S / |V|^2, for the power S that arrives at the lower end."""
@@ -103,6 +121,6 @@ class TreePoint(Point):
 def _lower_ends(point: Point) -> tuple[Complexes, Complexes]:
     """Each branch's series current, and the voltage at its lower end: negated where the current is counted upwards."""
     branches = point.problem.network.branches
-    current, (from_V, to_V) = branches.series_ends(point.V)
+    current, (from_V, to_V) = point.series_ends()
     points_down = branches.ends[0] < branches.ends[1]
     return current, np.where(points_down, to_V, -from_V)

@@ -5,6 +5,8 @@ A change dx of the state solves them exactly when
     dx = M dx + B du + residual + E eta(dx),        0 <= eta <= (xi_P^2 + xi_Q^2) / (v + dv),        xi = X dx.
 
 There is one remainder eta for each node's branch, then one for each node with a constant-current load.
+
+Controllers add G r, where r is how far each kink lies from a straight line through its value at x.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Indices, Reals, Sparse, absolute, sparse
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, absolute, sparse, sum_at
 from .equations import Equations
 from .factors import Elimination, Factors
 
@@ -34,13 +36,23 @@ class Linearisation:
         return np.concatenate([np.arange(len(self.equations.feeder.tree)), self._constant_current_nodes])
 
     @cached_property
+    def _demand_by_v(self) -> Complexes:
+        equations = self.equations
+        return equations.shunt_power + equations.current / (2 * np.sqrt(self.x[equations.feeder.blocks[2]]))
+
+    @cached_property
+    def _l_by_state(self) -> Reals:
+        P, Q, v, _ = self.x.reshape(4, -1)
+        return np.array([2 * P, 2 * Q, -(P**2 + Q**2) / v]) / v
+
+    @cached_property
     def M(self) -> Sparse:
         """The Jacobian of the right-hand sides."""
-        equations = self.equations
-        P, Q, v, _ = self.x.reshape(4, -1)
-        demand_by_v = equations.shunt_power + equations.current / (2 * np.sqrt(v))
-        l_by_state = np.array([2 * P, 2 * Q, -(P**2 + Q**2) / v]) / v
-        return equations.feeder.linearised(demand_by_v, l_by_state)
+        return self.equations.feeder.linearised(self._demand_by_v, self._l_by_state)
+
+    @cached_property
+    def B(self) -> Sparse:
+        return self.equations.B
 
     @cached_property
     def E(self) -> Sparse:
@@ -77,12 +89,16 @@ class Linearisation:
     @cached_property
     def residual(self) -> Reals:
         """How far x itself misses the equations."""
+        return self._right_hand_sides() - self.x
+
+    def _right_hand_sides(self) -> Reals:
         equations = self.equations
         P, Q, v, _ = self.x.reshape(4, -1)
-        fixed = equations.on_balances(equations.problem.demand.power + equations.current * np.sqrt(v))
+        by_current = equations.feeder.nodes.at_buses(equations.current * np.sqrt(v))
+        fixed = equations.on_balances(equations.problem.demand.power + by_current)
         right = equations.A @ self.x + equations.B @ self.u + fixed
         right[equations.feeder.blocks[3]] = (P**2 + Q**2) / v
-        return right - self.x
+        return right
 
     @cached_property
     def abs_M(self) -> Sparse:
@@ -109,3 +125,52 @@ class Linearisation:
     def abs_lu(self) -> Factors:
         """Solves z = |M| z + b."""
         return Factors(self.abs_M, self.elimination)
+
+
+@dataclass(frozen=True, eq=False)
+class KinkedLinearisation(Linearisation):
+    """The same, where there are controllers. The equation is exact for any slopes of their lines."""
+
+    chords: Reals | None = None  # those slopes, if they are not the tangents'
+
+    @cached_property
+    def arguments(self) -> Reals:
+        return self.equations.kinks.arguments(self.x, self.u)
+
+    @cached_property
+    def shapes(self) -> Reals:
+        return self.equations.kinks.shapes(self.arguments)
+
+    @cached_property
+    def sizes(self) -> Reals:
+        return self.equations.kinks.sizes(self.u)
+
+    @cached_property
+    def slopes(self) -> Reals:
+        return self.equations.kinks.tangents(self.arguments, self.u) if self.chords is None else self.chords
+
+    @cached_property
+    def M(self) -> Sparse:
+        feeder = self.equations.feeder
+        kinks = self.equations.kinks
+        of_droops = sum_at(kinks.droop_node, self.slopes[: len(kinks.droop_node)], len(feeder.tree))
+        return feeder.linearised(self._demand_by_v + 1j * of_droops, self._l_by_state, self.slopes[kinks.of_taps])
+
+    @cached_property
+    def B(self) -> Sparse:
+        kinks = self.equations.kinks
+        if not (self.slopes[kinks.of_taps].any() or kinks.size_by_setpoints.nnz):
+            return self.equations.B
+        return self.equations.B + kinks.by_setpoints(self.shapes, self.slopes)
+
+    def _right_hand_sides(self) -> Reals:
+        return super()._right_hand_sides() + self.equations.kinks.G @ (self.sizes * self.shapes)
+
+    @property
+    def elimination(self) -> Elimination:
+        return self.equations.feeder.elimination_of_currents_first
+
+
+def linearise(equations: Equations, u: Reals, x: Reals) -> Linearisation:
+    """The equations around x, with every controller on its tangent."""
+    return (KinkedLinearisation if equations.has_kinks else Linearisation)(equations, u, x)

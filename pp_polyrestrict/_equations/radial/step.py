@@ -43,15 +43,15 @@ def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
     equations = at.equations
     problem = equations.problem
     units = problem.units
-    nodes = len(problem.network)
-    kept = problem.reduction.kept
+    nodes = len(equations.feeder.tree)
+    kept = equations.reduction.kept
     states = equations.feeder.blocks[:3, kept].ravel()
     remainders = _kept_remainders(at) if relaxed else np.zeros(0, int)
     of_branch = remainders < nodes
 
     setpoint_scale = size * problem.unit_scale[units.free]
     state_scale = size * equations.state_scale[states]
-    xi_scale = size * np.where(of_branch, problem.flow_scale[at.remainder_node[remainders]], VOLTAGE_SCALE)
+    xi_scale = size * np.where(of_branch, equations.flow_scale[at.remainder_node[remainders]], VOLTAGE_SCALE)
     scale = np.concatenate([setpoint_scale, state_scale, xi_scale**2])
     width = len(scale)
     h_columns = width - len(remainders) + np.arange(len(remainders))
@@ -61,7 +61,7 @@ def step_model(at: Linearisation, size: float, relaxed: bool) -> StepModel:
     du = widened(scaled(units.tangent_at(at.u).basis, columns=scale), width)
     dx = scaled(_expansion(at, len(units.free), h_column_of_node[kept], width), columns=scale)
     change = stacked([equations.feeder.measures @ dx, du], width)
-    balance = take(dx, states) - take(at.M, states) @ dx - take(equations.B, states) @ du
+    balance = take(dx, states) - take(at.M, states) @ dx - take(at.B, states) @ du
     if relaxed:
         balance -= take(at.E, states) @ sparse([(remainders, h_columns, xi_scale**2)], (at.E.shape[1], width))
     equal: list[Rows] = [(scaled(balance, 1 / state_scale), np.zeros(len(states)))]
@@ -76,24 +76,24 @@ def dense_model(at: Linearisation, size: float) -> StepModel:
     equations = at.equations
     problem = equations.problem
     du = problem.units.tangent_at(at.u).basis.toarray() * (size * problem.unit_scale[problem.units.free])
-    dx = at.lu.solve(equations.B @ du)
+    dx = at.lu.solve(at.B @ du)
     squares, series = _second_order(at, dx)
     return StepModel(np.vstack([equations.feeder.measures @ dx, du]), [], [], squares, series)
 
 
 def _kept_remainders(at: Linearisation) -> Indices:
     """Those of the branches that feed a kept node, and those of the constant-current loads."""
-    problem = at.equations.problem
-    kept = problem.reduction.kept
-    fed = kept[problem.network.tree.parent[kept] >= 0]
-    return np.concatenate([fed, np.arange(len(problem.network), len(at.remainder_node))])
+    tree = at.equations.feeder.tree
+    kept = at.equations.reduction.kept
+    fed = kept[tree.parent[kept] >= 0]
+    return np.concatenate([fed, np.arange(len(tree), len(at.remainder_node))])
 
 
 def _second_order(at: Linearisation, dx: Matrix) -> tuple[Callable[[Indices], Matrix], Matrix]:
     """A model's `squares` and `series`. Each l also changes by |xi_P + i xi_Q|^2 / v."""
     problem = at.equations.problem
     feeder = at.equations.feeder
-    nodes = len(problem.network)
+    nodes = len(feeder.tree)
     P, Q, v, _ = feeder.blocks
     a, b, c = at.xi_weights[:, :nodes] / np.sqrt(at.x[v])
     columns = np.column_stack([P, Q, v]).ravel()
@@ -101,14 +101,14 @@ def _second_order(at: Linearisation, dx: Matrix) -> tuple[Callable[[Indices], Ma
     currents = csr(weights, columns, 3 * np.arange(nodes + 1), (nodes, len(at.x))) @ dx
 
     node_of_entry = np.zeros(problem.quantities.size, int)
-    node_of_entry[problem.quantities.l] = problem.network.current_bus
+    node_of_entry[problem.quantities.l] = feeder.end_node
     share_of_entry = np.zeros(problem.quantities.size)
     share_of_entry[problem.quantities.l] = feeder.end_share
 
     def squares(entries: Indices) -> Matrix:
         return scaled(take(currents, node_of_entry[entries]), share_of_entry[entries])
 
-    return squares, scaled(take(currents, problem.network.branch_bus), feeder.series_share)
+    return squares, scaled(take(currents, feeder.branch_node), feeder.series_share)
 
 
 def _expansion(at: Linearisation, first: int, h_column: Indices, width: int) -> Sparse:
@@ -116,7 +116,7 @@ def _expansion(at: Linearisation, first: int, h_column: Indices, width: int) -> 
 
     The kept states are the columns from `first` on. `h_column` is that of each kept node's h, or -1 if it has none.
     """
-    reduction = at.equations.problem.reduction
+    reduction = at.equations.reduction
     states = at.equations.feeder.blocks[:3, reduction.kept].ravel()
     response = _response_to_kept(at, states, h_column)
 
@@ -131,7 +131,7 @@ def _expansion(at: Linearisation, first: int, h_column: Indices, width: int) -> 
 
 def _response_to_kept(at: Linearisation, kept_states: Indices, h_column: Indices) -> Reals:
     """Each eliminated state by its five sources. Stretches do not touch, so five right-hand sides serve them all."""
-    reduction = at.equations.problem.reduction
+    reduction = at.equations.reduction
     nodes = len(reduction.upper)
     is_eliminated = np.ones(len(at.x))
     is_eliminated[kept_states] = 0.0

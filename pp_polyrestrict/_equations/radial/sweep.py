@@ -11,7 +11,7 @@ _SWEEPS = (6, *[2] * 200)  # between two tests, each of which costs as much as a
 _SETTLED_PU = 1e-13
 _ROUNDING_PU = 100 * _SETTLED_PU  # on long feeders, rounding ends the progress at up to this
 _NEAR_PU = 1e-3  # below this, a change that grows for once is no sign of divergence
-_DIVERGED_PU = 10.0
+DIVERGED_PU = 10.0
 
 
 class Swept(NamedTuple):
@@ -43,7 +43,7 @@ def sweep(equations: Equations, u: Reals, extra: Complexes | None, start: Comple
                 last_V = V
                 V = slack_V - tree.above(z * I)
             change = np.abs(V - last_V).max(axis=0)
-            settled = _has_settled(change, last_change)
+            settled = has_settled(change, last_change)
             going = ~settled & _may_settle(change, last_change)
             last_change = change[going]
             if going.all():
@@ -56,19 +56,19 @@ def sweep(equations: Equations, u: Reals, extra: Complexes | None, start: Comple
             V = V[:, going]
             power = power[:, going]
             slack_V = slack_V[:, going]
-        return Swept(solved_V, _state(solved_V, solved_I))
+        return Swept(solved_V, state_of(solved_V, solved_I))
 
 
-def _has_settled(change: Reals, last_change: Reals | float) -> Mask:
+def has_settled(change: Reals, last_change: Reals | float) -> Mask:
     return (change < _SETTLED_PU) | ((change < _ROUNDING_PU) & (change >= last_change))
 
 
 def _may_settle(change: Reals, last_change: Reals | float) -> Mask:
     """Sweeps that no longer close in never will."""
-    return (change < _DIVERGED_PU) & ((change < last_change) | (change < _NEAR_PU))
+    return (change < DIVERGED_PU) & ((change < last_change) | (change < _NEAR_PU))
 
 
-def _state(V: Complexes, I: Complexes) -> Reals:
+def state_of(V: Complexes, I: Complexes) -> Reals:
     S = V * I.conj()
     v = np.abs(V) ** 2
     return np.concatenate([S.real, S.imag, v, np.abs(S) ** 2 / v])

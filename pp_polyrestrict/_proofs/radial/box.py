@@ -21,7 +21,7 @@ from ..._model.arrays import Reals, absolute
 from ..._model.limits import TOLERANCE
 from ..._model.problem import Problem
 
-_ROUNDING = 1e-14  # some fifty roundings. It is added to the radius, relative to each state's size
+ROUNDING = 1e-14  # some fifty roundings. It is added to the radius, relative to each state's size
 _OVERSHOOT = 1 + 1e-6  # h approaches its fixed point from below, so it takes a little more to pass it
 _MAX_ROUNDS = 80  # enough for h to settle unless the point is at the very edge of collapse
 
@@ -38,9 +38,9 @@ class Box:
     radius: Reals
 
 
-def largest_remainder(largest_xi: Reals, least_v: Reals) -> Reals:
+def largest_remainder(xi: Reals, least_v: Reals) -> Reals:
     """eta <= (xi_P^2 + xi_Q^2) / v."""
-    return (largest_xi**2).sum(axis=0) / least_v
+    return (xi**2).sum(axis=0) / least_v
 
 
 def enclose(
@@ -54,12 +54,15 @@ def enclose(
 
     `remainder_bound` may be any bound that is no smaller than the default.
     `give_up` also gives None as soon as the box, which only grows, passes a limit.
+    Controllers need the box of `kinked_box`.
     """
     equations = anchor.equations
+    if equations.has_kinks:
+        return None
     b, uncertain_spread = right_hand_side(anchor, u)
     spread = spread + uncertain_spread
-    padding = _ROUNDING * (equations.state_scale + np.abs(anchor.x))
-    least_h = _ROUNDING * equations.problem.flow_scale[anchor.remainder_node] ** 2
+    padding = ROUNDING * (equations.state_scale + np.abs(anchor.x))
+    least_h = ROUNDING * equations.problem.flow_scale[anchor.remainder_node] ** 2
     v = equations.feeder.blocks[2][anchor.remainder_node]
 
     h = np.zeros(len(v))
@@ -67,13 +70,13 @@ def enclose(
         shift = b + anchor.E @ h / 2
         widening = spread + anchor.abs_E @ h / 2
         centre = anchor.lu.solve(shift)
-        radius = anchor.abs_lu.solve(widening + padding + _ROUNDING * np.abs(centre))
+        radius = anchor.abs_lu.solve(widening + padding + ROUNDING * np.abs(centre))
         box = Box(u, centre, radius)
 
         least_v = anchor.x[v] + centre[v] - radius[v]
         if not (radius.min() > 0 and least_v.min() > 0):
             return None
-        needed = remainder_bound(_largest_xi(anchor, box), least_v)
+        needed = remainder_bound(largest_xi(anchor, box), least_v)
         if (needed <= h).all():
             return box if _maps_into_itself(anchor, box, shift, widening) else None
         if not np.isfinite(needed).all() or (give_up and not keeps_limits(anchor, box)):
@@ -84,15 +87,21 @@ def enclose(
 
 def right_hand_side(anchor: Linearisation, u: Reals) -> tuple[Reals, Reals | float]:
     """b at the set-points u, and how far the uncertain demand and voltages can move it either way."""
+    b, spread = demand_side(anchor, u)
+    problem = anchor.equations.problem
+    if problem.uncertain is None or problem.uncertain.voltage_radius is None:
+        return b, spread
+    return b, spread + absolute(anchor.B) @ problem.voltage_spread
+
+
+def demand_side(anchor: Linearisation, u: Reals) -> tuple[Reals, Reals | float]:
+    """Likewise, with every voltage as it is in u."""
     equations = anchor.equations
-    b = equations.B @ (u - anchor.u) + anchor.residual
+    b = anchor.B @ (u - anchor.u) + anchor.residual
     uncertain = equations.problem.uncertain
     if uncertain is None:
         return b, 0.0
-    spread = equations.on_balances(uncertain.radius)
-    if uncertain.voltage_radius is not None:
-        spread += absolute(equations.B) @ equations.problem.voltage_spread
-    return b + equations.on_balances(uncertain.centre), spread
+    return b + equations.on_balances(uncertain.centre), equations.on_balances(uncertain.radius)
 
 
 def least_bounds(problem: Problem) -> Reals:
@@ -102,7 +111,7 @@ def least_bounds(problem: Problem) -> Reals:
     return problem.limits.bound - absolute(problem.limits_on_setpoints) @ problem.voltage_spread
 
 
-def _largest_xi(anchor: Linearisation, box: Box) -> Reals:
+def largest_xi(anchor: Linearisation, box: Box) -> Reals:
     """|xi| <= |X c| + |X| rho, as the rows xi_P and xi_Q."""
     return (np.abs(anchor.X @ box.centre) + anchor.abs_X @ box.radius).reshape(2, -1)
 

@@ -37,7 +37,7 @@ def find_breaches(equations: Equations, rows: Indices, excess: Reals, states: St
 
     A current can pass its limit only near either end of its branch's range of P, where a plane lies close to it.
     """
-    node = equations.problem.limits.node[rows]
+    node = equations.row_node[rows]
     own = equations.feeder.blocks[:, node]
     P_low, Q_low, v_low, _ = (states.centre - states.radius)[own]
     P_high, Q_high, _, l_high = (states.centre + states.radius)[own]
@@ -55,3 +55,10 @@ def find_breaches(equations: Equations, rows: Indices, excess: Reals, states: St
     is_distinct = np.concatenate([np.ones(len(rows), bool), is_current])
     is_possible = flow[:, 0] <= flow[:, 1]
     return Breaches(np.tile(rows, 2), np.tile(node, 2), direction, flow)[is_distinct & is_possible]
+
+
+def whole_breaches(equations: Equations, rows: Indices, states: States) -> Breaches:
+    """One for each row, over all the states. A bound on those says how far within its limit a row is, too."""
+    node = equations.row_node[rows]
+    flow = states.centre[node, None] + np.outer(states.radius[node], [-1.0, 1.0])
+    return Breaches(rows, node, np.zeros(len(rows), int), flow)

@@ -19,7 +19,7 @@ from .box import least_bounds, right_hand_side
 from .breaches import Breaches, States
 
 _SUBSTITUTIONS = 4  # each leaves a rest that is smaller by about the share of the losses
-_CELLS = 500_000  # rows times states in one array
+CELLS = 500_000  # rows times states in one array
 
 
 class Planes(NamedTuple):
@@ -68,7 +68,7 @@ class Substitution:
     states: States
 
     def linear_bounds(self, breaches: Breaches) -> LinearBounds:
-        batch = max(_CELLS // len(self.anchor.x), 1)
+        batch = max(CELLS // len(self.anchor.x), 1)
         found = [self._bound_batch(breaches[first : first + batch]) for first in range(0, len(breaches), batch)]
         return LinearBounds(
             highest=np.concatenate([bounds.highest for bounds in found]),
@@ -76,31 +76,31 @@ class Substitution:
         )
 
     @cached_property
-    def _centre(self) -> Reals:
+    def centre(self) -> Reals:
         """Of dx."""
         return self.states.centre - self.anchor.x
 
     @cached_property
-    def _arguments(self) -> Indices:
+    def arguments(self) -> Indices:
         """Where each remainder's P, Q and v lie in the state."""
         return self.anchor.equations.feeder.blocks[:3, self.anchor.remainder_node]
 
     @cached_property
     def _ends(self) -> Reals:
         """The least and the most of each remainder's dP, dQ and dv."""
-        return np.array([self._centre - self.states.radius, self._centre + self.states.radius])[:, self._arguments]
+        return np.array([self.centre - self.states.radius, self.centre + self.states.radius])[:, self.arguments]
 
     @cached_property
-    def _planes(self) -> Planes:
+    def planes(self) -> Planes:
         return planes_above(self.anchor, np.arange(len(self.anchor.remainder_node)), self._ends)
 
     @cached_property
-    def _plane_weights(self) -> Sparse:
+    def plane_weights(self) -> Sparse:
         """The planes' slopes as weights on the state, with a column for each remainder."""
         remainders = np.arange(len(self.anchor.remainder_node))
-        return sparse([(self._arguments, remainders, self._planes.slopes)], (len(self.anchor.x), len(remainders)))
+        return sparse([(self.arguments, remainders, self.planes.slopes)], (len(self.anchor.x), len(remainders)))
 
-    def _own_planes(self, breaches: Breaches) -> Planes:
+    def own_planes(self, breaches: Breaches) -> Planes:
         """The remainder at a breach's own node gets a closer plane, over the breach's range of P alone."""
         ends = self._ends[:, :, breaches.node]
         ends[:, 0] = breaches.flow.T - self.anchor.x[breaches.node]
@@ -113,7 +113,7 @@ class Substitution:
         b, spread = right_hand_side(anchor, box.origin)
         spread = np.broadcast_to(spread, len(b))
         uncertain = np.flatnonzero(spread)
-        own_planes = self._own_planes(breaches)
+        own_planes = self.own_planes(breaches)
         to_remainders = anchor.E.T
         to_t = self.injection.T
 
@@ -137,13 +137,13 @@ class Substitution:
             on_remainders[node, column] = 0.0
 
             constant[left] += b @ multipliers
-            constant[left] += self._planes.intercept @ on_remainders + own_planes.intercept[left] * on_own
+            constant[left] += self.planes.intercept @ on_remainders + own_planes.intercept[left] * on_own
             slopes[left] += (to_t @ multipliers).T
             on_demand[:, left] += multipliers[uncertain]
-            weights = self._plane_weights @ on_remainders
-            weights[self._arguments[:, node], column] += own_planes.slopes[:, left] * on_own
+            weights = self.plane_weights @ on_remainders
+            weights[self.arguments[:, node], column] += own_planes.slopes[:, left] * on_own
 
-            from_states = self._centre @ weights + self.states.radius @ np.abs(weights)
+            from_states = self.centre @ weights + self.states.radius @ np.abs(weights)
             from_demand = spread[uncertain] @ np.abs(on_demand[:, left])
             from_setpoints = slopes[left] @ box.middle + np.abs(slopes[left]) @ box.half_width
             highest[left] = constant[left] + from_states + from_demand + from_setpoints

@@ -7,9 +7,10 @@ second bound, linear in the set-points, from the equations around a point where 
 Where a row still fails, its linear bound clears all of the box but one corner. That smaller box is tested on its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -17,13 +18,16 @@ from ..._equations.interface import Point
 from ..._equations.radial.equations import Equations
 from ..._equations.radial.factors import Elimination
 from ..._equations.radial.formulation import TreePoint
-from ..._equations.radial.linearisation import Linearisation
-from ..._equations.radial.sweep import sweep
+from ..._equations.radial.linearisation import KinkedLinearisation, Linearisation, linearise
+from ..._equations.radial.settling import solve
 from ..._model.arrays import Indices, Reals, Sparse, scaled
 from ..._model.limits import TOLERANCE
 from ..setpoint_box import SetpointBox
-from .box import enclose, excess_over
+from .box import Box, enclose, excess_over
 from .breaches import Breaches, States, find_breaches
+from .kinked_box import enclose_kinked, with_bands
+from .multipliers import KinkedSubstitution
+from .outlines import outline_over
 from .planes import LinearBounds, Substitution
 
 _MOST_SPLITS = 2  # how many times a corner of a corner is tested on its own
@@ -36,7 +40,10 @@ _TINY = 1e-100  # keeps a division by zero away
 def prove_range(equations: Equations, box: SetpointBox, hints: Sequence[Point]) -> Reals | None:
     """A bound on each limit's excess over the box. None unless all of it is proved to have a solution."""
     usable = [hint for hint in hints if isinstance(hint, TreePoint) and hint.problem is equations.problem]
-    return _RangeTest(equations, box, [hint.linearisation for hint in usable]).excess()
+    anchors = [hint.linearisation for hint in usable]
+    if equations.has_kinks:
+        return _KinkedRangeTest(equations, with_bands(equations.problem, box), anchors).excess()
+    return _RangeTest(equations, box, anchors).excess()
 
 
 class _WithoutCurrents(Linearisation):
@@ -80,12 +87,10 @@ class _RangeTest:
     splits_left: int = _MOST_SPLITS
 
     def excess(self) -> Reals | None:
-        middle = self._linearise(self.box.middle, _WithoutCurrents)
-        if middle is None:
+        found = self._enclose()
+        if found is None:
             return None
-        enclosure = enclose(middle, middle.u, spread=abs(self._injection) @ self.box.half_width)
-        if enclosure is None:
-            return None
+        middle, enclosure = found
         excess = excess_over(middle, enclosure) + self._spread_on_setpoints()
 
         failing = np.flatnonzero(excess > TOLERANCE)
@@ -94,6 +99,17 @@ class _RangeTest:
             second = self._second_bound(find_breaches(self.equations, failing, excess[failing], states), states)
             excess[failing] = np.minimum(excess, second)[failing]
         return excess
+
+    def _enclose(self) -> tuple[Linearisation, Box] | None:
+        """The equations around the middle of the box, and the states among which each of its points has a solution."""
+        middle = self._linearise(self.box.middle, _WithoutCurrents)
+        if middle is None:
+            return None
+        enclosure = enclose(middle, middle.u, spread=abs(self._injection) @ self.box.half_width)
+        return None if enclosure is None else (middle, enclosure)
+
+    def _substitution(self, anchor: Linearisation, states: States) -> Substitution:
+        return Substitution(anchor, self.box, self._injection, states)
 
     @cached_property
     def _injection(self) -> Sparse:
@@ -104,9 +120,11 @@ class _RangeTest:
         on_setpoints = self.equations.problem.limits_on_setpoints
         return abs(on_setpoints @ self.box.directions) @ self.box.half_width if on_setpoints.nnz else 0.0
 
-    def _linearise(self, t: Reals, form: type[Linearisation] = Linearisation) -> Linearisation | None:
+    def _linearise(
+        self, t: Reals, form: Callable[[Equations, Reals, Reals], Linearisation] = linearise
+    ) -> Linearisation | None:
         u = self.box.at(t)
-        x = sweep(self.equations, u[:, None], None, None).x[:, 0]
+        x = solve(self.equations, u[:, None], None, None).x[:, 0]
         return form(self.equations, u, x) if np.isfinite(x).all() else None
 
     @cached_property
@@ -130,7 +148,7 @@ class _RangeTest:
         """The largest of each row's bounds over its breaches. Outside those, the row is known to be at most 0."""
         best = self._best_anchors(breaches)
         groups = [(breaches[best == k], self._anchors[k]) for k in np.unique(best)]
-        found = [Substitution(anchor, self.box, self._injection, states).linear_bounds(own) for own, anchor in groups]
+        found = [self._substitution(anchor, states).linear_bounds(own) for own, anchor in groups]
         corners = sum(bounds.highest.max() > TOLERANCE for bounds in found)
         may_split = self.splits_left > 0 and corners <= _MOST_CORNERS
 
@@ -146,8 +164,22 @@ class _RangeTest:
         corner = _corner_not_cleared(self.box, bounds.highest[fails], bounds.slopes[fails]) if fails.any() else None
         if corner is None:
             return np.inf
-        excess = _RangeTest(self.equations, corner, self._anchors, self.splits_left - 1).excess()
+        excess = replace(self, box=corner, hints=self._anchors, splits_left=self.splits_left - 1).excess()
         return np.inf if excess is None else float(excess.max())
+
+
+class _KinkedRangeTest(_RangeTest):
+    """The same test where there are controllers. The box has the bands among its directions."""
+
+    def _enclose(self) -> tuple[Linearisation, Box] | None:
+        middle = self._linearise(self.box.middle)
+        return None if middle is None else enclose_kinked(cast(KinkedLinearisation, middle), self.box)
+
+    def _substitution(self, anchor: Linearisation, states: States) -> Substitution:
+        """A tangent may be far from all the lines that the bound will need. A chord lies between them."""
+        anchor = cast(KinkedLinearisation, anchor)
+        anchor = replace(anchor, chords=outline_over(anchor, self.box, states).chords)
+        return KinkedSubstitution(anchor, self.box, anchor.B @ self.box.directions, states)
 
 
 def _corner_not_cleared(box: SetpointBox, highest: Reals, slopes: Reals) -> SetpointBox | None:

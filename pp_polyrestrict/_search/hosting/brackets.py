@@ -95,6 +95,13 @@ class Brackets:
             self.ended_by[has_enough] = NO_LIMIT
             unfinished = unfinished[(is_open & ~has_enough)[unfinished]]
 
+    def lower_to(self, other: "Brackets") -> None:
+        """Take over those brackets of a second search that end below these. Its `enough` must be this one's `low`."""
+        is_lower = other.low < self.low
+        self.low[is_lower] = other.low[is_lower]
+        self.high[is_lower] = other.high[is_lower]
+        self.ended_by[is_lower] = other.ended_by[is_lower]
+
     def _lower_high(self, which: Indices, excess: Reals, solved: Mask) -> None:
         """Record trials that failed."""
         self.high[which] = self._trial[which]

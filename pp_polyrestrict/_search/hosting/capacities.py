@@ -29,6 +29,7 @@ from .brackets import NO_LIMIT, NO_SOLUTION, NO_TIME, Brackets, Measured
 _CELLS = 60_000  # nodes times connections in one batch of power flows
 _LEAST_BATCH = 16
 _AT_THE_LIMIT = 0.999  # a power that its proof cuts to less than this share is ended by the proof, not by the limit
+_SHARES_OF_THE_EDGE = (0.999, 0.996)  # the first nearly always passes. After these, proofs bracket the power
 
 _log = logging.getLogger(__name__)
 
@@ -91,6 +92,11 @@ class _Search:
                 continue
             own = brackets
             place = int(limited.searchsorted(k))
+            if self._has_only_bands:
+                found = self._prove_at_edge(demand, float(own.low[place]), int(own.ended_by[place]))
+                if found is not None:
+                    yield found
+                    continue
             if problem.uncertain is not None:
                 own = self._bracket_by_proofs(demand, size[k], ceiling[k], guess=brackets.low[place])
                 place = 0
@@ -100,17 +106,43 @@ class _Search:
     def _excess_at_base(self) -> Reals:
         return estimated_excess(self.base)
 
-    def _bracket_by_power_flows(self, demands: Complexes, size: Reals, ceiling: Reals) -> Brackets:
-        """Where the demand is uncertain, each row is taken to keep the distance to its worst case that it has now."""
+    @cached_property
+    def _has_only_bands(self) -> bool:
+        """Whether voltages are all that is uncertain. Power flows at the edges of their bands then find the limits."""
+        uncertain = self.base.problem.uncertain
+        return uncertain is not None and not (uncertain.radius.any() or uncertain.centre.any()) and len(self._edges) > 1
+
+    @cached_property
+    def _edges(self) -> list[Point]:
+        """The base with every uncertain voltage at the top of its band, and at the bottom. Else the base alone."""
         base = self.base
-        to_worst_case = (self._excess_at_base - base.values)[:, None]
+        spread = base.problem.voltage_spread
+        edges = [base.formulation.power_flow(base.u + way * spread, base) for way in (1, -1)] if spread.any() else []
+        return [edge for edge in edges if edge is not None] or [base]
+
+    def _bracket_by_power_flows(self, demands: Complexes, size: Reals, ceiling: Reals) -> Brackets:
+        """The brackets at the worse edge. The edge that is likely to be the better only has to confirm them."""
+        edges = self._edges[::-1] if demands.real.sum() > 0 else self._edges
+        brackets = self._bracket_at(edges[0], demands, size, ceiling)
+        for edge in edges[1:]:
+            brackets.lower_to(self._bracket_at(edge, demands, size, ceiling, most=brackets.low))
+        return brackets
+
+    def _bracket_at(
+        self, edge: Point, demands: Complexes, size: Reals, ceiling: Reals, most: Reals | None = None
+    ) -> Brackets:
+        """Where the demand is uncertain, each row is taken to keep the distance to its worst case that it has now."""
+        to_worst_case = np.zeros(len(edge.values))
+        if not self._has_only_bands:
+            to_worst_case = self._excess_at_base - np.max([other.values for other in self._edges], axis=0)
 
         def measure(which: Indices, powers: Reals) -> Measured:
-            _, y = base.formulation.power_flows(base.u[:, None], demands[which].T * powers, base)
+            _, y = edge.formulation.power_flows(edge.u[:, None], demands[which].T * powers, edge)
             solved = np.asarray(np.isfinite(y).all(axis=0))
-            return Measured(base.problem.limits.excess(y) + to_worst_case, solved)
+            return Measured(edge.problem.limits.excess(y) + to_worst_case[:, None], solved)
 
-        brackets = Brackets(self._excess_at_base, size, ceiling)
+        at_zero = self._excess_at_base if edge is self.base else edge.values + to_worst_case
+        brackets = Brackets(at_zero, size, ceiling, guess=most, enough=np.inf if most is None else most)
         brackets.close(measure, self.deadline)
         return brackets
 
@@ -139,17 +171,32 @@ class _Search:
             return self._nothing(demand, ended_by)
 
         def attempt(share: float) -> Certificate[Connection] | None:
-            point = self._power_flow(share * power * demand)
-            try:
-                return None if point is None else certify(self.stack, Connection(point, demand, share * power))
-            except NotProved as objection:
-                _log.debug("a connection of %.6g pu fails: %s", share * power, objection)
-                return None
+            return self._certificate(self._power_flow(share * power * demand), demand, share * power)
 
         found = shorten(attempt)
         if found is None:
             return self._nothing(demand, NO_SOLUTION)
         return Capacity(found.value, ended_by if found.share > _AT_THE_LIMIT else NO_SOLUTION)
+
+    def _prove_at_edge(self, demand: Complexes, power: float, ended_by: int) -> Capacity | None:
+        """The capacity just below a power that keeps the limits at the bands' edges. None if that is not proved.
+
+        The proof for the whole of the bands is a little less tight than the power flows at their edges.
+        """
+        if self.deadline.has_passed() or power == 0:
+            return self._prove(demand, power, ended_by)
+        for share in _SHARES_OF_THE_EDGE:
+            point = self._power_flow(share * power * demand)
+            if certificate := self._certificate(point, demand, share * power):
+                return Capacity(certificate, ended_by)
+        return None
+
+    def _certificate(self, point: Point | None, demand: Complexes, power: float) -> Certificate[Connection] | None:
+        try:
+            return None if point is None else certify(self.stack, Connection(point, demand, power))
+        except NotProved as objection:
+            _log.debug("a connection of %.6g pu fails: %s", power, objection)
+            return None
 
     def _nothing(self, demand: Complexes, ended_by: int) -> Capacity:
         return Capacity(certify(self.stack, Connection(self.base, demand, 0.0)), ended_by)

@@ -1,0 +1,153 @@
+"""A few points whose convex hull holds the graph of each kink, over the range of its argument.
+
+Any straight line is then compared with the graph at those points alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equations.radial.linearisation import KinkedLinearisation
+from ..._model.arrays import Reals, absolute
+from ..._model.curve import Curve, Interval
+from ..setpoint_box import SetpointBox
+from .breaches import States
+
+_ROUNDING = 1e-15  # of an argument, on its way to a voltage and back
+_INSIDE = 1e-6  # of a range. A line touches so far from either end at least, where a piece has some length
+
+
+class _Points(NamedTuple):
+    """For some kinks, in a row each: the shape at rising arguments. The true one is within `error` of their hull."""
+
+    arguments: Reals
+    shapes: Reals
+    error: Reals
+
+
+class Slopes(NamedTuple):
+    """Of lines that lie above each graph, and of lines that lie below."""
+
+    above: Reals
+    below: Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Each kink's change from an anchor lies in the hull of the points (run, rise), moved upwards by some `blur`.
+
+    That leaves out the anchor's shape times the change in a curve's size, which is linear in the set-points.
+    """
+
+    run: Reals  # kinks by points: the change in the argument
+    rise: Reals
+    blur: Interval
+
+    @cached_property
+    def width(self) -> Reals:
+        return self.run[:, -1] - self.run[:, 0]
+
+    @cached_property
+    def chords(self) -> Reals:
+        return (self.rise[:, -1] - self.rise[:, 0]) / self.width
+
+    def remainders(self, slopes: Reals) -> Interval:
+        """K3: the range of r = rise - slope run."""
+        values = self.rise - slopes[:, None] * self.run
+        return Interval(values.min(axis=1) + self.blur.low, values.max(axis=1) + self.blur.high)
+
+    def highest(self, on_rise: Reals, on_run: Reals) -> Reals:
+        """The most that on_rise rise + on_run run can be. The weights are kinks by any number of columns."""
+        highest = np.full(on_rise.shape, -np.inf)
+        for rise, run in zip(self.rise.T, self.run.T, strict=True):
+            np.maximum(highest, on_rise * rise[:, None] + on_run * run[:, None], out=highest)
+        return highest + on_rise * np.where(on_rise > 0, self.blur.high[:, None], self.blur.low[:, None])
+
+    def touching(self, run: Reals) -> Slopes:
+        """The lines that come closest at these changes in the arguments, which are kinks by columns."""
+        margin = _INSIDE * self.width[:, None]
+        run = np.clip(run, self.run[:, :1] + margin, self.run[:, -1:] - margin)
+        piece = (self.run[:, None, 1:-1] < run[:, :, None]).sum(axis=2)
+        lengths = self.run[:, None, :] - self.run[:, :, None]
+        between = (self.rise[:, None, :] - self.rise[:, :, None]) / np.where(lengths > 0, lengths, np.inf)
+        kink = np.arange(len(run))[:, None]
+        return Slopes(_upper_hull(between)[kink, piece], -_upper_hull(-between)[kink, piece])
+
+
+def _upper_hull(between: Reals) -> Reals:
+    """The slope of the hull over each piece, from the slopes between all pairs of points.
+
+    It is the least, over the points before the piece, of the steepest slope to a point after it.
+    """
+    steepest = np.maximum.accumulate(between[:, :, ::-1], axis=2)[:, :, -2::-1]
+    return np.diagonal(np.minimum.accumulate(steepest, axis=1), axis1=1, axis2=2)
+
+
+def outline_over(anchor: KinkedLinearisation, box: SetpointBox, states: States) -> Outline:
+    """K1: the arguments lie within H c + H_u u +- (|H| rho + |H_u| du). Every v must be above 0 in these states."""
+    kinks = anchor.equations.kinks
+    middle = kinks.arguments(states.centre, box.centre)
+    radius = kinks.abs_H @ states.radius + kinks.abs_H_u @ box.radius + _ROUNDING
+    return outline_between(anchor, box, Interval(middle - radius, middle + radius))
+
+
+def outline_between(anchor: KinkedLinearisation, box: SetpointBox, arguments: Interval) -> Outline:
+    """The outline for these ranges of the arguments, and for the sizes that this box gives the curves."""
+    kinks = anchor.equations.kinks
+    parts = [
+        _curve_points(droops.curve, Interval(*(kinks.vm(end, own) for end in arguments)), kinks.ratio[droops.port])
+        for droops, own in kinks.groups
+    ]
+    least, most = kinks.of_taps
+    parts += [_ramp_points(arguments.at(least), np.maximum), _ramp_points(arguments.at(most), np.minimum)]
+    points = _stacked(parts)
+    shape_change = points.shapes - anchor.shapes[:, None]
+    error = np.abs(anchor.sizes) * points.error
+    blur = Interval(-error, error)
+    if kinks.size_by_setpoints.nnz:
+        product = _product_range(anchor, box, shape_change, points.error)
+        blur = Interval(product.low - error, product.high + error)
+    return Outline(points.arguments - anchor.arguments[:, None], anchor.sizes[:, None] * shape_change, blur)
+
+
+def _curve_points(curve: Curve, vm: Interval, ratio: Reals) -> _Points:
+    """K2: between two knots a curve is linear in sqrt(v). So it lies in the triangle of its ends and their tangents.
+
+    For the ends a^2 and b^2, the tangents meet at a b, half way up.
+    """
+    curve, error = curve.coarse(*vm)
+    corners = curve.corners(*vm)
+    roots = corners / ratio[:, None]
+    arguments = np.repeat(roots**2, 2, axis=1)[:, :-1]
+    arguments[:, 1::2] = roots[:, :-1] * roots[:, 1:]
+    shapes = np.repeat(curve(corners), 2, axis=1)[:, :-1]
+    shapes[:, 1::2] = (shapes[:, :-1:2] + shapes[:, 2::2]) / 2
+    return _Points(arguments, shapes, np.full(len(ratio), error))
+
+
+def _ramp_points(arguments: Interval, ramp: np.ufunc) -> _Points:
+    """Those of max(s, 0) or min(s, 0)."""
+    corners = np.array([arguments.low, np.clip(0.0, *arguments), arguments.high]).T
+    return _Points(corners, ramp(corners, 0.0), np.zeros(len(corners)))
+
+
+def _stacked(parts: list[_Points]) -> _Points:
+    """A row with fewer points repeats its last."""
+    places = np.arange(max(part.shapes.shape[1] for part in parts))
+    return _Points(
+        np.concatenate([part.arguments.take(places, axis=1, mode="clip") for part in parts]),
+        np.concatenate([part.shapes.take(places, axis=1, mode="clip") for part in parts]),
+        np.concatenate([part.error for part in parts]),
+    )
+
+
+def _product_range(anchor: KinkedLinearisation, box: SetpointBox, shape_change: Reals, error: Reals) -> Interval:
+    """The change in a curve's size, times that in its shape, is least and largest at the ends of both."""
+    by_setpoints = anchor.equations.kinks.size_by_setpoints
+    middle = by_setpoints @ (box.centre - anchor.u)
+    radius = absolute(by_setpoints) @ box.radius
+    shapes = (shape_change.min(axis=1) - error, shape_change.max(axis=1) + error)
+    products = [size * shape for size in (middle - radius, middle + radius) for shape in shapes]
+    return Interval(np.min(products, axis=0), np.max(products, axis=0))

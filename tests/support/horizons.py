@@ -13,6 +13,7 @@ import pp_polyrestrict as pr
 
 from . import judge
 from .random_nets import random_meshed_net, random_net
+from .unbalanced import P, Q, ieee_feeder
 
 PRICE = ("poly_cost", "cp1_eur_per_mw")
 HOURLY_PRICES = [62, 55, 51, 48, 50, 58, 84, 112, 104, 78, 52, 34, 22, 18, 25, 41, 66, 98, 141, 168, 150, 116, 88, 70]
@@ -39,28 +40,53 @@ class Case:
 
     def confirm(self, plan, free_end=False):
         """Replay each step, and work out the energy and the cost again."""
-        storage = self.net.storage[self.net.storage.controllable]
+        storage = self.net.storage.loc[judge.controllable(self.net, "storage")]
         efficiency = storage.get("efficiency_percent", pd.Series(100.0, storage.index)).fillna(100.0) / 100
         retention = (1 - storage.get("self-discharge_percent_per_day", 0.0) / 100) ** (self.step_h / 24)
         energy = start = storage.soc_percent / 100 * storage.max_e_mwh
-        total = size = 0.0
+        total = size = peak = 0.0
         for step, p_mw in plan.p_mw.iterrows():
             vm_pu = [plan.vm_pu.at[step, self.net[et].bus[element]] for et, element in p_mw.index]
             setpoints = pd.DataFrame({"p_mw": p_mw, "q_mvar": plan.q_mvar.loc[step], "vm_pu": vm_pu})
             solved = judge.confirmed(self.at(step), setpoints)
             total, size = total + judge.cost(solved) * self.step_h, size + abs(judge.cost(solved)) * self.step_h
-            p = p_mw["storage"]
+            exchange = solved.res_ext_grid[["p_mw", "q_mvar"]].sum()
+            assert np.allclose(plan.exchange.loc[step], exchange, rtol=0, atol=1e-6)
+            peak = max(peak, exchange.p_mw)
+            p = p_mw.get("storage", pd.Series(dtype=float))
             energy = retention * energy + (p.clip(lower=0) * efficiency + p.clip(upper=0) / efficiency) * self.step_h
-            assert ((energy >= storage.min_e_mwh - 1e-9) & (energy <= storage.max_e_mwh + 1e-9)).all()
+            now = solved.storage.loc[storage.index]
+            assert ((energy >= now.min_e_mwh - 1e-9) & (energy <= now.max_e_mwh + 1e-9)).all()
             assert np.allclose(plan.soc_percent.loc[step], 100 * energy / storage.max_e_mwh, rtol=0, atol=1e-6)
             assert np.allclose(plan.vm_pu.loc[step], solved.res_bus.vm_pu, rtol=0, atol=1e-6, equal_nan=True)
         assert free_end or (energy >= start - 1e-9).all()
-        assert abs(plan.cost - total) <= 1e-6 * size + 1e-9
+        peak_cost = (plan.options["peak_eur_per_mw"] or 0.0) * peak
+        assert abs(plan.cost - total - peak_cost) <= 1e-6 * (size + peak_cost) + 1e-9
+        if plan.energy_needs is not None:
+            self.confirm_needs(plan)
+
+    def confirm_needs(self, plan):
+        left = plan.p_mw["load"][plan.energy_needs.element.unique()].copy()
+        for need in plan.energy_needs.itertuples():
+            inside = (left.index >= need.start) & (left.index < need.end)
+            drawn = left.loc[inside, need.element].sum() * self.step_h
+            assert abs(drawn - need.delivered_mwh) <= 1e-10 and drawn <= need.e_mwh + 1e-10
+            left.loc[inside, need.element] = 0.0
+        assert not left.to_numpy().any()
 
 
 def add_battery(net, bus, power_mw, max_e_mwh, soc_percent, **more):
     limits = {"min_p_mw": -power_mw, "max_p_mw": power_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     return pp.create_storage(net, bus, 0.0, max_e_mwh, soc_percent=soc_percent, controllable=True, **limits | more)
+
+
+def add_charger(net, bus, max_p_mw, **more):
+    limits = {"min_p_mw": 0.0, "max_p_mw": max_p_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    return pp.create_load(net, bus, 0.0, controllable=True, **limits | more)
+
+
+def needs(*rows, **more):
+    return pd.DataFrame(rows, columns=["element", "start", "end", "e_mwh"]).assign(**more)
 
 
 def add_pv(net, bus, max_p_mw, max_q_mvar=0.0):
@@ -124,6 +150,43 @@ def simbench_days(days=1):
     return Case(net, profiles | grid_prices(net, pd.Series(prices, sun.index)), 0.25)
 
 
+def overnight(rng, units, steps=96):
+    """Each car arrives from four to eight in the evening and leaves in the morning, in a day from noon."""
+    stays = [(rng.integers(16, 32), rng.integers(70, 82), rng.uniform(0.012, 0.045)) for _ in units]
+    return needs(*((unit, a * steps // 96, b * steps // 96, e) for unit, (a, b, e) in zip(units, stays, strict=True)))
+
+
+def from_noon(hourly, steps=96):
+    return np.roll(np.interp(np.arange(steps) * 24 / steps, range(24), hourly), steps // 2)
+
+
+def village():
+    """46 cars on a SimBench feeder in January. All can be served, but not all in the cheapest hours."""
+    import simbench
+
+    net = simbench.get_simbench_net("1-LV-rural2--2-sw")
+    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    day = np.roll(np.flatnonzero(net.profiles["load"].time.str.startswith("20.01.2016")), 48)
+    profiles = {key: frame.iloc[day].reset_index(drop=True) for key, frame in year.items() if key[0] != "storage"}
+    net.profiles = {}
+    net.storage = net.storage.iloc[:0]
+    net.load["controllable"] = net.sgen["controllable"] = net.ext_grid["controllable"] = False
+    homes = net.load.bus[net.load.profile.str.startswith("H0")].to_numpy()[::2]
+    wanted = overnight(np.random.default_rng(1), [add_charger(net, bus, 0.011) for bus in homes])
+    return Case(net, profiles | grid_prices(net, from_noon(HOURLY_PRICES)), 0.25), wanted
+
+
+def ieee_day(steps=96):
+    """A car on the own phase of each of the 55 customers of the IEEE European LV feeder."""
+    net = ieee_feeder("asymmetric_load")
+    net.poly_cost = net.poly_cost.iloc[:0]
+    is_car = net.asymmetric_load.controllable
+    load = from_noon(HOURLY_LOAD, steps) / 100
+    profiles = {("asymmetric_load", name): shaped(load, net.asymmetric_load[name][~is_car]) for name in P + Q}
+    wanted = overnight(np.random.default_rng(1), is_car.index[is_car], steps).assign(et="asymmetric_load")
+    return Case(net, profiles | grid_prices(net, from_noon(HOURLY_PRICES, steps)), 24 / steps), wanted
+
+
 def random_case(seed, meshed=False, steps=6):
     """A random net with two more batteries, and with loads and prices, some negative, that vary."""
     net, rng = (random_meshed_net if meshed else random_net)(seed), np.random.default_rng([seed, 2])
@@ -145,7 +208,7 @@ def random_case(seed, meshed=False, steps=6):
     return Case(net, profiles, step_h)
 
 
-def best_arbitrage(prices, power_mw, max_e_mwh, soc_percent, efficiency):
+def best_arbitrage(prices, power_mw, max_e_mwh, soc_percent, efficiency, import_mw=np.inf, wear=0.0):
     """The least cost of one battery with hourly steps and no network, by a MILP with a binary for each direction."""
     n, start = len(prices), soc_percent / 100 * max_e_mwh
     eye, zero, before = np.eye(n), np.zeros((n, n)), np.tri(n)
@@ -158,8 +221,8 @@ def best_arbitrage(prices, power_mw, max_e_mwh, soc_percent, efficiency):
         LinearConstraint(np.hstack([zero, eye, power_mw * eye]), ub=power_mw),
     ]
     cost, bounds = (
-        np.concatenate([prices, np.negative(prices), np.zeros(n)]),
-        Bounds(0, np.repeat([np.inf, np.inf, 1], n)),
+        np.concatenate([np.add(prices, wear), np.subtract(wear, prices), np.zeros(n)]),
+        Bounds(0, np.repeat([import_mw, np.inf, 1], n)),
     )
     return milp(cost, constraints=rows, integrality=np.repeat([0, 0, 1], n), bounds=bounds).fun
 

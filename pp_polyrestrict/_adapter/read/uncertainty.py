@@ -1,5 +1,6 @@
-"""Ranges on the power of fixed elements."""
+"""The option `uncertainty`: ranges on the power of fixed elements, and on the voltage of slacks."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import TypeAlias
@@ -16,6 +17,7 @@ from .demand import SIGN, fixed_power
 from .followers import with_following_q
 from .layout import is_unit
 from .reading import Reading
+from .slack_bands import DELTA_VM, SLACK_TABLES, check_bands, units_within_bands, voltage_radius
 
 Uncertainty: TypeAlias = "float | pd.DataFrame | pd.Series | None"
 
@@ -25,16 +27,28 @@ _ROUNDING_MW = 1e-12  # a range that was meant to end at the present power may m
 
 
 def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
-    """The reading, with limits that must hold wherever in its range each P and each Q lies."""
+    """The reading, with limits that must hold wherever in its range each P, each Q and each slack's voltage lies."""
     if uncertainty is None:
         return reading
     reading = replace(reading, uncertainty=uncertainty)
-    by_case = uncertain_demand(reading, checked_uncertainty(reading, uncertainty))
-    if not (by_case.centre.any() or by_case.radius.any()):
+    uncertainty = checked_uncertainty(reading, uncertainty)
+    by_case = uncertain_demand(reading, uncertainty)
+    of_slacks = voltage_radius(reading, uncertainty, reading.voltage.set_vm[None])
+    if not (by_case.centre.any() or by_case.radius.any() or of_slacks is not None):
         return reading
-    bands = reading.problem.uncertain  # those of the regulators
-    uncertain = UncertainDemand(by_case.centre[:, 0], by_case.radius[:, 0], bands.voltage_radius if bands else None)
-    return replace(reading, problem=replace(reading.problem, uncertain=uncertain))
+    by_case = replace(by_case, voltage_radius=with_regulators_bands(reading, of_slacks))
+    problem = replace(reading.problem, uncertain=by_case.mapped(lambda values: values[:, 0]))
+    if of_slacks is not None:
+        problem = replace(problem, units=units_within_bands(reading, uncertainty))
+    return replace(reading, problem=problem)
+
+
+def with_regulators_bands(reading: Reading, of_slacks: Reals | None) -> Reals | None:
+    """The slacks' `voltage_radius`, by cases, together with the bands that the reading's problem has already."""
+    present = reading.problem.uncertain and reading.problem.uncertain.voltage_radius
+    if present is None:
+        return of_slacks
+    return present[:, None] if of_slacks is None else np.where(of_slacks > 0, of_slacks, present[:, None])
 
 
 def uncertain_demand(reading: Reading, uncertainty: float | pd.DataFrame, cases: int = 1) -> UncertainDemand:
@@ -78,7 +92,7 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
         return float(uncertainty)
     table = uncertainty.to_frame("share") if isinstance(uncertainty, pd.Series) else uncertainty
     columns = reading.columns
-    known = ["share", *dict.fromkeys(name for phase in ("", *columns.phases) for name in limit_names(phase))]
+    known = ["share", *_range_columns(dict.fromkeys(("", *columns.phases))), DELTA_VM]
     if not (isinstance(table, pd.DataFrame) and _has_usable_labels(table, known)):
         raise OptionError(
             "uncertainty must be a share from 0 to 1, such as 0.1, or a table with one row for each (et, element) "
@@ -86,9 +100,20 @@ def checked_uncertainty(reading: Reading, uncertainty: Uncertainty) -> float | p
         )
     _check_elements(columns, table)
     try:
-        return table.reindex(columns=known).astype(float)
+        table = table.reindex(columns=known).astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise OptionError(f"uncertainty must hold numbers: {error}") from error
+    check_bands(table)
+    return table
+
+
+def _range_columns(phases: Iterable[str]) -> list[str]:
+    return [name for phase in phases for name in (*limit_names(phase), *_delta_names(phase))]
+
+
+def _delta_names(phase: str) -> list[str]:
+    """The columns of the half-widths of P and of Q."""
+    return [f"delta_{power}" for power in power_names(phase)]
 
 
 def _has_usable_labels(table: pd.DataFrame, known: list[str]) -> bool:
@@ -99,13 +124,15 @@ def _has_usable_labels(table: pd.DataFrame, known: list[str]) -> bool:
 
 def _check_elements(columns: Columns, table: pd.DataFrame) -> None:
     for et, element in table.index:
-        if et not in _TABLES or element not in columns.index(et):
-            text = "which is no load, sgen or storage of the net"
+        is_known = et in (*_TABLES, *SLACK_TABLES) and element in columns.index(et)
+        row = columns.index(et).get_loc(element) if is_known else None
+        if not is_known or (et == "gen" and not columns(et, "slack")[row]):
+            text = "which is no load, sgen, storage or slack of the net"
             raise OptionError(f"uncertainty names {et} {element}, {text}. Drop that row.")
-        if columns(et, "controllable", False)[columns.index(et).get_loc(element)]:
+        if et in _TABLES and columns(et, "controllable", False)[row]:
             raise OptionError(f"uncertainty names {et} {element}, which is controllable. Drop that row.")
     for et, rows in table.groupby(level=0, observed=True):
-        own = [name for phase in columns.phases_of(str(et)) for name in limit_names(phase)]
+        own = [DELTA_VM] if et in SLACK_TABLES else _range_columns(columns.phases_of(str(et)))
         for name in rows.dropna(axis=1, how="all"):
             if name not in ("share", *own):
                 raise OptionError(f"uncertainty gives {name} for net.{et}. Use share, or some of {', '.join(own)}.")
@@ -124,13 +151,16 @@ def _deviations(reading: Reading, table: str, uncertainty: float | pd.DataFrame,
     min_p, max_p, min_q, max_q = own[list(limit_names(phase))].to_numpy().T
     ends = np.array([[min_p, min_q], [max_p, max_q]])[:, :, None]
     usable = (share >= 0) & (share <= LARGEST) & ~(np.abs(ends) > LARGEST).any(axis=(0, 1, 2))
-    by_share = _DOWN_AND_UP * np.abs(nominal) * np.where(usable, share, 0.0)
-    deviations = np.where(np.isnan(ends), by_share, ends - nominal)
+    delta = own[_delta_names(phase)].fillna(0.0).to_numpy().T[:, None]
+    usable &= ((delta >= 0) & (delta <= LARGEST)).all(axis=(0, 1))
+    half_width = np.abs(nominal) * np.where(usable, share, 0.0) + np.where(usable, delta, 0.0)
+    deviations = np.where(np.isnan(ends), _DOWN_AND_UP * half_width, ends - nominal)
     usable &= (_DOWN_AND_UP * deviations >= -_ROUNDING_MW).all(axis=(0, 1, 2))
     if not usable.all():
         raise OptionError(
             f"uncertainty: the range of {columns.names(table, ~usable)[0]} must be finite, of an ordinary size, and "
-            f"hold its present power ({' and '.join(power_names(phase))} times scaling). Correct the range."
+            f"hold its present power ({' and '.join(power_names(phase))} times scaling). Correct the range, or give "
+            f"a share or a {_delta_names(phase)[0]} of 0 or more, which follow the power."
         )
     return deviations
 

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from ..._adapter import Purpose, Uncertainty, limit_table, setpoint_table
+from ..._errors import OptionError
 from ..._paper.wang import WangAnchor
 from ..._proofs import Certificate
 from ..pipeline import Study, summary
@@ -132,6 +133,8 @@ def wang_region(
     check_number("delta", delta, below=1.0)
     study = Study("wang_region", pandapower_keywords, delta=delta, around=around, uncertainty=uncertainty)
     reading = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"), chosen="")
+    if reading.problem.voltage_spread.any():
+        raise OptionError("uncertainty has a band on a voltage, but Wang's slack is fixed. Use pr.restriction.")
     tables = TableReader(reading)
     model = paper_model(reading)
     anchor = find_anchor(tables, around)

@@ -13,7 +13,8 @@ from ..demand import SIGN, fixed_power, fixed_rows
 from ..layout import is_unit
 from ..profiles import Profiles
 from ..reading import Reading
-from ..uncertainty import uncertain_demand
+from ..slack_bands import voltage_radius
+from ..uncertainty import uncertain_demand, with_regulators_bands
 from .grouping import POWERS
 
 _CELLS_AT_ONCE = 50_000  # cases times ports. The arrays of so many stay in the processor's cache
@@ -59,10 +60,12 @@ def series_of(first: Reading, profiles: Profiles, steps: Indices, uncertainty: f
 
     if uncertain is not None and not (uncertain.centre.any() or uncertain.radius.any()):
         uncertain = None
-    if first.source.regulation.members:
-        bands = Series.of(first.problem).uncertain
-        uncertain = replace(uncertain, voltage_radius=bands.voltage_radius) if uncertain and bands else bands
-    held_v = _squared_by_entry(first, held_voltages(first, profiles, steps))
+    held_vm = held_voltages(first, profiles, steps)
+    bands = with_regulators_bands(first, None if uncertainty is None else voltage_radius(first, uncertainty, held_vm))
+    if bands is not None:
+        nothing = np.zeros((len(own.power), 1), complex)
+        uncertain = replace(uncertain or UncertainDemand(nothing, nothing), voltage_radius=bands)
+    held_v = _squared_by_entry(first, held_vm)
     return Series(first.problem, Demand(power, current, impedance), held_v=held_v, uncertain=uncertain)
 
 

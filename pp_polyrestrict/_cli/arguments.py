@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .. import __version__
 from .._studies.pipeline.options import RULES
 from . import commands
@@ -27,6 +29,18 @@ def _worker_count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= _MOST_WORKERS:
         raise argparse.ArgumentTypeError(f"{text!r} is no number of processes from 1 to {_MOST_WORKERS}")
     return int(text)
+
+
+def _final_soc(text: str) -> str | float | pd.Series:
+    if text in ("initial", "free"):
+        return text
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = [word.split("=") for word in text.replace(",", " ").split()]
+        return pd.Series([float(percent) for _, percent in pairs], [int(storage) for storage, _ in pairs])
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not initial, free, a percentage, or such as 0=80,3=50") from None
 
 
 # The arguments of `add_argument`, by keyword.
@@ -90,8 +104,27 @@ FLAGS: dict[str, dict[str, Any]] = {
     "step_h": {
         "type": float,
         "metavar": "HOURS",
-        "help": "the length of a time step, if the cases' labels are no times",
+        "help": "the length of a time step, if the rows' labels are no times",
     },
+    "profiles": {
+        "nargs": "+",
+        "action": "extend",
+        "required": True,
+        "metavar": "CSV",
+        "help": "the powers, limits and prices at each time step: files such as load.p_mw.csv, a folder of them, "
+        "or load.p_mw=FILE",
+    },
+    "energy_needs": {
+        "type": Path,
+        "metavar": "CSV",
+        "help": "the energy that loads need, with the columns element, start, end and e_mwh",
+    },
+    "final_soc": {
+        "type": _final_soc,
+        "metavar": "PERCENT",
+        "help": "the least charge at the end: initial (the default), free, a percentage, or by storage as 0=80,3=50",
+    },
+    "peak_eur_per_mw": {"type": float, "metavar": "PRICE", "help": "a price on the highest import, paid once"},
     "workers": {"type": _worker_count, "metavar": "N", "help": "spread the cases and outages over N processes"},
     "time_limit_s": {
         "type": float,
@@ -103,6 +136,8 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 _OF_THE_MODEL = ("three_phase", "run_control")
 _OF_EVERY_SEARCH = ("cases", "outages", "uncertainty", *_OF_THE_MODEL, "workers", "time_limit_s", "progress", "verbose")
+_OF_SITUATIONS = ("cases", "outages", "workers")
+_OF_A_HORIZON = ("profiles", "step_h", "energy_needs", "final_soc", "peak_eur_per_mw")
 _OF_A_NEW_UNIT = ("kind", "power_factor", "shape", "max_voltage_change_pu", "existing_violations", "allowance", "phase")
 
 
@@ -148,6 +183,12 @@ _COMMANDS = (
         "answer one request to connect: its firm size, and what the size that is asked for would lose",
         ("bus", "p_mw", "step_h", *_OF_A_NEW_UNIT, *_OF_EVERY_SEARCH),
         _Output("OUT.csv", "write the power that is allowed in each case here"),
+    ),
+    _Command(
+        commands.schedule,
+        "plan storage and the loads that need energy over many time steps, as CSV",
+        (*_OF_A_HORIZON, "enforce_sn_mva", *(flag for flag in _OF_EVERY_SEARCH if flag not in _OF_SITUATIONS)),
+        _CSV_OUTPUT,
     ),
     _Command(
         commands.validate,

@@ -85,6 +85,16 @@ def connection(source: Path, bus: int, p_mw: float, output: Path | None = None, 
     return report.paragraphs(verdict, _as_csv(result.steps.rename_axis("case"), output))
 
 
+def schedule(source: Path, output: Path | None = None, progress: bool = False, **options: Any) -> str:
+    if output is not None:
+        files.check_writable(output, ".csv")
+    net = files.load(source)
+    with study_keywords(net, options) as keywords:
+        plan = pr.schedule(net, progress=progress, **keywords)
+    table = _as_csv(plan.setpoints.set_index("step"), output)
+    return table if output is None else report.paragraphs(repr(replace(plan, notes=())), table)
+
+
 def validate(source: Path, **options: Any) -> str:
     result = pr.validate(files.load(source), **options)
     return report.paragraphs(report.violations(result), report.agreement(result))

@@ -24,6 +24,10 @@ def study_keywords(net: pp.pandapowerNet, flags: dict[str, Any]) -> Iterator[dic
     keywords = dict(flags)
     if "cases" in flags:
         keywords["cases"] = files.load_cases(flags["cases"], net)
+    if "profiles" in flags:
+        keywords["profiles"] = files.load_cases(flags["profiles"], net, "--profiles")
+    if "energy_needs" in flags:
+        keywords["energy_needs"] = files.load_needs(flags["energy_needs"], net)
     if "shape" in flags:
         labels = next((frame.index for frame in keywords.get("cases", {}).values()), None)
         keywords["shape"] = files.load_shape(flags["shape"], labels)

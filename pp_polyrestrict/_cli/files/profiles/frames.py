@@ -29,11 +29,11 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|summe|gesamt|average|mean)s?:?",
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
 
 
-def load_cases(arguments: Sequence[str], net: pp.pandapowerNet) -> dict[Key, pd.DataFrame]:
-    """The profiles in some files or folders. Each argument is a path, or such as "load.p_mw=PATH"."""
+def load_cases(arguments: Sequence[str], net: pp.pandapowerNet, flag: str = "--cases") -> dict[Key, pd.DataFrame]:
+    """The profiles in some files or folders. Each argument of the flag is a path, or such as "load.p_mw=PATH"."""
     columns: dict[Key, dict[int, Reals]] = {}
     first: tuple[Path, pd.Index] | None = None
-    for path, key in (found for argument in arguments for found in _files(argument)):
+    for path, key in (found for argument in arguments for found in _files(argument, flag)):
         if key is not None and _is_unused(key, net) and not has_columns(path):
             continue  # SimBench gives an empty frame for each table that the net does not use
         sheet = read_sheet(path)
@@ -42,7 +42,7 @@ def load_cases(arguments: Sequence[str], net: pp.pandapowerNet) -> dict[Key, pd.
         used = {k: target for k, target in enumerate(targets) if target is not None}
         if used and not rows:
             raise FileError(f"{path} has headings, but no rows. Give a row for each case.")
-        _check_headings(sheet, headings, targets, key)
+        _check_headings(sheet, headings, targets, key, flag)
         labels = _labels(sheet, rows, has_labels=targets[0] is None)
         first = first or (path, labels)
         _check_same_cases(*first, path, labels)
@@ -51,7 +51,7 @@ def load_cases(arguments: Sequence[str], net: pp.pandapowerNet) -> dict[Key, pd.
             if columns.setdefault((table, column), {}).setdefault(element, values) is not values:
                 raise FileError(f"{path} gives the {column} of {table} {element} a second time. Keep one.")
     if first is None:
-        raise FileError("The files of --cases hold no profile. Give a column for each element.")
+        raise FileError(f"The files of {flag} hold no profile. Give a column for each element.")
     return {key: pd.DataFrame(by_element, first[1]) for key, by_element in columns.items()}
 
 
@@ -88,13 +88,13 @@ def _named_path(argument: str) -> tuple[str | None, Path]:
     return (name, Path(rest)) if is_named else (None, Path(argument))
 
 
-def _files(argument: str) -> Iterator[tuple[Path, Key | None]]:
+def _files(argument: str, flag: str) -> Iterator[tuple[Path, Key | None]]:
     """Each file, with the table and the column that the argument or the file's name gives."""
     name, path = _named_path(argument)
     if name is not None:
         key = _key(name)
         if key is None:
-            raise FileError(f"{name!r} is no table and column. Write such as --cases load.p_mw={path}.")
+            raise FileError(f"{name!r} is no table and column. Write such as {flag} load.p_mw={path}.")
         yield path, key
         return
     paths = [path]
@@ -143,13 +143,20 @@ def _target(heading: str, key: Key | None, net: pp.pandapowerNet) -> tuple[str, 
     table, column = key
     if found := re.fullmatch(rf"(?:{table}[\s_]*)?(\d+)(?:[.,]0+)?", heading):
         return table, column, int(found[1])
-    names = net[table].get("name", pd.Series(dtype=object)) if table in net else pd.Series(dtype=object)
-    named = [number(label) for label, name in names.items() if isinstance(name, str) and name.strip() == heading]
-    is_unique = bool(heading) and len(named) == 1
-    return (table, column, int(named[0])) if is_unique and named[0] is not None else None
+    element = element_named(net, table, heading)
+    return None if element is None else (table, column, element)
 
 
-def _check_headings(sheet: Sheet, headings: list[str], targets: Sequence[object], key: Key | None) -> None:
+def element_named(net: pp.pandapowerNet, table: str, name: str) -> int | None:
+    """The index of the one element of a table that has this name, if there is just one."""
+    rows = net.get(table)
+    names = rows.get("name", {}) if isinstance(rows, pd.DataFrame) else {}
+    named = [number(label) for label, own in names.items() if isinstance(own, str) and own.strip() == name]
+    is_unique = bool(name) and len(named) == 1
+    return int(named[0]) if is_unique and named[0] is not None else None
+
+
+def _check_headings(sheet: Sheet, headings: list[str], targets: Sequence[object], key: Key | None, flag: str) -> None:
     """Only the first column may be no profile, and then it labels the cases."""
     unknown = [heading for heading, target in zip(headings[1:], targets[1:], strict=True) if target is None]
     if len(headings) == 1 and targets[0] is None:
@@ -159,7 +166,7 @@ def _check_headings(sheet: Sheet, headings: list[str], targets: Sequence[object]
     if key is None:
         text = (
             f"neither the file's name nor the heading {unknown[0]!r} says what it holds. "
-            f"Write such as --cases load.p_mw={sheet.path}, or head each column like load.p_mw.3."
+            f"Write such as {flag} load.p_mw={sheet.path}, or head each column like load.p_mw.3."
         )
     else:
         text = (

@@ -6,14 +6,16 @@ directions at the present marginal prices. The descent then runs again with thos
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._equations.interface import Point
-from ..._model.arrays import Indices, Reals
+from ..._model.arrays import Indices, Mask, Reals
 from ..._model.energy import CHARGING, DISCHARGING, EITHER, StoredEnergy
+from ..._proofs import estimated_excess
 from ..run import Budget, Prices, Run, StopReason
 from ..sensitivity import cost_sizes, lagrangian_gradient
 from .shortage import try_from
@@ -33,45 +35,88 @@ class _Tariff(NamedTuple):
 
 def with_cycles(energy: StoredEnergy, run: Run, budget: Budget, tolerance: float) -> Run:
     """Return the run, continued with other directions for as long as those lower the cost."""
+    tried: set[bytes] = set()
     for _ in range(_MOST_ROUNDS):
         if run.prices is None or not energy.has_kink.any():
             break
-        point = run.answer
-        negligible = tolerance * cost_sizes(point).present
-        direction = _best_directions(energy, point, run.prices, negligible)
-        if direction is None:
-            break
-        if reason := budget.spent():
-            return replace(run, stop_reason=reason)
-
-        _log.debug("cycling: a storage discharges at a negative price in %d steps", (direction == DISCHARGING).sum())
-        turned = replace(energy, direction=direction)
-        couplings = tuple(turned if isinstance(own, StoredEnergy) else own for own in point.problem.couplings)
-        other = try_from(point.under(replace(point.problem, couplings=couplings)), replace(budget), tolerance)
-        if other is not None and other.answer.cost < point.cost - negligible:
-            run = other.after(run.iterates)
-        elif other is not None and other.stop_reason is StopReason.TIME_LIMIT:
-            return replace(run, stop_reason=other.stop_reason)
-        else:
+        before = run
+        negligible = tolerance * cost_sizes(run.answer).present
+        for direction in _proposals(energy, run.answer, run.prices, negligible):
+            if direction.tobytes() in tried:
+                continue
+            if reason := budget.spent():
+                return replace(run, stop_reason=reason)
+            tried.add(direction.tobytes())
+            other = _descend_with(replace(energy, direction=direction), run.answer, replace(budget), tolerance)
+            if other is not None and other.answer.cost < run.answer.cost - negligible:
+                run = other.after(run.iterates)
+            elif other is not None and other.stop_reason is StopReason.TIME_LIMIT:
+                return replace(run, stop_reason=other.stop_reason)
+        if run is before:
             break
     return run
 
 
-def _best_directions(energy: StoredEnergy, point: Point, prices: Prices, negligible: float) -> Indices | None:
-    """Return a direction for each step in which waste would pay, or None if the point has those already."""
-    tariff = _tariff(energy, point, prices)
-    lower, upper = energy.power_range
-    efficiency = energy.storage.efficiency
-    # A charge of 1 and the discharge that undoes it, in the same step, would gain this.
-    gain = energy.has_kink * np.maximum(efficiency**2 * tariff.discharging - tariff.charging, 0.0)
-    at_stake = (gain * np.minimum(upper, -lower / efficiency**2)).sum(axis=0)
+def _descend_with(turned: StoredEnergy, point: Point, budget: Budget, tolerance: float) -> Run | None:
+    _log.debug("cycling: storage discharges at a negative price %d times", np.sum(turned.direction == DISCHARGING))
+    couplings = tuple(turned if isinstance(own, StoredEnergy) else own for own in point.problem.couplings)
+    return try_from(point.under(replace(point.problem, couplings=couplings)), budget, tolerance)
 
-    direction = np.full(gain.shape, EITHER)
-    for k in np.flatnonzero(at_stake > negligible).tolist():
+
+def _proposals(energy: StoredEnergy, point: Point, prices: Prices, negligible: float) -> Iterator[Indices]:
+    """Yield directions that the point does not have. The net's limits count first as prices, and then as ranges.
+
+    Prices suit a limit that other units can relieve, and ranges one that holds the storage itself.
+    """
+    with_limits = _tariff(energy, point, prices)
+    yield from _new_directions(energy, point, with_limits, negligible)
+    if prices.rows.sum() <= negligible:
+        return
+    without_limits = _tariff(energy, point, replace(prices, rows=np.zeros(len(prices.rows))))
+    if _waste_pays(energy, without_limits, negligible).any():
+        yield from _new_directions(_within_the_net(energy, point), point, without_limits, negligible)
+
+
+def _within_the_net(energy: StoredEnergy, point: Point) -> StoredEnergy:
+    """Narrow the ranges of power to about what the net allows, if all storage moves together and nothing else does."""
+    p = point.u[energy.entries]
+    slack = np.maximum(-estimated_excess(point), 0.0)
+    ends = []
+    for own_end, limit in zip((energy.units.lower, energy.units.upper), energy.power_range, strict=True):
+        u = point.u.copy()
+        u[energy.entries] = limit
+        moved = point.formulation.power_flow(u, point)
+        share = np.ones(len(p))
+        if moved is not None:
+            change = moved.values - point.values
+            passed = np.flatnonzero(change > slack)
+            np.minimum.at(share, point.problem.limits.case[passed], slack[passed] / change[passed])
+        end = own_end.copy()
+        end[energy.entries] = p + share[:, None] * (limit - p)
+        ends.append(end)
+    lower, upper = ends
+    return replace(energy, units=replace(energy.units, lower=lower, upper=upper))
+
+
+def _waste_pays(energy: StoredEnergy, tariff: _Tariff, negligible: float) -> Mask:
+    """Find where charging and discharging at once would pay, for each storage that could gain enough by that."""
+    lower, upper = energy.power_range
+    round_trip = energy.storage.efficiency**2
+    gain = energy.has_kink * np.maximum(round_trip * tariff.discharging - tariff.charging, 0.0)  # for a charge of 1
+    most_gain = (gain * np.minimum(upper, -lower / round_trip)).sum(axis=0)
+    return (gain > 0) & (most_gain > negligible)
+
+
+def _new_directions(energy: StoredEnergy, point: Point, tariff: _Tariff, negligible: float) -> Iterator[Indices]:
+    """Yield the best direction for each step in which waste would pay, unless the point has them all already."""
+    pays = _waste_pays(energy, tariff, negligible)
+    direction = np.full(pays.shape, EITHER)
+    for k in np.flatnonzero(pays.any(axis=0)).tolist():
         best = np.where(_cheapest_gains(energy, tariff, k) < -energy.storage.slack[k], DISCHARGING, CHARGING)
-        direction[:, k] = np.where(gain[:, k] > 0, best, EITHER)
+        direction[:, k] = np.where(pays[:, k], best, EITHER)
     present = np.where(energy.direction_at(point.u) == DISCHARGING, DISCHARGING, CHARGING)
-    return direction if ((direction != EITHER) & (direction != present)).any() else None
+    if (pays & (direction != present)).any():
+        yield direction
 
 
 def _tariff(energy: StoredEnergy, point: Point, prices: Prices) -> _Tariff:

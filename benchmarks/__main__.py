@@ -11,7 +11,7 @@ def main() -> None:
     every = (opf.standard, opf.meshes, opf.large, opf.scaling, opf.gaps, studies.hosting)
     every += (envelopes.envelopes, envelopes.mesh_envelopes, envelopes.large_envelopes, envelopes.envelope_profiles)
     every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
-    every += (regions.regions, series.series, secure.secure, secure.secure_scaling)
+    every += (schedule.needs, regions.regions, series.series, secure.secure, secure.secure_scaling)
     parts = {part.__name__: part for part in (*every, positions.positions, census.census)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")

@@ -1,24 +1,37 @@
-"""Storage over time: two whole days against IPOPT, and a week against its day.
+"""Schedules: two days of storage and a village's cars against IPOPT, a week against its day, and three phases.
 
 IPOPT gets the exact branch-flow equations of all steps as sparse matrices, through CasADi. It may charge and discharge
 at once, which spares it the kink at zero power, and its answer is neither proved nor cross-checked. Both favour it.
 """
 
+import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
+import pandapower as pp
+import pandas as pd
 import scipy.sparse as sp
 
-from pp_polyrestrict._adapter.read.profiles import read_profiles
-from pp_polyrestrict._adapter.read.reading import Purpose, read_net
-from pp_polyrestrict._adapter.read.storage import read_storage
+from pp_polyrestrict._adapter import (
+    Purpose,
+    energy_of_needs,
+    idle_outside_needs,
+    read_needs,
+    read_net,
+    read_profiles,
+    read_storage,
+)
 from pp_polyrestrict._equations.choice import formulation_for
 from pp_polyrestrict._model.horizon import Horizon
-from tests.support.horizons import Case, case33bw_day, simbench_days
+from tests.support.horizons import Case, case33bw_day, ieee_day, simbench_days, village
 
 from .measure import header, measure, row
+
+_TIMES = ("pr.schedule", "IPOPT: read + build + solve", "Ratio", "Ratio, with IPOPT's reading left out")
+_COMPARED = (*_TIMES, "Cost", "IPOPT's cost")
 
 
 @dataclass(frozen=True)
@@ -36,17 +49,21 @@ def _matrix(matrix) -> ca.DM:
     return ca.DM(matrix)
 
 
-def _horizon(case: Case) -> Horizon:
+def _horizon(case: Case, wanted: pd.DataFrame | None) -> Horizon:
     reading = read_net(case.net, Purpose())
     series = read_profiles(reading.columns, case.profiles)
-    steps = [reading.source.at(replaced).problem for replaced in series.replacements(reading.columns)]
-    return Horizon(steps, read_storage(reading.source, series, case.step_h, "initial"))
+    table = None if wanted is None else read_needs(reading.columns, wanted, series.steps)
+    if table is not None:
+        series = idle_outside_needs(series, reading.columns, table)
+    steps = [reading.source.at(replaced) for replaced in series.replacements(reading.columns)]
+    horizon = Horizon([step.problem for step in steps], read_storage(reading.source, series, case.step_h, "initial"))
+    return horizon if table is None else replace(horizon, needs=energy_of_needs(steps, table, case.step_h))
 
 
-def ipopt(case: Case) -> Solved:
+def ipopt(case: Case, wanted: pd.DataFrame | None = None) -> Solved:
     """For a radial net with linear costs and loads of constant power."""
     began = time.perf_counter()
-    horizon = _horizon(case)
+    horizon = _horizon(case, wanted)
     was_read = time.perf_counter()
     problem, storage, steps = horizon.problem, horizon.storage, len(horizon)
     equations, units, nodes = formulation_for(problem.network)(problem), problem.units, len(problem.network)
@@ -61,9 +78,12 @@ def ipopt(case: Case) -> Solved:
     equal = ca.vertcat(
         _matrix(linear.tocsr()[: 3 * nodes]) @ x - _matrix(equations.B[: 3 * nodes]) @ u - fixed[: 3 * nodes],
         (l * v - P**2 - Q**2) / problem.flow_scale**2,
-        u[entries.tolist()] - charge + discharge,
-        energy - _matrix(earlier) @ energy - start - charge * efficiency + discharge / efficiency,
     )
+    if len(storage):
+        stored = energy - _matrix(earlier) @ energy - start - charge * efficiency + discharge / efficiency
+        equal = ca.vertcat(equal, u[entries.tolist()] - charge + discharge, stored)
+    if len(horizon.needed):
+        equal = ca.vertcat(equal, _matrix(horizon.needed.sums) @ u - horizon.needed.wanted)
     on_y, measured = problem.cost.c1 @ problem.cost.C, problem.quantities.measured
     objective = ca.dot(ca.DM(on_y[:measured] @ equations.feeder.measures), x) + ca.dot(ca.DM(on_y[measured:]), u)
 
@@ -93,17 +113,34 @@ def ipopt(case: Case) -> Solved:
     return Solved(cost if solver.stats()["success"] else np.nan, was_read - began, built - was_read, solve_s)
 
 
+def _against_ipopt(name: str, case: Case, wanted: pd.DataFrame | None = None) -> None:
+    ours = measure(partial(case.schedule, energy_needs=wanted))
+    peer = min((ipopt(case, wanted) for _ in range(3)), key=lambda run: run.read_s + run.build_s + run.solve_s)
+    own_s = peer.build_s + peer.solve_s
+    parts = f"{peer.read_s:.2f} + {peer.build_s:.2f} + {peer.solve_s:.2f} s"
+    ratios = (f"{ours.seconds / seconds:.2f}" for seconds in (peer.read_s + own_s, own_s))
+    row(name, f"{ours.seconds:.2f} s", parts, *ratios, f"{ours.value.cost:.4f}", f"{peer.cost:.4f}")
+
+
+def needs() -> None:
+    header("Day", *_COMPARED)
+    _against_ipopt("46 cars in a SimBench village, 96 quarter hours", *village())
+
+    case, wanted = ieee_day()
+    plain = partial(pp.runpp_3ph, copy.deepcopy(case.net))
+    plain()  # numba compiles
+    unit = measure(plain).seconds
+    run = measure(partial(case.schedule, energy_needs=wanted, three_phase=True), repeats=1)
+    header("Three phases", "Steps", "Time", "In calls of pp.runpp_3ph", "Added memory")
+    name = f"{len(wanted)} cars on the IEEE European LV feeder"
+    row(name, len(run.value.steps), f"{run.seconds:.1f} s", f"{run.seconds / unit:.0f}", f"{run.megabytes:.0f} MB")
+
+
 def schedule() -> None:
     day = simbench_days(1)
-    times = ("pr.schedule", "IPOPT: read + build + solve", "Ratio", "Ratio, with IPOPT's reading left out")
-    header("Day", *times, "Cost", "IPOPT's cost")
-    for name, case in (("case33bw, 24 hours", case33bw_day()), ("SimBench LV, 96 quarter hours", day)):
-        ours = measure(case.schedule)
-        peer = min((ipopt(case) for _ in range(3)), key=lambda run: run.read_s + run.build_s + run.solve_s)
-        own_s = peer.build_s + peer.solve_s
-        parts = f"{peer.read_s:.2f} + {peer.build_s:.2f} + {peer.solve_s:.2f} s"
-        ratios = (f"{ours.seconds / seconds:.2f}" for seconds in (peer.read_s + own_s, own_s))
-        row(name, f"{ours.seconds:.2f} s", parts, *ratios, f"{ours.value.cost:.4f}", f"{peer.cost:.4f}")
+    header("Day", *_COMPARED)
+    _against_ipopt("case33bw, 24 hours", case33bw_day())
+    _against_ipopt("SimBench LV, 96 quarter hours", day)
 
     header("SimBench LV", "Steps", "Time", "Times the day's", "Added memory")
     runs = {"day": measure(day.schedule), "week": measure(simbench_days(7).schedule)}

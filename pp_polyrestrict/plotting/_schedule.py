@@ -9,18 +9,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
+from .._adapter import need_steps, needed_mwh
 from .._errors import OptionError
 from .._studies.schedule.result import Schedule
-from ._axes import COLORS, legend_above
+from ._axes import COLORS, DARK, GREEN, RED, legend_above
 
 _MOST_LINES = len(COLORS)  # of one kind, with a colour and a name each
+_TOP_PERCENT = 103
+_MET_PERCENT = 100 - 1e-6  # a need that has more lacks only rounding
 
 
 def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes, Axes]:
     """The prices, the powers and the charge over time, on three axes.
 
     The powers of all units but storage are summed for each table. So are those of many storages, and the phases
-    of an asymmetric unit.
+    of an asymmetric unit. Each energy need is a line beside the charge: the share of its energy that it has got, from
+    its start to its end. With needs or a price on the peak, the powers include the import from the grid.
 
     Example:
         >>> import pandapower as pp
@@ -41,7 +45,8 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
     _draw_prices(prices, edges, plan)
     _draw_powers(powers, edges, plan)
     _draw_charge(charge, edges, plan)
-    for panel in (prices, powers):
+    _draw_needs(charge, edges, plan)
+    for panel in (prices, powers) if plan.energy_needs is None else (prices, powers, charge):
         handles, _ = panel.get_legend_handles_labels()
         if handles:
             legend_above(panel)
@@ -69,6 +74,8 @@ def _draw_powers(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
     for number, (label, values) in enumerate(_power_curves(plan)):
         style = "-" if number < _MOST_LINES else ":"
         _draw_stairs(ax, edges, values, label=label, color=COLORS[number % _MOST_LINES], linestyle=style)
+    if plan.energy_needs is not None or "peak_cost" in plan.steps:
+        _draw_stairs(ax, edges, plan.exchange.p_mw, label="from the grid", color=DARK, linestyle="--", linewidth=1.0)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="P, own sign (MW)")
 
@@ -79,11 +86,41 @@ def _draw_charge(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
             ax.plot(edges[1:], values.to_numpy(), color=COLORS[0], alpha=0.4)
         else:
             ax.plot(edges[1:], values.to_numpy(), color=COLORS[number], label=f"storage {element}")
-    ax.set(ylabel="charge (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
+    ax.set(ylabel="charge (%)", ylim=(100 - _TOP_PERCENT, _TOP_PERCENT), xlim=(edges[0], edges[-1]))
     if isinstance(edges, pd.DatetimeIndex):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=edges.tz))
     else:
         ax.set(xlabel="time from the start (h)")
+
+
+def _draw_needs(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
+    """A need that is met ends in a dot at 100 %, and one that falls short in a cross."""
+    needs = plan.energy_needs
+    if needs is None:
+        return
+    p_mw = _total_powers(plan)
+    labelled = set()
+    for (unit, is_inside), e_mwh in zip(need_steps(needs, plan.steps.index), needed_mwh(needs), strict=True):
+        if e_mwh == 0:
+            continue
+        first, last = np.flatnonzero(is_inside)[[0, -1]]
+        drawn_mwh = plan.step_h * (is_inside * p_mw[unit].to_numpy())[first : last + 1].cumsum()
+        percent = np.append(0.0, 100 * drawn_mwh / e_mwh)
+        label, color, marker = ("need, met", GREEN, "o") if percent[-1] > _MET_PERCENT else ("need, short", RED, "X")
+        ax.plot(
+            edges[first : last + 2],
+            percent,
+            color=color,
+            linewidth=1.0,
+            alpha=1.0 if len(needs) <= _MOST_LINES else 0.5,
+            marker=marker,
+            markevery=[-1],
+            markersize=5,
+            clip_on=bool(percent.min() < 0 or percent.max() > _TOP_PERCENT),  # a mark at the last step stays whole
+            label=None if label in labelled else label,
+        )
+        labelled.add(label)
+    ax.set(ylabel="charge, need met (%)" if plan.soc_percent.shape[1] else "need met (%)")
 
 
 def _draw_stairs(ax: Axes, edges: pd.Index, values: pd.Series, **style: Any) -> None:

@@ -69,12 +69,12 @@ def test_arbitrage_has_its_closed_form(battery, final_soc, p_mw):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_one_battery_against_a_milp(seed):
-    """At positive prices the problem is convex. At negative ones, the best plan may cycle only to waste energy."""
+    """At positive prices the problem is convex. At negative ones, the best plan may discharge to make room."""
     rng = np.random.default_rng(seed)
     prices = rng.uniform(-30 if seed % 2 else 1, 100, 24)
     battery = (1.0, rng.uniform(0.5, 4), rng.uniform(0, 100), rng.uniform(0.8, 1))
     plan, best = copper_plate(prices, *battery).schedule(), best_arbitrage(prices, *battery)
-    assert -1e-6 <= (plan.cost - best) / abs(best) <= (1e-2 if seed % 2 else 1e-5)
+    assert -1e-6 <= (plan.cost - best) / abs(best) <= (1e-3 if seed % 2 else 1e-5)
 
 
 def test_negative_prices_waste_no_energy():

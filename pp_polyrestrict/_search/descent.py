@@ -10,18 +10,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._proofs import proved_excess
+from .._equations.interface import Point
+from .._proofs import is_feasible, proved_excess
 from . import trace
 from .acceptance import Judgement, Verdict, judge_by_cost, judge_by_lagrangian
+from .jump import PHASE as JUMP
+from .jump import Jump, can_jump_to_optimum, jump
 from .program.objective import Objective
 from .program.step import Proposal, StepProgram
 from .program.working_set import propose
 from .restoration import OVERSHOOT, approach_limits, restore
 from .run import Budget, Prices, Run, StopReason
-from .state import State, has_finite_excess, slack_at, slack_with_margin, step_size
+from .shorten import shorten
+from .state import FIRST_DAMPING, State, has_finite_excess, slack_at, slack_with_margin, step_size, trial_point
 
 LEAST_DAMPING = 1e-4
 _MOST_DAMPING = 1e6  # beyond this, the search has stalled
+# Beyond this damping the steps creep, and that one of them predicts little is no sign of an optimum.
+_TRUSTED_DAMPING = 5.0
 # The ratio of actual over predicted reduction, and the factor on the damping that follows from it.
 _GOOD_RATIO = 0.7
 _POOR_RATIO = 0.25
@@ -79,6 +85,8 @@ def trust_region_steps(
     feasible. The time limit then waits for a point that is, and with none the outcome is at the last point.
     """
     best = state if state.is_feasible else None
+    may_jump = not state.may_pass_limits and can_jump_to_optimum(state.point.problem)
+    jumped = None
     while True:
         reason = budget.spent()
         if reason is StopReason.MAX_ITERATIONS or (reason is not None and best is not None):
@@ -87,10 +95,16 @@ def trust_region_steps(
 
         step = take_step(state, tolerance)
         _trace(phase, step)
+        if step.judgement.point is not None:
+            budget.count_step(step.after.best_cost)
+        if may_jump and _is_in_doubt(step) and not budget.spent():
+            may_jump = False
+            jumped = jump(state.point.formulation, step.after.point, budget.deadline)
+            step = step if jumped is None else _after_jump(step, jumped, budget, tolerance)
+        if jumped is not None:
+            step = _judged_by_jump(step, jumped, tolerance)
         state = step.after
         reason = step.stop_reason
-        if step.judgement.point is not None:
-            budget.count_step(state.best_cost)
         if reason is StopReason.STALLED and best is not None and not state.is_feasible:
             state = restore(state, aim_at_cost=False)
             reason = None if state.is_feasible else reason
@@ -105,6 +119,40 @@ def trust_region_steps(
     if best is not None and reason is not StopReason.STALLED and not state.is_feasible:
         best = _cheaper(best, approach_limits(state, aim_at_cost=False))
     return Outcome(best or state, reason)
+
+
+def _is_in_doubt(step: Step) -> bool:
+    return step.before.damping > _TRUSTED_DAMPING or step.stop_reason is StopReason.STALLED
+
+
+def _after_jump(step: Step, jumped: Jump, budget: Budget, tolerance: float) -> Step:
+    """Follow a step by a jump, or by as much of the way there as is proved. The steps then go on afresh."""
+    state = step.after
+    point = state.point
+
+    def cheaper_point(share: float) -> Point | None:
+        trial = trial_point(point, jumped.optimum.snapped, share)
+        is_cheaper = trial is not None and trial.cost < point.cost - state.negligible(tolerance)
+        return trial if trial is not None and is_cheaper and is_feasible(trial) else None
+
+    after = jumped.landing(state)
+    if after is state and jumped.promises_more(state, tolerance) and (shorter := shorten(cheaper_point)) is not None:
+        trace.step(JUMP, Verdict.SHORTENED.value, shorter.value, share=shorter.share)
+        after = state.move_to(shorter.value)
+    if after is state:
+        return step
+    budget.count_step(after.best_cost)
+    return Step(step.before, replace(after, damping=FIRST_DAMPING), Judgement(Verdict.TAKEN, after.point))
+
+
+def _judged_by_jump(step: Step, jumped: Jump, tolerance: float) -> Step:
+    """Hold a step's reason to stop against the optimum that a jump has found."""
+    if jumped.confirms(step.after, tolerance):
+        after = replace(step.after, prices=jumped.optimum.prices)
+        return Step(step.before, after, step.judgement, StopReason.CONVERGED, "a jump finds nothing cheaper")
+    if step.stop_reason is not None and _is_in_doubt(step) and jumped.promises_more(step.after, tolerance):
+        return replace(step, stop_reason=StopReason.STALLED, cause="the optimum that a jump finds could not be proved")
+    return step
 
 
 def _cheaper(best: State | None, state: State) -> State | None:
@@ -135,7 +183,7 @@ def take_step(state: State, tolerance: float) -> Step:
     else:
         after = replace(after.move_to(judgement.point), couplings=proposal.couplings, model_error=judgement.model_error)
 
-    if judgement.is_last and judgement.lacks_proof:
+    if judgement.is_last and judgement.lacks_proof and state.damping > FIRST_DAMPING:
         return Step(state, after, judgement, StopReason.STALLED, "even a step that gains next to nothing has no proof")
     if judgement.is_last:
         return Step(state, after, judgement, StopReason.CONVERGED, "the predicted reduction is within the tolerance")
@@ -199,7 +247,7 @@ def newton_steps(state: State, budget: Budget, tolerance: float, may_leave: floa
 
     def leaves_little(step: Step) -> bool:
         miss = abs(step.judgement.ratio - 1)
-        if miss >= _MOST_MISS or step.after.prices is None:
+        if miss >= _MOST_MISS or step.after.prices is None or _is_in_doubt(step):
             return False
         left_in_model = _LEFT_PER_SQUARED_MISS * max(miss, _LEAST_MISS) ** 2 * step.judgement.actual
         left_in_limits = step.after.prices.rows @ np.abs(proved_excess(step.after.point))

@@ -17,6 +17,7 @@ from .program.working_set import propose
 from .restoration import restore
 from .run import Budget, Prices, Run
 from .sensitivity import branch_flow_scale, bus_prices, cost_sizes, lagrangian_gradient, loss_prices, squared_currents
+from .shorten import Shortened
 from .state import State, has_finite_excess, slack_at, trial_point
 
 _PHASE = "exploration"
@@ -36,6 +37,9 @@ _SHARES = (1.0, 0.5, 0.2)  # of a step, to try until one has a power flow
 
 _IDLE = 1e-3  # a branch is idle below this share of the squared current that the units could send through it
 _LEAST_SADDLE_PROFIT = 1e-2  # of the cost's whole range, for which an idle branch is worth another descent
+_LEAST_FAR_PROFIT = 1e-2  # of the cost at stake, for which the far end of a range is worth another descent
+_FARTHEST = 5.0  # times a set-point's typical size. That moves a voltage by 1 pu, if the net is what sets the size
+_MOST_FAR_TRIES = 3
 
 
 def losses_are_profitable(point: Point, prices: Prices | None) -> bool:
@@ -91,6 +95,46 @@ def leave_saddle(run: Run, budget: Budget, tolerance: float) -> Run:
     return run
 
 
+def try_far_ends(run: Run, budget: Budget, tolerance: float) -> Run:
+    """Move a reactive power to the other end of its range, where its losses gain more than the way there costs."""
+    for _ in range(_MOST_FAR_TRIES):
+        u = None if run.prices is None or budget.spent() else _best_far_end(run.answer, run.prices)
+        if u is None:
+            break
+        trace.note(_PHASE, "a reactive power is tried at the far end of its range")
+        trial = _first_trial(run.answer, u)
+        if trial is None:
+            break
+        state = restore(State(run.answer, run.iterates).move_to(trial.value))
+        other = descend(state, budget, tolerance) if state.is_feasible else run
+        if not other.answer.cost < run.answer.cost - state.negligible(tolerance):
+            break
+        run = other
+    return run
+
+
+def _best_far_end(point: Point, prices: Prices) -> Reals | None:
+    """Return the set-points with one reactive power moved, if the Lagrangian's second order promises enough for it."""
+    problem = point.problem
+    network = problem.network
+    units = problem.units
+    weights = lagrangian_gradient(point, prices)
+    on_losses = np.bincount(network.branch_bus, loss_prices(problem, bus_prices(point, weights)), len(network))
+    on_loading = np.bincount(network.current_bus, weights[problem.quantities.l], len(network))
+    curvature = network.tree.above(on_losses + on_loading)[units.node] / np.abs(point.V[units.node]) ** 2
+
+    q = units.layout.q
+    farthest = _FARTHEST * problem.unit_scale[q]
+    moves = np.clip([units.lower[q] - point.u[q], units.upper[q] - point.u[q]], -farthest, farthest)
+    profit = -(point.gradient(weights)[q] * moves + curvature * moves**2) * np.isin(q, units.free)
+    if not profit.max(initial=0.0) > _LEAST_FAR_PROFIT * cost_sizes(point).present:
+        return None
+    end, unit = np.unravel_index(profit.argmax(), profit.shape)
+    u = point.u.copy()
+    u[q[unit]] += moves[end, unit]
+    return problem.project(u)
+
+
 def _behind_idle_branches(point: Point, prices: Prices) -> Mask:
     """Find the units behind a branch that is idle, though its losses would be profitable."""
     problem = point.problem
@@ -131,11 +175,17 @@ def _proximal_step(state: State, target: Reals, weight: float) -> State | None:
     program = state.program(size=1.0)
     objective = state.objective(program).with_proximal_term(target, weight)
     proposal = propose(program, objective, slack_at(point), state.working, overshoot=_OVERSHOOT)
-    if proposal is None:
+    trial = None if proposal is None else _first_trial(point, proposal.u)
+    if proposal is None or trial is None:
         return None
+    trace.step(_PHASE, "taken", trial.value, share=trial.share, weight=weight)
+    return state.learn(proposal).move_to(trial.value)
+
+
+def _first_trial(point: Point, u: Reals) -> Shortened[Point] | None:
+    """Go as far towards u as there is a power flow."""
     for share in _SHARES:
-        trial = trial_point(point, proposal.u, share)
+        trial = trial_point(point, u, share)
         if trial is not None and has_finite_excess(trial):
-            trace.step(_PHASE, "taken", trial, share=share, weight=weight)
-            return state.learn(proposal).move_to(trial)
+            return Shortened(share, trial)
     return None

@@ -11,7 +11,9 @@ from .._model.cost import Cost
 from .._proofs import feasible_point
 from . import trace
 from .descent import Outcome, Step, descend, newton_steps, trust_region_steps
-from .exploration import explore, leave_saddle, losses_are_profitable, losses_dominate
+from .exploration import explore, leave_saddle, losses_are_profitable, losses_dominate, try_far_ends
+from .jump import PHASE as JUMP
+from .jump import begins_with_jump, can_jump_to_optimum, earlier_jump, jump
 from .narrow import Search, easing, within_narrow_ranges
 from .relaxed import TOLERANCE_SHARE, Ending, relaxed_steps
 from .restoration import restore
@@ -41,7 +43,8 @@ def optimise(
     if has_coupled_cases:
         return optimise_from([start], budget, tolerance)
     state = replace(State.at(start), prices=prices)
-    return optimise_by(_search_widely if widely else descend, state, budget, tolerance)
+    jumps = begins_with_jump(start.problem) and can_jump_to_optimum(start.problem)
+    return optimise_by(_search_widely if widely else descend, state, budget, tolerance, jumps=jumps and widely)
 
 
 def optimise_from(starts: Iterable[Point], budget: Budget, tolerance: float = DEFAULT_TOLERANCE) -> Run:
@@ -75,16 +78,21 @@ def steps_from(start: Point, budget: Budget, tolerance: float) -> Outcome:
     return trust_region_steps(state, budget, tolerance)
 
 
-def optimise_by(search: Search, state: State, budget: Budget, tolerance: float) -> Run:
-    """Run this search from a feasible point, unless the answer is obvious."""
+def optimise_by(search: Search, state: State, budget: Budget, tolerance: float, jumps: bool = False) -> Run:
+    """Run this search from a feasible point, unless the answer is obvious. If it `jumps`, a jump comes first."""
     start = state.point
     if not len(start.problem.units.free):
         return _nothing_to_control(state)
     if not budget.spent() and (obvious := _obvious_optimum(start)) is not None:
         trace.stop("search", StopReason.CONVERGED, "each unit can be at its cheapest limit")
         return _without_binding_limits(state.move_to(obvious), StopReason.CONVERGED)
+    if jumps and not budget.spent():
+        opening = _open_by_jump(state, budget, tolerance)
+        if opening.stop_reason is not None and not opening.has_several_optima:
+            return opening.state.run(opening.stop_reason)
+        state = opening.state
     if easing(start.problem).any():
-        return within_narrow_ranges(start, budget, tolerance, search)
+        return within_narrow_ranges(state.point, budget, tolerance, search).after(state.iterates)
     return search(state, budget, tolerance)
 
 
@@ -137,10 +145,26 @@ def _search_widely(state: State, budget: Budget, tolerance: float) -> Run:
         opening = _open_by_descent(state, budget, tolerance)
 
     if opening.has_several_optima:
-        return leave_saddle(explore(opening.state, budget, tolerance), budget, tolerance)
+        run = leave_saddle(explore(opening.state, budget, tolerance), budget, tolerance)
+        return try_far_ends(run, budget, tolerance)
     if opening.stop_reason is None:
         return descend(opening.state, budget, tolerance)
     return opening.state.run(opening.stop_reason)
+
+
+def _open_by_jump(state: State, budget: Budget, tolerance: float) -> _Opening:
+    """A flat start suits the method better than a point at many limits does."""
+    jumped = earlier_jump(state.point) or jump(state.point.formulation, deadline=budget.deadline)
+    if jumped is None:
+        return _Opening(state)
+    after = jumped.landing(state)
+    if after.point is not state.point:
+        budget.count_step(after.best_cost)
+    if not jumped.confirms(after, tolerance):
+        return _Opening(after)
+    trace.stop(JUMP, StopReason.CONVERGED, "its optimum is within the tolerance")
+    after = replace(after, prices=jumped.optimum.prices)
+    return _Opening(after, StopReason.CONVERGED, losses_are_profitable(after.point, after.prices))
 
 
 def _open_by_newton(state: State, budget: Budget, tolerance: float, may_leave: float) -> _Opening:

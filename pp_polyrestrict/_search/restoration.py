@@ -2,7 +2,7 @@
 
 At first the linearised limits are hard constraints. Where that does not work they become elastic, and the steps
 minimise the sum of their excess (Nocedal and Wright, Numerical Optimization, 2006, section 18.5). The couplings are
-hard constraints throughout.
+hard constraints throughout. Where elastic steps creep along a narrow valley, a jump takes over.
 """
 
 from collections.abc import Iterable
@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._equations.interface import Point
+from .._model.cost import Cost
 from .._proofs import estimated_excess, has_solution
 from . import trace
+from .jump import can_jump, earlier_jump, jump
 from .program.objective import distance_objective, violation_objective
 from .program.step import Proposal
 from .program.working_set import MARGIN, propose
@@ -25,6 +27,8 @@ _PHASE = "restoration"
 _MOST_STEPS = 60  # of each kind
 _ENOUGH_PROGRESS = 0.5  # a step with hard limits may leave this share of the violation
 _LEAST_PROGRESS = 1e-4  # elastic steps end once one removes less than this share
+_PACE_STEPS = 4  # the pace of elastic steps is measured over this many
+_CREEPING = 0.2  # they creep if so many leave more than this share of the violation
 _ERROR_SHARE = 0.02  # of a row's excess: about the model's error in the step that removes it
 _BACKTRACKING_SHARES = tuple(0.5**halvings for halvings in range(12))
 _FIRST_DAMPING = 0.03
@@ -74,9 +78,22 @@ def approach_limits(state: State, aim_at_cost: bool) -> State:
 def _minimise_violation(state: State) -> State:
     """Take damped steps with elastic limits, each with a backtracking line search."""
     damping = _FIRST_DAMPING
-    for _ in range(_MOST_STEPS):
+    violations: list[float] = []
+    may_jump = can_jump(state.point.problem)
+    has_jumped = earlier_jump(state.point) is not None
+    for steps_left in range(_MOST_STEPS, 0, -1):
         if not _can_restore(state):
             break
+        violations.append(violation(state.point))
+        earlier = violations[-1 - _PACE_STEPS] if len(violations) > _PACE_STEPS else np.inf
+        if may_jump and not has_jumped and violations[-1] > _CREEPING * earlier:
+            state = _after_jump(state)
+            has_jumped = True
+            continue
+        if has_jumped and violations[-1] > steps_left * (earlier - violations[-1]) / _PACE_STEPS:
+            trace.note(_PHASE, "given up, as the steps that are left would not do at this pace")
+            break
+
         point = state.point
         to_beat = _to_beat(point)
         state = replace(state, couplings=None)  # they were tightened for another objective
@@ -96,6 +113,24 @@ def _minimise_violation(state: State) -> State:
             trace.note(_PHASE, "given up, as the violation hardly falls any more")
             break
     return state
+
+
+def _after_jump(state: State) -> State:
+    """Return the state after a jump, if that lowers the violation. With no cost to aim at, the jump is a short one."""
+    point = state.point
+    problem = point.problem
+    if state.cost_sizes.whole == 0:
+        free = problem.units.free
+        weight = 1 / problem.unit_scale[free]
+        distance = Cost.distance(problem.quantities.u[free], point.u[free], weight, problem.quantities.size)
+        point = point.under(replace(problem, cost=distance))
+    jumped = jump(point.formulation, point)
+    if jumped is None or jumped.point is None:
+        return state
+    landed = jumped.point if jumped.point.problem is problem else jumped.point.under(problem)
+    if not (violation(landed) < violation(point) and has_solution(landed)):
+        return state
+    return approach_limits(replace(state.move_to(landed), working=None), aim_at_cost=False)
 
 
 def _can_restore(state: State) -> bool:

@@ -9,6 +9,7 @@ from .._equations.interface import Formulation, Point
 from .._model.arrays import Reals
 from .._proofs import NoDispatch, feasible_point, has_solution, is_feasible
 from .bounds.solving import calmest_setpoints, least_current
+from .jump import begins_with_jump, can_jump, earlier_jump, jump
 from .narrow import eased, easing
 from .restoration import restore
 from .run import Prices
@@ -74,7 +75,7 @@ def restore_point(point: Point, prices: Prices | None = None) -> Point:
     """The result is a feasible point near this one, or else the least-violating one found."""
     problem = point.problem
     extra = easing(problem)
-    if extra.any():
+    if extra.any() and earlier_jump(point) is None:  # a jump has no trouble with narrow ranges
         point = restore(State(point.under(eased(problem, extra)))).point.under(problem)
     return restore(State(point, prices=prices)).point
 
@@ -86,19 +87,37 @@ def _starts(formulation: Formulation, u: Reals, present: Point | None) -> Iterat
     has_choice = len(problem.units.free) > 0
     present_is_proved = present is not None and has_solution(present)
 
-    yield present
-    if has_choice and not present_is_proved:
-        at_idle = formulation.power_flow(idle)
-        yield at_idle
-        if (at_idle is None or not has_solution(at_idle)) and (calmest := calmest_setpoints(problem)) is not None:
-            yield formulation.power_flow(calmest)
+    def plain_starts() -> Iterator[Point | None]:
+        yield present
+        if has_choice and not present_is_proved:
+            at_idle = formulation.power_flow(idle)
+            yield at_idle
+            if (at_idle is None or not has_solution(at_idle)) and (calmest := calmest_setpoints(problem)) is not None:
+                yield formulation.power_flow(calmest)
+
+    jumps_first = begins_with_jump(problem)
+    jumped = _after_flat_jump(formulation) if jumps_first else None
+    yield jumped
+    # The end of a jump is as near as the plain starts would get, so the dear steps from them can wait for the disproof.
+    plain_starts_wait = jumped is not None and has_solution(jumped)
+    if not plain_starts_wait:
+        yield from plain_starts()
 
     relaxed = least_current(problem)
     yield relaxed.infeasible
+    if plain_starts_wait:
+        yield from plain_starts()
     if has_choice and relaxed.u is not None:
         yield formulation.power_flow(relaxed.u)
     if has_choice and present_is_proved:
         yield formulation.power_flow(idle)
+    if not jumps_first and not formulation.has_relaxed_steps and can_jump(problem):
+        yield _after_flat_jump(formulation)
+
+
+def _after_flat_jump(formulation: Formulation) -> Point | None:
+    jumped = jump(formulation)
+    return None if jumped is None else jumped.point
 
 
 def _nearest(misses: list[Point]) -> Point | None:

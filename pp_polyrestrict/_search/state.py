@@ -20,7 +20,7 @@ from .sensitivity import CostSizes, cost_sizes, lagrangian_gradient
 # How far inside the limits a step aims that may begin outside them. The model's error then adds to the solver's.
 WIDE_MARGIN = 10 * MARGIN
 
-_FIRST_DAMPING = 0.1
+FIRST_DAMPING = 0.1
 _COST_ROUNDING = 1e-9  # of the cost's whole range. A smaller reduction cannot be told from none
 # The size only scales the program, and too large a guess does less harm than too small a one. So the next step is
 # expected to be this many times the root of the last.
@@ -38,7 +38,7 @@ class State:
     working: Mask | None = None  # the limit rows that the last step came close to
     couplings: tuple[Coupling, ...] | None = None  # the problem's, as far as earlier steps have tightened them
     size: float = 1.0  # of the next step, relative to the units' ranges
-    damping: float = _FIRST_DAMPING
+    damping: float = FIRST_DAMPING
     total_reduction: float = 0.0  # of the cost, over all steps so far
     may_pass_limits: bool = False  # which of the two rules in `acceptance` judges a step
     model_error: Reals | float = 0.0  # by how much the last step misjudged each limit row, if it may pass them

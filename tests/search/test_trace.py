@@ -10,7 +10,7 @@ import pytest
 
 import pp_polyrestrict as pr
 from pp_polyrestrict._adapter import Purpose, read_net
-from pp_polyrestrict._search import acceptance, trace
+from pp_polyrestrict._search import acceptance, jump, trace
 from pp_polyrestrict._search.optimise import optimise
 from pp_polyrestrict._search.program import conic_form
 from pp_polyrestrict._search.run import Budget
@@ -52,6 +52,7 @@ def test_each_step_has_its_reductions_its_damping_and_its_worst_limit(lines):
 
 
 def test_a_search_that_stalls_for_want_of_a_proof_says_so(lines, monkeypatch):
+    monkeypatch.setattr(jump, "solve_exactly", lambda *arguments: None)
     monkeypatch.setattr(acceptance, "has_solution", lambda point: False)
     monkeypatch.setattr(acceptance, "is_feasible", lambda point: False)
     assert pr.runopp(ring()).stop_reason == "stalled"
@@ -61,6 +62,7 @@ def test_a_search_that_stalls_for_want_of_a_proof_says_so(lines, monkeypatch):
 
 
 def test_a_search_that_stalls_in_the_solver_says_so(lines, monkeypatch):
+    monkeypatch.setattr(jump, "solve_exactly", lambda *arguments: None)
     monkeypatch.setattr(conic_form, "minimise", lambda program: None)
     assert pr.runopp(ring()).stop_reason == "stalled"
     assert lines()[0] == "descent: rejected, as the solver found no point in the program; damping 0.1"

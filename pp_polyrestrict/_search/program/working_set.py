@@ -57,7 +57,8 @@ def propose(
     groups = limit_groups(program.model.problem) if groups is None else groups
     if working is None:
         reach = program.model.reach()
-        working = _tightest(groups, slack < reach, slack / (reach + _TINY))
+        with np.errstate(over="ignore"):  # a row that cannot move is infinitely far from its limit
+            working = _tightest(groups, slack < reach, slack / (reach + _TINY))
     elif not keep_all:
         working = working | _tightest(groups, slack < _NEAR * program.model.size, slack)
 

@@ -49,6 +49,10 @@ def _size_refusals(reading: Reading) -> Iterator[str]:
 
 def _model_refusals(reading: Reading) -> Iterator[str]:
     problem = reading.problem
+    if problem.has_controllers:
+        yield f"net.controller: the paper has no controllers. Leave out run_control. Or: {_CURE}"
+    elif problem.voltage_spread.any():
+        yield f"uncertainty: the paper's slack voltage is fixed. Leave out the band on it. Or: {_CURE}"
     free = problem.units.free
     for et, element, _ in entry_labels(reading, free[problem.units.layout.is_voltage(free)]):
         yield f"{et} {element}: the paper's slack voltage is fixed. Set controllable to False. Or: {_CURE}"

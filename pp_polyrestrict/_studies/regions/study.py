@@ -1,5 +1,6 @@
 """`restriction`: from a net to a region."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -86,7 +87,8 @@ def restriction(
     if method == "paper" and three_phase:
         raise OptionError('method="paper" is for balanced nets. Leave out either that or three_phase.')
     # While the demand varies, a gen that is given its Q in the model would still hold its voltage in pp.runpp.
-    reading = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"))
+    as_read = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"))
+    reading = as_read if method == "paper" else _linear_in_setpoints(as_read)
     tables = TableReader(reading)
 
     if method == "paper":
@@ -95,10 +97,23 @@ def restriction(
     else:
         polytope = _default_polytope(study, tables, around)
     certificate = study.certify(reading, SafePolytope(polytope))
-    study.cross_check(reading, polytope.anchor)
+    study.cross_check(as_read, _anchor_as_read(as_read, polytope.anchor))
     study.note(split_findings(reading))
     _note_what_points_do(study, reading, Explorer(polytope))
     return Region(tables, certificate, **study.record())
+
+
+def _linear_in_setpoints(reading: Reading) -> Reading:
+    """No polytope can follow a cos phi(P) curve, so it is proved for every Q that the curve can give."""
+    problem = reading.problem
+    return replace(reading, problem=problem.with_curves_as_uncertainty()) if problem.units.q_curves else reading
+
+
+def _anchor_as_read(reading: Reading, anchor: Point) -> Point:
+    """The power flow at the anchor's set-points, with each Q on its curve."""
+    if not reading.problem.units.q_curves:
+        return anchor
+    return reading.formulation.power_flow(anchor.u, anchor) or anchor  # the cross-check refuses the wrong one
 
 
 def _default_polytope(study: Study, tables: TableReader, around: pd.DataFrame | None) -> Polytope:

@@ -60,11 +60,11 @@ def binding_table(requests: Requests, found: Flexible, labels: pd.Index) -> pd.D
     return pd.DataFrame(columns)[found.ended_by >= 0].reset_index(drop=True)
 
 
-def cross_check_steps(requests: Requests, found: Flexible) -> list[Certificate]:
+def cross_check_steps(requests: Requests, found: Flexible, size: float) -> list[Certificate]:
     """For each kind of limit that curtails, cross-check the step with the most power."""
     situations = requests.situations(found.request, found.case)
     steps = requests.most_telling(found.request, found.ended_by, found.power)
-    return [cross_check_in(requests.brief, situations[step], _SITE, found.power[step]) for step in steps]
+    return [cross_check_in(requests.brief, situations[step], _SITE, found.power[step], size) for step in steps]
 
 
 def _values_reached(requests: Requests, found: Flexible, limits: Limits, steps: Indices) -> Reals:

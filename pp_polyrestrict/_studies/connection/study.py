@@ -36,6 +36,7 @@ def connection(
     *,
     kind: Literal["generation", "load"] = "generation",
     power_factor: float = 1.0,
+    q_model: Any = None,
     cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outages: Mapping[str, Mapping[str, Any]] | Literal["all"] | None = None,
     shape: Shape = None,
@@ -62,7 +63,7 @@ def connection(
         p_mw: Its size. With `shape`, it wants `p_mw * shape` in each case.
         step_h: The length of a time step in hours, for the energy. A time index of the cases gives it too.
         time_limit_s: Study no more after this time. What is left gets 0, and the limit "time limit".
-        kind, power_factor, cases, outages, shape: As for `hosting_capacity`.
+        kind, power_factor, q_model, cases, outages, shape: As for `hosting_capacity`.
         max_voltage_change_pu, existing_violations, allowance: Its planning rules.
         three_phase, phase, uncertainty, executor, progress, pandapower_keywords: As there too.
 
@@ -89,6 +90,7 @@ def connection(
         p_mw=p_mw,
         kind=kind,
         power_factor=power_factor,
+        q_model=q_model,
         cases=cases,
         outages=outages,
         shape=shape,
@@ -108,15 +110,16 @@ def connection(
         raise OptionError(f"bus {bus} is not supplied, as no slack reaches it. Connect it, or ask for another bus.")
     hours = _step_length_h(brief, step_h)
 
+    size = p_mw / brief.base_mva
     requests = Requests(brief)
     with searching(requests) as keywords:
-        found = flexible_connection(requests, p_mw / brief.base_mva, **keywords)
+        found = flexible_connection(requests, size, **keywords)
     survey = survey_of(requests, found.firm)
     (firm,) = survey.endings
-    certificates = survey.certificates + cross_check_steps(requests, found)
+    certificates = survey.certificates + cross_check_steps(requests, found, size)
     steps = step_table(requests, found, float(p_mw))
     fullest_step = np.array([found.power.argmax()])
-    study.note(overload_findings(requests, np.ones(1), found.power, fullest_step))
+    study.note(overload_findings(requests, np.ones(1), found.power, fullest_step, size))
     study.note(brief.scaled_findings(np.array([steps.p_mw.any()])))
     if WORDS[NO_TIME] in (firm.limit, *steps.limit):
         study.note([Finding(_OUT_OF_TIME)])

@@ -9,16 +9,18 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import Finding, Purpose, Reading, Situations
+from ..._adapter import Finding, Purpose, Reading, Situations, read_q_model
 from ..._errors import OptionError
 from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, scaled
 from ..._model.limits import Limits
+from ..._model.plant import PlantCurve
 from ..._model.problem import Problem
 from ..._model.rules import Rules
 from ..pipeline import Study
 from .shape import read_shape, shape_findings
 
 _PURPOSE = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False)
+_IDLE_SHARE = 1e-12  # of a plant's size. No limit is tested to so little
 
 _SCALED = (
     "A new unit at {names} is taken at constant power, but pp.runpp would make it depend on the voltage, like the load "
@@ -38,6 +40,13 @@ class Brief:
     situations: Situations
     buses: pd.Index  # as the user listed them
     shares: Reals  # of its size, that the plant has in each case
+    curve: PlantCurve | None  # of its Q
+
+    @cached_property
+    def proved_shares(self) -> Reals:
+        """The shares that are proved. A plant with a Q(U) curve has Q at night too, so it is never quite off."""
+        acts_when_idle = self.curve is not None and self.curve.acts_when_idle
+        return np.maximum(self.shares, _IDLE_SHARE) if acts_when_idle else self.shares
 
     @cached_property
     def node_of_bus(self) -> Indices:
@@ -79,8 +88,12 @@ class Brief:
 
     @property
     def has_nominal_change(self) -> bool:
-        """Whether the voltage change is measured at the nominal powers, while the other limits hold for a range."""
-        return all(self.study.options[name] is not None for name in ("max_voltage_change_pu", "uncertainty"))
+        """Whether the voltage change is measured at the nominal state, while the other limits hold for a range.
+
+        The range is that of uncertain powers, or the band of a regulator.
+        """
+        has_range = self.study.options["uncertainty"] is not None or self.situations.base.problem.uncertain is not None
+        return has_range and self.study.options["max_voltage_change_pu"] is not None
 
     def nodes_in(self, reading: Reading) -> Indices:
         """Each site's node in one situation, or -1 where an outage cuts it off."""
@@ -125,11 +138,13 @@ class Brief:
 def read_brief(study: Study, net: pp.pandapowerNet, buses: Iterable[int] | None, option: str = "buses") -> Brief:
     """Hold the options against each other and against the net. `option` is the name under which the buses came."""
     _check_combinations(study)
+    q_model = study.options["q_model"]
+    curve = None if q_model is None else read_q_model(q_model)
     situations = study.read_situations(net, _PURPOSE, chosen="", holds_q=True)
     shares = read_shape(study.options["shape"], situations.steps)
-    brief = Brief(study, situations, _known_buses(situations.base, buses, option), shares)
+    brief = Brief(study, situations, _known_buses(situations.base, buses, option), shares, curve)
     study.note(shape_findings(shares))
-    if brief.has_nominal_change:
+    if brief.has_nominal_change and study.options["uncertainty"] is not None:
         study.note([Finding(_NOMINAL_CHANGE)])
     if study.options["executor"] is not None and not brief.has_situations:
         study.note_no_effect("executor", "it shares out cases and outages, and there are none. Leave it out.")
@@ -144,6 +159,10 @@ def _check_combinations(study: Study) -> None:
     options = study.options
     if options["phase"] != "abc" and not options["three_phase"]:
         raise OptionError(f"phase={options['phase']!r} needs a study of the phases. Pass three_phase=True.")
+    if options["q_model"] is not None and options["three_phase"]:
+        raise OptionError("q_model is for balanced studies. With three_phase=True, give a power_factor in its place.")
+    if options["q_model"] is not None and abs(options["power_factor"]) != 1:
+        raise OptionError("q_model and power_factor both set the new unit's Q. Leave one of them out.")
     if options["allowance"] and options["existing_violations"] != "no_worse":
         raise OptionError(
             f"allowance={options['allowance']!r} eases the net's limits. "

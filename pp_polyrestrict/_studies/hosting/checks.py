@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..._adapter import AGREEMENT_PU, Checked
+from ..._adapter import AGREEMENT_PU, Checked, NewCurve
 from ..._equations.interface import Point
 from ..._errors import CrossCheckError
+from ..._model.plant import connected
 from ..._model.stack import stack
 from ..._proofs import Certificate, Connection
 from .brief import Brief
@@ -21,29 +22,33 @@ _CHANGES_TOO_MUCH = (
 )
 
 
-def cross_check(brief: Brief, present: Present, site: int, power: float, point: Point) -> None:
-    """pandapower must find this point, within the limits and the rule on voltage change."""
+def cross_check(brief: Brief, present: Present, site: int, power: float, point: Point, size: float = 0.0) -> None:
+    """pandapower must find this point, within the limits and the rule on voltage change.
+
+    A regulator may rest anywhere in its band, so with one pandapower's two power flows show no change to compare.
+    """
     study = brief.study
     bus = brief.sites[site]
-    checked = study.cross_check(present.reading, point, (bus, power * brief.demand), eased=present.eased)
+    curve = NewCurve(study.options["q_model"], size) if brief.curve and power else None
+    checked = study.cross_check(present.reading, point, (bus, power * brief.demand), curve=curve, eased=present.eased)
     most_pu = study.options["max_voltage_change_pu"]
-    if most_pu is not None:
+    if most_pu is not None and not point.problem.network.regulators:
         before = study.cross_check(present.reading, present.point, eased=present.eased)
         _check_voltage_change(before, checked, bus, most_pu)
 
 
-def cross_check_in(brief: Brief, situation: int, site: int, power: float) -> Certificate:
-    """Solve one situation on its own with this power at a site, and cross-check it."""
+def cross_check_in(brief: Brief, situation: int, site: int, power: float, size: float) -> Certificate:
+    """Solve one situation on its own with a plant of this size and power at a site, and cross-check it."""
     reading = brief.situations.reading(situation)
     present = present_state(reading, brief.rules)
     demand = brief.demands_in(reading)[site].toarray().ravel()
     base = present.point
-    point = base.formulation.under(base.problem.with_demand(power * demand)).power_flow(base.u, base)
+    point = base.formulation.under(connected(base.problem, demand, power, brief.curve, size)).power_flow(base.u, base)
     if point is None:
         where = brief.situations.name(situation) or "in the net as it stands"
         raise CrossCheckError(_NO_POWER_FLOW.format(site=brief.sites[site], where=where))
-    cross_check(brief, present, site, power, point)
-    return brief.study.certify(stack([base.problem]), Connection(point, demand, power))
+    cross_check(brief, present, site, power, point, size)
+    return brief.study.certify(stack([base.problem]), Connection(point, demand, power, brief.curve, size))
 
 
 def cross_check_present(brief: Brief, situation: int) -> None:

@@ -36,7 +36,8 @@ class Requests(Sequence[Request]):
         limits = brief.rows_in(reading, series.problem)
         if limits is not series.problem.limits:
             series = replace(series, problem=replace(series.problem, limits=limits))
-        return Request(series, reading.present, brief.rules, brief.demands_in(reading), brief.shares[cases], cases)
+        demands = brief.demands_in(reading)
+        return Request(series, reading.present, brief.rules, demands, brief.proved_shares[cases], cases, brief.curve)
 
     def situations(self, requests: Indices, cases: Indices) -> Indices:
         """The number of each of these cases of these requests. A request of -1 has none."""

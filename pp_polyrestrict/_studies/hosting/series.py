@@ -63,14 +63,14 @@ def survey_of(requests: Requests, firm: Firm) -> Survey:
     cases = brief.situations.case_of(situations)
     brief.study.note(_broken_findings(requests, firm))
     brief.study.note(_cut_off_findings(brief))
-    brief.study.note(overload_findings(requests, sizes, brief.shares, cases))
+    brief.study.note(overload_findings(requests, sizes, brief.proved_shares, cases))
 
     base = brief.situations.base
-    powers = sizes * brief.shares[cases]
+    powers = sizes * brief.proved_shares[cases]
     rough_voltage_change = powers / base.problem.network.capacity[brief.nodes_in(base)]
     certificates: list[Certificate] = []
     for site in requests.most_telling(firm.request, firm.ended_by, rough_voltage_change):
-        certificates.append(cross_check_in(brief, situations[site], site, powers[site]))
+        certificates.append(cross_check_in(brief, situations[site], site, powers[site], sizes[site]))
     if not certificates:
         cross_check_present(brief, 0)
     return Survey(endings, certificates)

@@ -25,6 +25,7 @@ def hosting_capacity(
     *,
     kind: Literal["generation", "load"] = "generation",
     power_factor: float = 1.0,
+    q_model: Any = None,
     cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outages: Mapping[str, Mapping[str, Any]] | Literal["all"] | None = None,
     shape: Shape = None,
@@ -51,6 +52,8 @@ def hosting_capacity(
         kind: What is connected. It has constant power, even beside a load that depends on the voltage.
         power_factor: Positive if its Q has the sign of its P, so that a load draws and a generator feeds in reactive
             power. Negative for the opposite.
+        q_model: In place of that, a Q model of pandapower's `DERController`, such as `QModelQVCurve`. It goes by an
+            `sn_mva` that equals the plant's size.
         cases: Profiles as for `run_profiles`, with a row for each study case or time step. They take the place of the
             net as it stands.
         outages: "all" for each line and transformer, or such as `{"line": {"index": [3, 4]}}`.
@@ -87,6 +90,7 @@ def hosting_capacity(
         pandapower_keywords,
         kind=kind,
         power_factor=power_factor,
+        q_model=q_model,
         cases=cases,
         outages=outages,
         shape=shape,
@@ -101,7 +105,7 @@ def hosting_capacity(
         progress=progress,
     )
     brief = read_brief(study, net, buses)
-    is_snapshot = not (brief.has_situations or brief.has_nominal_change)
+    is_snapshot = not (brief.has_situations or brief.has_nominal_change or brief.curve)
     survey = survey_snapshot(brief) if is_snapshot else survey_series(brief)
     table = _table(brief, survey)
     study.note(_findings(brief, table))

@@ -158,7 +158,7 @@ def _check_peak_price(name: str, value: object) -> None:
 
 
 def _left_to_the_study(name: str, value: object) -> None:
-    """The value names elements, so only the net can tell whether it is right."""
+    """Only the net, or the adapter, can tell whether the value is right."""
 
 
 def _one_of(*choices: str) -> Check:
@@ -209,6 +209,7 @@ OPTIONS = {
     "p_mw": Option(partial(check_number, below=MOST_POWER_MW)),
     "phase": Option(_one_of("abc", "a", "b", "c")),
     "power_factor": Option(_check_power_factor),
+    "q_model": Option(_left_to_the_study, may_be_none=True),
     "rule": Option(_one_of(*RULES)),
     "shape": Option(_left_to_the_study, may_be_none=True),
     # Regions

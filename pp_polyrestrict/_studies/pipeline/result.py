@@ -51,7 +51,8 @@ class PhasedResult(Result):
 def kept_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options as a result keeps them: they pickle, and later changes to the user's tables do not reach them.
 
-    A year of profiles is far larger than any result, so of `cases` and `shape` only the length is kept.
+    A year of profiles is far larger than any result, so of `cases` and `shape` only the length is kept. Of
+    `q_model` it is the name.
     """
     kept = {name: _kept(value) for name, value in options.items() if name != "executor"}
     if isinstance(kept.get("cases"), Mapping):
@@ -60,6 +61,8 @@ def kept_options(options: Mapping[str, Any]) -> dict[str, Any]:
         kept["outages"] = {et: {"index": _plain_labels(given["index"])} for et, given in options["outages"].items()}
     if kept.get("shape") is not None and not isinstance(kept["shape"], str):
         kept["shape"] = f"a profile of {counted(np.size(options['shape']), 'value')}"
+    if kept.get("q_model") is not None and not isinstance(kept["q_model"], str):
+        kept["q_model"] = type(options["q_model"]).__name__
     return kept
 
 

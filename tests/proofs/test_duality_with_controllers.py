@@ -1,0 +1,134 @@
+"""The relaxation and its enclosure hold every state that controllers can take.
+
+Each state is made backwards: the voltages and the taps are drawn, and the demand is what Kirchhoff's law then asks for.
+All is in phase, and each limit is just reached, so that a bound has nothing to spare.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from pp_polyrestrict._model.arrays import sparse
+from pp_polyrestrict._model.curve import Curve, Interval
+from pp_polyrestrict._model.law import Droops
+from pp_polyrestrict._model.q_curves import QCurves
+from pp_polyrestrict._model.quantities import Quantities
+from pp_polyrestrict._model.regulators import Regulators
+from pp_polyrestrict._model.setpoints import SetpointLayout
+from pp_polyrestrict._proofs.duality.enclosure import enclose
+from pp_polyrestrict._proofs.duality.relaxation import Relaxation
+
+from ..support.circuits import Toy, limit_rows
+
+LEAST = 0.7
+MOST = 1.4
+RAMP = Curve(np.array([0.0, 1.0]), np.array([-0.5, 1.0]))
+
+
+def regulated_chain(rng):
+    """Four buses on reactances, with a gen at the last or none. Branch 3 is parallel to branch 1."""
+    lines = [(0, 1, 0.2j), (1, 2, 0.3j), (2, 3, 0.1j), (1, 2, 0.5j)]
+    problem = Toy(lines[: rng.integers(3, 5)], gens={3: 1.0} if rng.random() < 0.3 else {}).formulation.problem
+    network = problem.network
+    branch = np.array([1, 3] if len(network.branches) == 4 and rng.random() < 0.5 else [rng.integers(3)])
+    same = np.zeros(len(branch), int)
+    ranges = (np.array([LEAST]), np.array([MOST]), np.array([False]))
+    regulators = Regulators(np.array([2]), *ranges, same, branch, same + rng.integers(2))
+    shunts = 1j * rng.choice([0.0, -1.0]) * np.ones(network.branches.ends.shape)
+    return replace(network, regulators=regulators, branches=replace(network.branches, end_shunt=shunts)), problem
+
+
+def state(seed):
+    """A problem, and the y and the x of a feasible point of it."""
+    rng = np.random.default_rng(seed)
+    network, toy = regulated_chain(rng)
+    factor = np.array([rng.choice([LEAST, MOST])])
+    V = np.append(1.0, rng.uniform(0.5, 1.5, 3) * rng.choice([1, 1, 1, -1], 3)) + 0j
+    frozen = network.frozen_at(factor)
+    drawn = -V * (frozen.admittance @ V).conj()
+    held = network.held
+    exchange = -drawn[held]
+    drawn[held] = 0.0
+
+    # The droop draws all of one bus's Q, by its own size or by that of unit 0, whose P is 1 and acts on nothing.
+    layout = SetpointLayout.of(4, len(held), 1)
+    u = layout.join(np.array([1.0, 0.0, 0.0, 0.0]), 0.0, 1.0)
+    bus = rng.integers(1, 3)
+    droop_q = drawn[bus].imag
+    by_setpoint = rng.integers(2)
+    size = droop_q / rng.choice(RAMP.y)
+    on_setpoints = sparse([(0, 0, size * by_setpoint)], (1, layout.size))
+    droops = Droops(RAMP, np.array([bus]), np.array([size * (1 - by_setpoint)]), on_setpoints)
+    drawn[bus] = drawn[bus].real
+
+    at = Quantities.with_layout(network, layout)
+    y = np.concatenate([abs(V) ** 2, abs(frozen.end_currents @ V) ** 2, exchange.real[:1], exchange.imag, u])
+    identity = sp.identity(at.size, format="csr")
+    limited = np.append(at.v[rng.random(4) < 0.8], at.l[rng.random(len(at.l)) < 0.3])
+    rows = sp.vstack([identity[limited], -identity[at.v]], format="csr")
+    lower = np.where(np.arange(layout.size) == 0, 0.0, u)
+    no_effect = sparse([], (4, layout.size)).astype(complex)
+    problem = replace(
+        toy,
+        network=network,
+        quantities=at,
+        demand=replace(toy.demand, power=drawn),
+        units=replace(toy.units, demand=no_effect, lower=lower, upper=u, shared_layout=layout),
+        limits=limit_rows(rows, rows @ y),
+        droops=(droops,),
+        reactive_range=Interval(np.append(-np.inf, exchange.imag[1:]), np.append(np.inf, exchange.imag[1:] + 1)),
+    )
+    relaxation = Relaxation(problem)
+    return relaxation, y, variables_at(relaxation, V, factor, droop_q, y)
+
+
+def variables_at(relaxation, V, factor, droop_q, y):
+    """x by its definition."""
+    network = relaxation.problem.network
+    regulators = network.regulators
+    branches = network.branches
+    seen = V[branches.ends] / regulators.by_end(factor, len(branches))
+    current = (seen[0] - seen[1]) / branches.impedance[0]
+    at = relaxation.variables
+    x = np.empty(at.size)
+    x[at.v] = abs(V) ** 2
+    x[at.P] = (seen[0] * current.conj()).real
+    x[at.Q] = (seen[0] * current.conj()).imag
+    x[at.l] = abs(current) ** 2
+    x[at.u] = 1.0
+    x[at.inner] = abs(seen[regulators.end[0], regulators.branch[0]]) ** 2
+    x[at.outer] = y[relaxation.problem.quantities.l].reshape(2, -1)[regulators.end, regulators.branch]
+    x[at.droop] = droop_q
+    return x
+
+
+def test_every_state_of_the_controllers_satisfies_the_relaxation_and_lies_in_its_enclosure():
+    for seed in range(150):
+        relaxation, y, x = state(seed)
+        np.testing.assert_allclose(relaxation.quantities(x), y, atol=1e-9)
+        np.testing.assert_allclose(relaxation.equations(x), 0.0, atol=1e-9)
+        assert (relaxation.inequalities(x) <= 1e-9).all(), seed
+        box = enclose(relaxation)
+        assert ((box.lower - 1e-9 <= x) & (x <= box.upper + 1e-9)).all(), seed
+
+
+@pytest.mark.parametrize("kind", ["inner", "outer", "droop"])
+def test_the_relaxation_keeps_each_controller_within_its_range(kind):
+    relaxation, _, x = state(0)
+    for times in (-5.0, 5.0):
+        beyond = x.copy()
+        beyond[getattr(relaxation.variables, kind)] *= times
+        rows = relaxation.inequalities(beyond)[len(relaxation.problem.limits) :]
+        assert rows.max() > 1e-3
+
+
+def test_a_q_that_follows_a_curve_of_p_may_take_all_that_the_curve_gives():
+    problem = Toy.chain(0.1j).formulation.problem
+    curves = QCurves(RAMP, np.array([1]), np.array([0.25]))
+    units = replace(problem.units, tan_phi=np.array([np.nan, 0.0]), q_curves=(curves,))
+    relaxation = Relaxation(replace(problem, units=units))
+    box = enclose(relaxation)
+    q = relaxation.variables.u[relaxation.problem.units.free == units.layout.q[1]]
+    assert (box.lower[q], box.upper[q]) == (-0.125, 0.25)

@@ -37,8 +37,6 @@ from .secure.members import Members
 _EXACT = 1e-6  # in the limits and in the cost: a hundred times what the solver and the proof lose
 _NEAR_COSTS = 10  # times the costs at a point. It stands in for the cost's range where a huge price blows that up
 _MOST_NAMED = 3  # set-points in a message
-_SCOPE_WITH_POSITIONS = "The proof covers these fixed powers and switches, all allowed positions, and no controllers."
-_SCOPE_WITH_SWITCHES = "The proof covers these fixed powers, all allowed positions and switching, and no controllers."
 _UNTRIED = (
     "No lower bound is given, as switching could give {names} a use that is not searched: to supply a bus that is "
     "dark, or to move a tap that is idle or tied to another. Set controllable to False for the switches there."
@@ -105,9 +103,13 @@ class LowerBound(Result):
 
     @property
     def _scope(self) -> str:
+        devices = "these taps and switches"
         if "switch" in self.positions.index.get_level_values(0):
-            return _SCOPE_WITH_SWITCHES
-        return _SCOPE_WITH_POSITIONS if len(self.positions) else summary.scope({}, "these fixed powers")
+            devices = "all allowed positions and switching"
+        elif len(self.positions):
+            devices = "these switches, all allowed positions"
+        controllers = "all that the controllers can do" if self.options.get("run_control") else "no controllers"
+        return f"The proof covers these fixed powers, {devices}, and {controllers}."
 
 
 def lower_bound(

@@ -1,7 +1,7 @@
 """The relaxation and its enclosure hold every state that controllers can take.
 
 Each state is made backwards: the voltages and the taps are drawn, and the demand is what Kirchhoff's law then asks for.
-All is in phase, and each limit is just reached, so that a bound has nothing to spare.
+Most is in phase, and each limit is just reached, so that a bound has nothing to spare.
 """
 
 from dataclasses import replace
@@ -17,6 +17,7 @@ from pp_polyrestrict._model.q_curves import QCurves
 from pp_polyrestrict._model.quantities import Quantities
 from pp_polyrestrict._model.regulators import Regulators
 from pp_polyrestrict._model.setpoints import SetpointLayout
+from pp_polyrestrict._proofs.duality import enclosure
 from pp_polyrestrict._proofs.duality.enclosure import enclose
 from pp_polyrestrict._proofs.duality.relaxation import Relaxation
 
@@ -45,12 +46,12 @@ def state(seed):
     rng = np.random.default_rng(seed)
     network, toy = regulated_chain(rng)
     factor = np.array([rng.choice([LEAST, MOST])])
-    V = np.append(1.0, rng.uniform(0.5, 1.5, 3) * rng.choice([1, 1, 1, -1], 3)) + 0j
+    V = np.append(1.0, rng.uniform(0.5, 1.5, 3) * rng.choice([1, 1, 1, 1, -1, -1, 1j], 3))
     frozen = network.frozen_at(factor)
     drawn = -V * (frozen.admittance @ V).conj()
     held = network.held
     exchange = -drawn[held]
-    drawn[held] = 0.0
+    drawn[held] = np.append(0.0, drawn[held[1:]].real)
 
     # The droop draws all of one bus's Q, by its own size or by that of unit 0, whose P is 1 and acts on nothing.
     layout = SetpointLayout.of(4, len(held), 1)
@@ -112,6 +113,44 @@ def test_every_state_of_the_controllers_satisfies_the_relaxation_and_lies_in_its
         assert (relaxation.inequalities(x) <= 1e-9).all(), seed
         box = enclose(relaxation)
         assert ((box.lower - 1e-9 <= x) & (x <= box.upper + 1e-9)).all(), seed
+
+
+def wound(end):
+    """Two branches of 0.1 pu in a row, with a shunt of 1 pu at each end. The second has a winding at this end."""
+    problem = Toy.chain(0.1j, 0.1j).formulation.problem
+    network = problem.network
+    first = np.zeros(1, int)
+    regulators = Regulators(first + 2, np.array([LEAST]), np.array([MOST]), first < 0, first, first + 1, first + end)
+    branches = replace(network.branches, end_shunt=np.full((2, 2), -1j))
+    return Relaxation(replace(problem, network=replace(network, regulators=regulators, branches=branches)))
+
+
+def limited(relaxation, entries, bounds):
+    rows = sp.identity(relaxation.problem.quantities.size, format="csr")[entries]
+    return Relaxation(replace(relaxation.problem, limits=limit_rows(rows, np.array(bounds))))
+
+
+def test_a_bus_draws_most_through_the_shunt_behind_its_winding_at_the_least_factor():
+    drawn = enclosure.drawn_current(wound(0), np.zeros(3), np.ones(3), np.ones(3))
+    assert drawn[1] == pytest.approx(1 + 1 / LEAST**2)
+
+
+def test_a_branch_feeds_most_to_a_winding_at_the_least_factor():
+    current = enclosure.current_by_kirchhoff(wound(0), np.array([np.inf, 1.0]), np.array([np.inf, 0.0, np.inf]))
+    assert current[0] == pytest.approx(1 / LEAST)
+
+
+def test_a_rating_allows_for_the_factor_and_for_the_shunt_behind_the_winding():
+    relaxation = wound(0)
+    relaxation = limited(relaxation, relaxation.problem.quantities.l[[1]], [4.0])
+    assert enclosure.current_by_rating(relaxation, np.ones(3))[1] == pytest.approx(2 * MOST + 1 / LEAST)
+
+
+def test_the_neighbours_give_no_bound_on_the_voltage_of_a_bus_with_a_winding():
+    relaxation = wound(1)
+    relaxation = limited(relaxation, relaxation.problem.quantities.v[[1]], [1.0])
+    unloaded = MOST * 10 / 11  # the branch and its shunt divide the voltage
+    assert enclosure.highest_voltage(relaxation, np.zeros(3))[2] >= unloaded
 
 
 @pytest.mark.parametrize("kind", ["inner", "outer", "droop"])

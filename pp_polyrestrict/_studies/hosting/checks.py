@@ -25,15 +25,16 @@ _CHANGES_TOO_MUCH = (
 def cross_check(brief: Brief, present: Present, site: int, power: float, point: Point, size: float = 0.0) -> None:
     """pandapower must find this point, within the limits and the rule on voltage change.
 
-    A regulator may rest anywhere in its band, so with one pandapower's two power flows show no change to compare.
+    A regulator may rest anywhere in its band, so the change is measured with its voltage in the middle.
     """
     study = brief.study
     bus = brief.sites[site]
     curve = NewCurve(study.options["q_model"], size) if brief.curve and power else None
-    checked = study.cross_check(present.reading, point, (bus, power * brief.demand), curve=curve, eased=present.eased)
     most_pu = study.options["max_voltage_change_pu"]
-    if most_pu is not None and not point.problem.network.regulators:
-        before = study.cross_check(present.reading, present.point, eased=present.eased)
+    keywords = {"eased": present.eased, "taps": "nearest" if most_pu is None else "middle"}
+    checked = study.cross_check(present.reading, point, (bus, power * brief.demand), curve=curve, **keywords)
+    if most_pu is not None:
+        before = study.cross_check(present.reading, present.point, **keywords)
         _check_voltage_change(before, checked, bus, most_pu)
 
 

@@ -1,4 +1,4 @@
-"""The proof of a range in a turned frame, and on the halves of a box, held against the true solutions."""
+"""The proof of a range in a turned frame, on halves and on separate feeders, held against the true solutions."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from pp_polyrestrict._proofs.nodal import faces, ranges
 from pp_polyrestrict._proofs.nodal import response as response_module
 from pp_polyrestrict._proofs.nodal.box import box_around
 from pp_polyrestrict._proofs.nodal.expansion import expand
+from pp_polyrestrict._proofs.nodal.feeders import split_off_feeder
 from pp_polyrestrict._proofs.nodal.frames import turned
 from pp_polyrestrict._proofs.nodal.functions import Phasors
 from pp_polyrestrict._proofs.nodal.range_limits import RangeLimits
@@ -114,3 +115,27 @@ def test_without_a_unique_solution_the_halves_have_to_prove_all_rows():
     expansion = expand(response_with(toy, [{1: 0.1}], toy.rows()[1:2], 1.0))
     vars(expansion)["slope_error"] = None
     assert ranges._refine_by_halves(expansion, np.array([0.5]), 6) == 0.5
+
+
+# Two feeders on one slack. The first is too wide for one expansion.
+FEEDERS = Toy([(0, 1, 1.0), (0, 2, 1.0)], power={1: -0.2, 2: 0.1})
+
+
+@pytest.mark.parametrize("row", ["first", "second", "both", "exchange", "setpoint"])
+def test_feeders_are_proved_apart_only_in_what_they_do_not_share(row):
+    at = FEEDERS.formulation.problem.quantities
+    entries = {"first": [1], "second": [2], "both": [1, 2], "exchange": [at.P[0]], "setpoint": [2, at.u[1]]}[row]
+    C = np.zeros((1, at.size))
+    C[0, entries] = 1.0
+    directions = [{1: 0.42}, {2: 0.05}]
+    highest = max(C @ FEEDERS.solve_at(directions, t).y for t in grid_points(2, 2))
+    response = response_with(FEEDERS, directions, C, highest - 1e-6)
+    assert expand(response) is None
+    assert bool(split_off_feeder(response.box, 1)) == (row in ("first", "second"))
+    assert 1e-6 - ROUNDING <= ranges.prove_box(response) < 0.03
+
+
+def test_each_feeder_needs_its_solution():
+    no_rows = FEEDERS.rows()[:0]
+    assert len(ranges.prove_box(response_with(FEEDERS, [{1: 0.42}, {2: 0.1}], no_rows, 0.0))) == 0
+    assert ranges.prove_box(response_with(FEEDERS, [{1: 0.42}, {2: 0.151}], no_rows, 0.0)) is None

@@ -7,25 +7,25 @@ is measured at the worst corner, and bounded from there by its slopes. The inequ
 docs/method-ranges.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Indices, Reals, absolute
+from ..._model.arrays import Indices, Mask, Reals, absolute
 from ..._model.limits import TOLERANCE
 from .expansion import expand
-from .functions import LinearFunctions, Phasors, QuadraticModels, quadratic_models
+from .functions import NEGLIGIBLE_ERROR, LinearFunctions, Phasors, QuadraticModels, quadratic_models
 from .quadratics import Faces, worst_faces
 from .response import Response
 
 # These only trade time for tightness.
-_NEGLIGIBLE_ERROR = 3e-3  # beside the function's range
 _MOST_FACES = (32, 4, 2, 0)  # that one expansion hands on, by depth
 _WORK = 8_000_000  # ports times unknowns, over those faces. On a large net the corners have to do
 _MOST_CORNERS = 32
+_MOST_CORNER_LOSS = 2.0  # times the error that a corner is to replace, which may in truth be as far below 0
 _LEAST_FIXED = 0.1  # a face is tried if its fixed entries have this share of a function's slope error
 _LEAST_SHARED = 0.6  # of what could be fixed for each function is still fixed on a face that several share
 
@@ -47,23 +47,33 @@ def bound_functions(phasors: Phasors, functions: LinearFunctions, depth: int = 0
     if not len(k):
         return bounds
     models = quadratic_models(phasors, functions[k], constant[k], g[k])
-    bounds[k] = np.minimum(bounds[k], models.bounds())
+    error_matters = models.error > NEGLIGIBLE_ERROR * np.abs(g[k]).sum(axis=1)
+    bounds[k] = _refine(phasors, models, bounds[k], error_matters, depth)
+    return bounds
 
-    error_matters = models.error > _NEGLIGIBLE_ERROR * np.abs(g[k]).sum(axis=1)
-    failing = np.flatnonzero((bounds[k] > TOLERANCE) & error_matters)
-    if len(failing):
-        failing = failing[np.argsort(-bounds[k[failing]], kind="stable")]
-        k = k[failing]
-        bounds[k] = np.minimum(bounds[k], _bound_by_slopes(phasors, models[failing], depth))
+
+def _refine(phasors: Phasors, models: QuadraticModels, bounds: Reals, error_matters: Mask, depth: int) -> Reals:
+    """Take the means in the order of their cost. (Q2) comes last where it cannot clear a function."""
+    least, rough = models.bracket()
+    bounds = np.minimum(bounds, rough)
+
+    def lower(which: Mask, means: Callable[[QuadraticModels], Reals]) -> None:
+        k = np.flatnonzero(which & (bounds > TOLERANCE))
+        k = k[np.argsort(-bounds[k], kind="stable")]
+        if len(k):
+            bounds[k] = np.minimum(bounds[k], means(models[k]))
+
+    lower(least <= TOLERANCE, QuadraticModels.bounds)
+    lower(error_matters | (least < models.error), lambda failing: _bound_by_slopes(phasors, failing, depth))
+    lower((least > TOLERANCE) & (bounds > least), QuadraticModels.bounds)
     return bounds
 
 
 def _bound_by_slopes(phasors: Phasors, models: QuadraticModels, depth: int) -> Reals:
     """Bounds from faces, or else from corners. Both need (E4), and a function that gets neither has inf."""
-    forcing_slope_error = phasors.expansion.slope_error
-    if forcing_slope_error is None:
+    whole_slope_error = models.slope_error(phasors)
+    if whole_slope_error is None:
         return np.full(len(models), np.inf)
-    whole_slope_error = np.abs(models.quadratics.weights) @ forcing_slope_error[models.used_forcings]
     slope_error = whole_slope_error[:, models.used_t]
 
     bounds = bound_on_faces(phasors, models, slope_error, depth)
@@ -82,9 +92,11 @@ def bound_on_faces(phasors: Phasors, models: QuadraticModels, slope_error: Reals
     bounds = np.full(len(models), np.inf)
     for shared in islice(_shared_faces(ends, slope_error), min(_MOST_FACES[depth], affordable_faces)):
         t = models.whole_t(shared.t)
-        on_face = _phasors_on_face(phasors, t)
+        functions = models.functions[shared.members].on_face(t)
+        used = np.unique(functions.on_phasors.indices)
+        on_face = _phasors_on_face(phasors, t, used)
         if on_face is not None:
-            functions = models.functions[shared.members].on_face(t)
+            functions = replace(functions, on_phasors=functions.on_phasors[:, used])
             bounds[shared.members] = bound_functions(on_face, functions, depth + 1)
     return bounds
 
@@ -94,9 +106,15 @@ def bound_from_corners(phasors: Phasors, models: QuadraticModels, slope_error: R
     faces = _worst_faces(models, None)
     rising = np.where(faces.t == 0, faces.slopes, faces.t)
     corners = np.where(rising < 0, -1.0, 1.0)
-    modelled = models.constant + models.quadratics.values(corners)
-    error = _values_at_corners(phasors, models, corners) - modelled + slope_error.sum(axis=1)
     tilted = replace(models.quadratics, g=models.quadratics.g - corners * slope_error)
+
+    # An entry whose slope is below its error adds twice the difference at its far end.
+    loss = 2 * np.maximum(slope_error - np.abs(faces.slopes), 0.0).sum(axis=1)
+    k = np.flatnonzero(loss < _MOST_CORNER_LOSS * models.error)
+    error = np.full(len(models), np.inf)
+    if len(k):
+        modelled = models.constant[k] + models.quadratics[k].values(corners[k])
+        error[k] = _values_at_corners(phasors, models[k], corners[k]) - modelled + slope_error[k].sum(axis=1)
 
     bounds = np.full(len(models), np.inf)
     solved = np.flatnonzero(np.isfinite(error))
@@ -114,7 +132,7 @@ def _values_at_corners(phasors: Phasors, models: QuadraticModels, corners: Reals
             break
         corner = corners[waiting.argmax()]
         t = models.whole_t(corner)
-        response = enclosed_response(phasors, t)
+        response = enclosed_response(phasors, t, np.arange(len(phasors.which)))
         if response is None:
             break
         k = np.flatnonzero((corners == corner).all(axis=1))
@@ -147,22 +165,22 @@ def _shared_faces(ends: Reals, slope_error: Reals) -> Iterator[_SharedFace]:
         waiting = sorted(set(waiting) - set(members))
 
 
-def enclosed_response(phasors: Phasors, t: Reals) -> Response | None:
-    """The same phasors on the face or corner t. None unless the power flow there finds the enclosed solution (E5)."""
+def enclosed_response(phasors: Phasors, t: Reals, used: Indices) -> Response | None:
+    """These phasors on the face or corner t. None unless the power flow there finds the enclosed solution (E5)."""
     whole = phasors.response
-    response = whole.of_part(t, 1 - np.abs(t), whole.entries[phasors.which])
+    response = whole.of_part(t, 1 - np.abs(t), whole.entries[phasors.which[used]])
     if response is None or not phasors.expansion.encloses(response.jacobian):
         return None
     return response
 
 
-def _phasors_on_face(phasors: Phasors, t: Reals) -> Phasors | None:
-    """The same phasors of the same solutions, in the face's own expansion.
+def _phasors_on_face(phasors: Phasors, t: Reals, used: Indices) -> Phasors | None:
+    """These of the phasors of the same solutions, in the face's own expansion.
 
     Those vary smoothly from the face's middle, so they cannot leave its enclosure, which has none on its boundary.
     """
-    response = enclosed_response(phasors, t)
+    response = enclosed_response(phasors, t, used)
     expansion = None if response is None else expand(response)
     if expansion is None:
         return None
-    return Phasors.of(expansion, np.arange(len(phasors.which)))
+    return Phasors.of(expansion, np.arange(len(used)))

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..._equations.nodal.jacobian import Jacobian
-from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, scaled, sparse
-from ..._model.network import Network
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, scaled
+from .feeders import feeders_of, is_plain, islands_of
 from .response import Response
 
 # These only trade time for tightness.
@@ -115,8 +114,9 @@ def turned(response: Response) -> TurnedResponse | None:
 
     network = response.box.problem.network
     ports = response.port_numbers
-    island = _components(network, np.ones(len(network.branches), bool))
-    matters = _feeding(network, response.box.problem.limits.node)[ports]
+    island = islands_of(network)
+    feeder = feeders_of(network)
+    matters = (np.isin(feeder, feeder[response.box.problem.limits.node]) & (feeder >= 0))[ports]
     size = np.abs(response.power_per_t) @ np.ones(D.shape[1]) + np.abs(response.ports.fed) * np.abs(D).sum(axis=1)
     references = []
     place = np.full(len(network), -1)
@@ -135,8 +135,7 @@ def turned(response: Response) -> TurnedResponse | None:
 def _can_turn(response: Response) -> bool:
     """Whether each slack has d = 0 all over the box, so that those of one island get the same d by turning."""
     equations = response.box.middle
-    problem = equations.problem
-    if problem.network.phases is not None or problem.has_controllers or problem.voltage_spread.any():
+    if not is_plain(equations.problem):
         return False
     mismatch = equations.held_mismatch(response.anchor)[: equations.circuit.slacks]
     return bool((np.abs(mismatch) <= _ROUNDING).all())
@@ -151,16 +150,3 @@ def _best_reference(D: Complexes, size: Reals) -> int | None:
     before = np.abs(D).sum(axis=1).max()
     after = np.abs(D - 1j * D[best].imag).sum(axis=1).max()
     return best if before > _LEAST_TURN and after < _WORTH_A_TURN * before else None
-
-
-def _feeding(network: Network, buses: Indices) -> Mask:
-    """The buses, slacks aside, that are joined to one of these by a path that passes no slack."""
-    is_slack = np.isin(np.arange(len(network)), network.tree.roots)
-    feeder = _components(network, ~is_slack[network.branches.ends].any(axis=0))
-    return np.isin(feeder, feeder[buses]) & ~is_slack
-
-
-def _components(network: Network, branches: Mask) -> Indices:
-    """For each bus, a number that it shares with all that these branches join it to."""
-    start, end = network.branches.ends[:, branches]
-    return connected_components(sparse([(start, end, 1.0)], (len(network), len(network))), directed=False)[1]

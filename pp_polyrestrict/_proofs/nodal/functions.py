@@ -4,13 +4,18 @@ The inequality (L3) is in docs/method-ranges.md.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, take
 from .expansion import Expansion
-from .quadratics import Quadratics, upper_bounds
+from .interval import Interval
+from .quadratics import Quadratics, upper_bounds, worst_faces
+from .rectangles import Rectangles, weighted
 from .response import PhasorAdjoint, Response
+
+NEGLIGIBLE_ERROR = 3e-3  # beside a function's range. A smaller error is not worth the time to shrink it
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class Phasors:
     @property
     def response(self) -> Response:
         return self.expansion.response
+
+    @cached_property
+    def rectangles(self) -> Rectangles | None:
+        return Rectangles.of(self.expansion)
 
     @property
     def middle(self) -> Complexes:
@@ -89,6 +98,23 @@ class QuadraticModels:
         offset = self.constant + self.error
         return offset + upper_bounds(self.quadratics, -offset, self.functions.group)
 
+    def bracket(self) -> Interval:
+        """What `bounds` cannot get below, and the quicker upper bound of (Q1) alone."""
+        offset = self.constant + self.error
+        faces = worst_faces(self.quadratics, -offset)
+        return Interval(offset + faces.values, offset + faces.bounds)
+
+    def slope_error(self, phasors: Phasors) -> Reals | None:
+        """By how much each true slope can differ from the quadratic's, for all entries of t, by (E4) or (R4)."""
+        by_forcing = phasors.expansion.slope_error
+        if by_forcing is None:
+            return None
+        weights = self.quadratics.weights
+        error = np.abs(weights) @ by_forcing[self.used_forcings]
+        if phasors.rectangles is None:
+            return error
+        return np.minimum(error, weighted(weights, phasors.rectangles.slope_error[:, self.used_forcings]))
+
     def whole_t(self, t: Reals) -> Reals:
         """All entries of t, from those that are used. The others are fixed at one end."""
         whole = np.ones(len(self.used_t))
@@ -97,7 +123,7 @@ class QuadraticModels:
 
 
 def quadratic_models(phasors: Phasors, functions: LinearFunctions, constant: Reals, g: Reals) -> QuadraticModels:
-    """(L3) constant + g t + Re(w f) <= constant + g t - Re(w (X t)(D t)) + |w| error, by (E2).
+    """(L3) constant + g t + Re(w f) <= constant + g t - Re(w (X t)(D t)) + |w| error, by (E2) or (R3).
 
     `constant` and g are the functions' first order, and w is their adjoint.
     """
@@ -107,6 +133,8 @@ def quadratic_models(phasors: Phasors, functions: LinearFunctions, constant: Rea
     weights = on_phasors @ phasors.adjoint.on_forcing + (on_phasors @ phasors.adjoint.on_conjugate).conj()
     weights[:, len(response.port_numbers) :].imag = 0.0  # the forcing of a held voltage is real
     error = np.abs(weights) @ expansion.error
+    if (error > NEGLIGIBLE_ERROR * np.abs(g).sum(axis=1)).any() and phasors.rectangles is not None:
+        error = np.minimum(error, weighted(weights, phasors.rectangles.error))
     error += absolute(on_phasors) @ response.residual.phasors[phasors.which]
 
     used_forcings = np.flatnonzero(weights.any(axis=0))

@@ -10,7 +10,7 @@ import numpy as np
 from ..._model.arrays import Complexes, Indices, Reals, Sparse, sparse, sum_at, take
 from .functions import LinearFunctions, Phasors
 
-_SECTOR_ERROR = 5e-4  # what a sector may add to a modulus, beside how far the phasor moves
+SECTOR_ERROR = 5e-4  # what a sector may add to a modulus, beside how far the phasor moves
 _LEAST_HALF_ANGLE = 1e-6  # of a sector, in radians. It keeps their number finite for a phasor that stands still
 _FRANK_WOLFE_STEPS = 6  # any point gives a valid tangent, so a rough one will do
 _TINY = 1e-300  # turns 0 / 0 into 0
@@ -46,7 +46,9 @@ class Sectors(NamedTuple):
     factor: Complexes
 
 
-def linear_majorants(phasors: Phasors, rows: LimitRows, highest_entry: Reals, first_bound: Reals) -> LinearFunctions:
+def linear_majorants(
+    phasors: Phasors, rows: LimitRows, highest_entry: Reals, first_bound: Reals, sector_error: float = SECTOR_ERROR
+) -> LinearFunctions:
     """Wherever a row is broken, it is at most one of the functions in the group that has its number.
 
     A row's first convex square gives it one function for each sector that its phasor can lie in. Any further convex
@@ -73,7 +75,7 @@ def linear_majorants(phasors: Phasors, rows: LimitRows, highest_entry: Reals, fi
     constant += sum_at(further.row, further.coefficient * highest_entry[further.phasor], row_count)
     in_every_sector = sparse([linear, (concave.row, concave.phasor, tangents.slope)], entries.shape)
 
-    owner, factor = covering_sectors(phasors, leading.phasor)
+    owner, factor = covering_sectors(phasors, leading.phasor, sector_error)
     without_sectors = np.setdiff1d(np.arange(row_count), leading.row)
     group = np.append(leading.row[owner], without_sectors)
     in_own_sector = (np.arange(len(owner)), leading.phasor[owner], chords.slope[owner] * factor)
@@ -98,7 +100,7 @@ def _chords(convex: _Terms, highest_square: Reals, first_bound: Reals) -> _Lines
     return _Lines(c * (least + most) + 0j, -c * least * most)
 
 
-def covering_sectors(phasors: Phasors, which: Indices) -> Sectors:
+def covering_sectors(phasors: Phasors, which: Indices, sector_error: float = SECTOR_ERROR) -> Sectors:
     """(L2) |M| <= Re(exp(-i theta) M) / cos(delta) in the sector theta +- delta. These cover each phasor's range."""
     k = phasors.which[which]
     middle = phasors.response.middle[k]
@@ -112,7 +114,7 @@ def covering_sectors(phasors: Phasors, which: Indices) -> Sectors:
     # A phasor that can pass through zero can have any angle.
     widest_turn = np.where(size > along, np.arctan2(across, size - along), np.pi)
     # 1 / cos(delta) is about 1 + delta^2 / 2.
-    wanted_half_angle = np.sqrt(2 * _SECTOR_ERROR * distance / (size + distance + _TINY))
+    wanted_half_angle = np.sqrt(2 * sector_error * distance / (size + distance + _TINY))
     count = np.ceil(widest_turn / np.maximum(wanted_half_angle, _LEAST_HALF_ANGLE))
     count = np.maximum(count, 1).astype(int)
 

@@ -49,6 +49,7 @@ class Faces(NamedTuple):
     """For each function, a face of the box that holds its maximum."""
 
     t: Reals  # -1 or 1 where an entry is fixed, and 0 where it is free
+    values: Reals  # at t
     slopes: Reals  # at t
     slope_radius: Reals  # by how much each slope can differ from that anywhere on the face
     bounds: Reals
@@ -67,6 +68,7 @@ def worst_faces(functions: Quadratics, target: Reals, slope_error: Reals | None 
     abs_weights = np.abs(functions.weights)
 
     t = np.zeros(g.shape)
+    values = np.zeros(len(g))
     slopes = g.copy()
     radius = (abs_weights * abs_D.sum(axis=1)) @ abs_X + (abs_weights * abs_X.sum(axis=1)) @ abs_D
     bounds = np.full(len(g), np.inf)
@@ -80,12 +82,12 @@ def worst_faces(functions: Quadratics, target: Reals, slope_error: Reals | None 
         weights = functions.weights[k]
         weighted_xi = weights * (t[k] @ X.T)
         d = t[k] @ D.T
-        value = (g[k] * t[k]).sum(axis=1) - (weighted_xi * d).real.sum(axis=1)
+        values[k] = (g[k] * t[k]).sum(axis=1) - (weighted_xi * d).real.sum(axis=1)
         slopes[k] = g[k] - ((weights * d) @ X + weighted_xi @ D).real
         radius[k] = (abs_weights[k] * (free @ abs_D.T)) @ abs_X + (abs_weights[k] * (free @ abs_X.T)) @ abs_D
-        bounds[k] = value + (free * (np.abs(slopes[k]) + radius[k] / 2)).sum(axis=1)
+        bounds[k] = values[k] + (free * (np.abs(slopes[k]) + radius[k] / 2)).sum(axis=1)
         k = k[(bounds[k] > target[k]) & newly_fixed.any(axis=1)]
-    return Faces(t, slopes, radius, bounds)
+    return Faces(t, values, slopes, radius, bounds)
 
 
 def upper_bounds(functions: Quadratics, target: Reals, group: Indices) -> Reals:

@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Indices, Reals, take
+from ..._model.arrays import Indices, Reals, absolute, take
 from ..._model.limits import TOLERANCE
 from .box import row_sums
 from .expansion import Expansion
 from .faces import bound_functions
 from .functions import Phasors
 from .interval import Interval, highest_value
-from .majorants import LimitRows, linear_majorants
+from .majorants import SECTOR_ERROR, LimitRows, linear_majorants
 
 _CELLS = 30_000  # rows times ports or directions in one batch. A row has up to about a hundred sectors
+_FINE_SECTOR_ERROR = SECTOR_ERROR / 16  # for four times as many sectors
 _LEAST_BATCH = 16  # so that the rows of one branch still share their faces on a large net
 
 
@@ -78,22 +79,35 @@ class RangeLimits:
         """The rows that the first bound does not clear get the second, as far down as their floor."""
         excess = self.first_bound.copy()
         rows = np.flatnonzero(excess > np.maximum(floor, 0.0) + TOLERANCE)
+        self._lower(excess, rows, floor, SECTOR_ERROR)
+
+        # If only the sectors' own error is in the way, finer ones cost less than the proof of a smaller box.
+        rows = np.flatnonzero(excess > TOLERANCE)
+        span = absolute(take(self._rows.on_entries, rows)) @ (self.interval.high - self.interval.low)
+        if len(rows) and (excess[rows] < SECTOR_ERROR * span).all() and not floor.any():
+            self._lower(excess, rows, floor, _FINE_SECTOR_ERROR)
+        return excess
+
+    def _lower(self, excess: Reals, rows: Indices, floor: Reals, sector_error: float) -> None:
+        """Lower the excess of these rows to their second bound, in place."""
         # Neighbours are at their worst on the same faces.
         bus = self.expansion.response.box.problem.limits.node[rows]
         rows = rows[np.argsort(bus, kind="stable")]
         batch_size = max(_CELLS // max(self.expansion.D.shape), _LEAST_BATCH)
         for first in range(0, len(rows), batch_size):
             batch = rows[first : first + batch_size]
-            excess[batch] = np.minimum(excess[batch], floor[batch] + self._second_bound(batch, floor[batch]))
-        return excess
+            second = floor[batch] + self._second_bound(batch, floor[batch], sector_error)
+            excess[batch] = np.minimum(excess[batch], second)
 
-    def _second_bound(self, rows: Indices, floor: Reals) -> Reals:
+    def _second_bound(self, rows: Indices, floor: Reals, sector_error: float) -> Reals:
         """How far each row can lie above its floor, by its linear majorants. They only cover the points above it."""
         on_entries = take(self._rows.on_entries, rows)
         which = np.unique(on_entries.indices)
         own = LimitRows(on_entries[:, which], take(self._rows.on_t, rows), self._rows.constant[rows] - floor)
         phasors = Phasors.of(self.expansion, which)
-        majorants = linear_majorants(phasors, own, self.interval.high[which], self.first_bound[rows] - floor)
+        majorants = linear_majorants(
+            phasors, own, self.interval.high[which], self.first_bound[rows] - floor, sector_error
+        )
         excess = np.zeros(len(rows))
         np.maximum.at(excess, majorants.group, bound_functions(phasors, majorants))
         return excess

@@ -4,14 +4,13 @@ The expansion around its middle shows that every point has a solution, and bound
 one expansion is halved, if one direction makes up much of its width. The halves then bound the rows that failed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
 from .box import PowerBox
 from .expansion import Expansion, expand
+from .feeders import split_off_feeder, with_rows
 from .frames import turned
 from .range_limits import RangeLimits
 from .response import Response, response_of
@@ -27,7 +26,11 @@ def prove_box(response: Response, splits: int = _MOST_SPLITS) -> Reals | None:
     """A bound on each limit's excess over the response's box. None unless every point is proved to have a solution."""
     limits = _limits_in_best_frame(response)
     if limits is None:
-        return _prove_halves(response, _width_shares(response), splits)
+        travel = np.abs(response.first_order.d)
+        furthest = travel.sum(axis=1).argmax()
+        if feeders := split_off_feeder(response.box, response.port_numbers[furthest]):
+            return _prove_apart(response, feeders, splits)
+        return _prove_halves(response, travel[furthest], splits)
     excess = limits.excess()
     if not (excess > TOLERANCE).any():
         return excess
@@ -48,6 +51,21 @@ def _limits_in_best_frame(response: Response) -> RangeLimits | None:
         return limits
     plain = expand(response)
     return limits if plain is None else RangeLimits(plain)
+
+
+def _prove_apart(response: Response, feeders: list[tuple[Indices, PowerBox]], splits: int) -> Reals | None:
+    """(W5) Solutions for separate feeders make one for the whole, so each row is bounded on its own feeder's box."""
+    excess = np.empty(len(response.box.problem.limits))
+    for rows, box in feeders:
+        own = prove_box(Response(box, response.anchor, _entries_in_rows(response, box)), splits)
+        if own is None:
+            return None
+        excess[rows] = own
+    return excess
+
+
+def _entries_in_rows(whole: Response, part: PowerBox) -> Indices:
+    return np.intersect1d(whole.entries, part.problem.limits.C.indices)
 
 
 def _halves(box: PowerBox, shares: Reals, splits: int) -> list[PowerBox]:
@@ -78,7 +96,7 @@ def _refine_by_halves(expansion: Expansion, excess: Reals, splits: int) -> Reals
     rows = np.flatnonzero(excess > TOLERANCE)
     by_halves = []
     for box in _halves(expansion.response.box, _error_shares(expansion, excess), splits):
-        limits = _limits_on_part(expansion, box, rows)
+        limits = _limits_on_part(expansion, with_rows(box, rows))
         if limits is None:
             return excess
         own = limits.excess()
@@ -91,22 +109,13 @@ def _refine_by_halves(expansion: Expansion, excess: Reals, splits: int) -> Reals
     return refined
 
 
-def _limits_on_part(expansion: Expansion, part: PowerBox, rows: Indices) -> RangeLimits | None:
-    """These rows alone, on a part of the box. None unless the power flow at its middle passes (E5)."""
+def _limits_on_part(expansion: Expansion, part: PowerBox) -> RangeLimits | None:
+    """The limits on a part of the box. None unless the power flow at its middle passes (E5)."""
     whole = expansion.response
-    problem = replace(part.problem, limits=part.problem.limits.subset(rows))
-    part = replace(part, middle=replace(part.middle, problem=problem))
-    entries = np.intersect1d(whole.entries, problem.limits.C.indices)
-    response = response_of(part, entries, whole.anchor, whole.jacobian)
+    response = response_of(part, _entries_in_rows(whole, part), whole.anchor, whole.jacobian)
     if response is None or not expansion.encloses(response.jacobian):
         return None
     return _limits_in_best_frame(response)
-
-
-def _width_shares(response: Response) -> Reals:
-    """How far each entry of t moves the voltage that moves most."""
-    abs_D = np.abs(response.first_order.d)
-    return abs_D[abs_D.sum(axis=1).argmax()]
 
 
 def _error_shares(expansion: Expansion, excess: Reals) -> Reals:

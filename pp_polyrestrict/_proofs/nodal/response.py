@@ -167,9 +167,15 @@ class Response:
 
     def adjoint(self, which: Indices) -> PhasorAdjoint:
         """How these of the phasors follow the forcing."""
-        rows = take(self._readout, which)
+        return self._adjoint_of(take(self._readout, which))
+
+    def port_adjoint(self) -> PhasorAdjoint:
+        """How d at each port, and then the exchange at each held voltage, follow the forcing."""
+        return self._adjoint_of(take(self._output_rows, np.arange(self.ports.forcings)))
+
+    def _adjoint_of(self, rows: Sparse) -> PhasorAdjoint:
         unknowns, place = np.unique(rows.indices, return_inverse=True)
-        rows = csr(rows.data, place, rows.indptr, (len(which), len(unknowns)))
+        rows = csr(rows.data, place, rows.indptr, (rows.shape[0], len(unknowns)))
         a = self._to_conjugate[:, self.jacobian.circuit.conjugate_of[unknowns]].conj()
         b = self._to_conjugate[:, unknowns]
         return PhasorAdjoint(rows @ a.T, rows @ b.T)

@@ -45,6 +45,7 @@ class Formulation(ABC):
 
     problem: Problem
 
+    solves_in_arrays = False  # whether `points` takes little longer for many than for one
     has_relaxed_steps = False  # whether `Point.step_model` can give a convex relaxation
     has_dense_steps = False  # whether there is a `Point.dense_model`
 

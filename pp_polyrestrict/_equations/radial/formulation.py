@@ -26,6 +26,7 @@ class _Solutions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BranchFlow(Equations):
+    solves_in_arrays = True
     has_relaxed_steps = True
     has_dense_steps = True
 

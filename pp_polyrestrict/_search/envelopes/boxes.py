@@ -7,8 +7,9 @@ A *probe* is a point of a box, given as each unit's offset from the origin. An i
 unit's range, however wide the box becomes.
 """
 
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,8 +18,10 @@ import numpy as np
 from ..._equations.interface import Point
 from ..._model.arrays import Indices, Reals, Sparse
 from ..._proofs import estimated_excess
+from .spread import RowTangents, Spread
 
 _LEAST_SLACK = 0.01  # added to a row's slack at the origin, which may be 0
+_REMEMBERED = 24  # power flows, to start the next from. Each holds the factors of its Jacobian
 
 
 class Halves(NamedTuple):
@@ -63,6 +66,7 @@ class Boxes:
     """The power flows and the slopes in any box around the origin. Nothing here is a proof."""
 
     origin: Point
+    _recent: deque[Point] = field(default_factory=lambda: deque(maxlen=_REMEMBERED), init=False)
 
     @cached_property
     def directions(self) -> Sparse:
@@ -96,12 +100,42 @@ class Boxes:
         """The power flow at each probe, or None where none was found."""
         origin = self.origin
         u = self.setpoints(widths, probes)
+        if not origin.formulation.solves_in_arrays:
+            return [self._solve_from_nearest(own) for own in u]
         moved = np.flatnonzero((u != origin.u).any(axis=1))
         points: list[Point | None] = [origin] * len(u)
         if len(moved):
             for probe, point in zip(moved, origin.formulation.points(u[moved].T, origin), strict=True):
                 points[probe] = point
         return points
+
+    def _solve_from_nearest(self, u: Reals) -> Point | None:
+        """A probe moves little from one round to the next."""
+        near = min([self.origin, *self._recent], key=lambda point: np.abs(point.u - u).sum())
+        if np.array_equal(near.u, u):
+            return near
+        point = self.origin.formulation.power_flow(u, near)
+        if point is not None:
+            self._recent.append(point)
+        return point
+
+    @cached_property
+    def _spread(self) -> Spread | None:
+        return Spread.of(self.origin, self.directions)
+
+    def excess(self, point: Point) -> Reals:
+        """An estimate of each row's excess at the worst demand."""
+        return estimated_excess(point) if self._spread is None else self._spread.rough_excess(point)
+
+    def linearise(self, points: Sequence[Point], at: Indices, rows: Indices) -> RowTangents:
+        """The tangent to each row at its place in `points`."""
+        if self._spread is None:
+            excess = np.array([estimated_excess(point) for point in points])
+            return RowTangents(excess[at, rows], self.slopes(points, at, rows))
+        tangents = RowTangents(np.empty(len(rows)), np.empty((len(rows), self.directions.shape[1])))
+        for k in np.unique(at):
+            tangents.excess[at == k], tangents.slopes[at == k] = self._spread.linearise(points[k], rows[at == k])
+        return tangents
 
     def relative_excess(self, excess: Reals) -> Reals:
         """Each row's excess as a share of its slack at the origin, so that rows of any size can be compared."""

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.arrays import Complexes, Indices, Reals
-from ..._model.limits import LimitKind
 from .boxes import Boxes, Probes, halves, offsets
+from .spread import modulus_rows, modulus_spread
 
 _MOST_CELLS = 4_000_000  # rows times units. Beyond that, the first proof that fails has to show these corners
 _DIRECTIONS = 6  # in half a turn. Between two of them, a modulus is missed by at most 3.5 %
@@ -37,6 +37,7 @@ class _Moduli(NamedTuple):
     rows: Indices
     phasors: Complexes
     slopes: Complexes  # rows by units
+    abs_slopes: Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +52,18 @@ class Survey:
         boxes = self.boxes
         origin = boxes.origin
         limits = origin.problem.limits
-        is_modulus = np.isin(limits.kind, (LimitKind.LOADING, LimitKind.UNBALANCE))
-        rows = np.flatnonzero(is_modulus & (boxes.excess_at_origin < 0))
+        rows = modulus_rows(limits)
+        rows = rows[boxes.excess_at_origin[rows] < 0]
         if not 0 < len(rows) * boxes.directions.shape[1] <= _MOST_CELLS:
             return None
         linear = origin.linear_phasors(limits.leading.entry[rows], boxes.directions)
         if linear is None:
             return None
 
-        # Uncertain demand adds about the same to a modulus all over the box.
-        coefficient = limits.leading.coefficient[rows]
-        size = np.abs(linear.values)
-        at_limit = np.sqrt(size**2 - origin.values[rows] / coefficient)
-        at_worst = np.sqrt(size**2 + np.maximum(boxes.excess_at_origin - origin.values, 0.0)[rows] / coefficient)
-        allowed = np.maximum(at_limit - (at_worst - size), np.finfo(float).eps * at_limit)
-        return _Moduli(rows, linear.values / allowed, linear.slopes / allowed[:, None])
+        at_limit = np.sqrt(np.abs(linear.values) ** 2 - origin.values[rows] / limits.leading.coefficient[rows])
+        allowed = np.maximum(at_limit - modulus_spread(origin, rows), np.finfo(float).eps * at_limit)
+        slopes = linear.slopes * (1 / allowed[:, None])
+        return _Moduli(rows, linear.values / allowed, slopes, np.abs(slopes))
 
     def with_hidden_corners(self, widths: Reals, known: Probes) -> Probes:
         """These probes, and the highest few of the corners that they hide."""
@@ -86,22 +84,22 @@ class Survey:
 
 
 def _peaks(moduli: _Moduli, widths: Reals) -> _Peaks:
-    """The peaks that come near their limits."""
+    """The peaks that come near their limits, or near the highest in a box that is still too wide."""
     down, up = halves(widths)
     half_width = (up + down) / 2
     middle = moduli.phasors + moduli.slopes @ ((up - down) / 2)
-    k = np.flatnonzero(np.abs(middle) + np.abs(moduli.slopes) @ half_width > _NEAR)
+    k = np.flatnonzero(np.abs(middle) + moduli.abs_slopes @ half_width > _NEAR)
     slopes = moduli.slopes[k]
 
     # The directions begin with that of the unit which moves the phasor most.
-    strongest = slopes[np.arange(len(k)), (np.abs(slopes) * half_width).argmax(axis=1)]
+    strongest = slopes[np.arange(len(k)), (moduli.abs_slopes[k] * half_width).argmax(axis=1)]
     turns = np.exp(-1j * (np.angle(strongest) + np.pi * np.arange(_DIRECTIONS)[:, None] / _DIRECTIONS))
     travel = np.array([np.abs((turn[:, None] * slopes).real) @ half_width for turn in turns])
     turns = np.vstack([turns, -turns])
     height = (turns * middle[k]).real + np.vstack([travel, travel])
 
     is_peak = (height >= np.roll(height, 1, axis=0)) & (height > np.roll(height, -1, axis=0))
-    direction, which = np.nonzero(is_peak & (height > _NEAR))
+    direction, which = np.nonzero(is_peak & (height > _NEAR * height.max(initial=1.0)))
     turn = turns[direction, which]
     return _Peaks(
         row=moduli.rows[k[which]],

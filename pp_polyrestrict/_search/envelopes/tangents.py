@@ -11,7 +11,6 @@ import numpy as np
 from ..._equations.interface import Point
 from ..._model.arrays import Indices, Mask, Reals
 from ..._model.limits import TOLERANCE
-from ..._proofs import estimated_excess
 from .boxes import Boxes, Probes, halves, highest_corners, offsets
 
 EXTREMES = 2  # the first so many probes are always those of most import and most export
@@ -32,6 +31,7 @@ class Tangents:
     points: list[Point]  # the power flow at each probe
     probe: Indices  # of each tangent
     row: Indices  # of each tangent
+    level: Reals  # of each tangent: its row's excess at its probe
     slopes: Reals  # tangents by units
 
     @classmethod
@@ -48,12 +48,12 @@ class Tangents:
     @classmethod
     def _without_rows(cls, boxes: Boxes, widths: Reals, probes: Probes, points: list[Point]) -> "Tangents":
         none = np.zeros(0, int)
-        return cls(boxes, widths, probes, points, probe=none, row=none, slopes=probes.places[:0])
+        return cls(boxes, widths, probes, points, probe=none, row=none, level=np.zeros(0), slopes=probes.places[:0])
 
     @cached_property
     def excess(self) -> Reals:
         """The excess of every row at every probe, as probes by rows."""
-        return np.array([estimated_excess(point) for point in self.points])
+        return np.array([self.boxes.excess(point) for point in self.points])
 
     @cached_property
     def offsets(self) -> Reals:
@@ -82,7 +82,7 @@ class Tangents:
     @cached_property
     def highest(self) -> Reals:
         """The excess that each tangent gives its row at its highest corner."""
-        return self.excess[self.probe, self.row] + self.increase_from_probe
+        return self.level + self.increase_from_probe
 
     @cached_property
     def is_unconfirmed(self) -> Mask:
@@ -123,7 +123,7 @@ class Tangents:
         It is None if a probe has no power flow.
         """
         solved = self.boxes.solve(self.widths, probes.places)
-        points = [point for point in solved if point is not None and np.isfinite(estimated_excess(point)).all()]
+        points = [point for point in solved if point is not None and np.isfinite(self.boxes.excess(point)).all()]
         if len(points) < len(solved):
             return None
         extended = replace(self, probes=self.probes.joined(probes), points=self.points + points)
@@ -140,11 +140,14 @@ class Tangents:
         new_probe, which = np.nonzero(self._missing(rows))
         probe = np.append(self.probe, new_probe)
         row = np.append(self.row, rows[which])
+        level = self.level
         slopes = self.slopes
         if len(which):
-            slopes = np.vstack([slopes, self.boxes.slopes(self.points, new_probe, rows[which])])
+            new = self.boxes.linearise(self.points, new_probe, rows[which])
+            level = np.append(level, new.excess)
+            slopes = np.vstack([slopes, new.slopes])
         kept = ~self._is_superseded(probe, row, slopes)
-        return replace(self, probe=probe[kept], row=row[kept], slopes=slopes[kept])
+        return replace(self, probe=probe[kept], row=row[kept], level=level[kept], slopes=slopes[kept])
 
     def _missing(self, rows: Indices) -> Mask:
         """As probes by these sorted rows, where a tangent is wanted and there is none yet."""

@@ -22,6 +22,20 @@ class Interval(NamedTuple):
     def unlimited(size: int) -> "Interval":
         return Interval(np.full(size, -np.inf), np.full(size, np.inf))
 
+    @property
+    def middle(self) -> Reals:
+        return (self.low + self.high) / 2
+
+    @property
+    def radius(self) -> Reals:
+        return (self.high - self.low) / 2
+
+    def widened(self, extra: Reals) -> "Interval":
+        return Interval(self.low - extra, self.high + extra)
+
+    def holds(self, other: "Interval") -> bool:
+        return bool((self.low <= other.low).all() and (other.high <= self.high).all())
+
     def at(self, entries: Indices) -> "Interval":
         return Interval(self.low[entries], self.high[entries])
 

@@ -18,7 +18,8 @@ def test_xi_the_forcing_and_its_slope_are_within_their_bounds(linear_xi, current
     def forcing(d):
         return xi(d) / (1 + d) - linear_xi
 
-    ports = Ports(fed=0j * ones, current=current * ones, held=np.zeros(0, int))
+    none = np.zeros(0, int)
+    ports = Ports(fed=0j * ones, current=current * ones, held=none, holds=none > 0, fed_at=none)
     most = ports.moduli(Moduli(size * ones, abs(linear_xi) * ones), 0 * ones, np.zeros(0))
     assert (np.abs(xi(d)) <= most.xi + 1e-12).all()
     assert (np.abs(forcing(d)) <= ports.forcing_bound(most) + 1e-12).all()

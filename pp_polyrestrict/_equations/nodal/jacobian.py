@@ -4,7 +4,7 @@ The Jacobian is complex, on each unknown and its conjugate. Unlike those of the 
 bound on the inverse.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..._model.arrays import Array, Complexes, Reals
+from ..._model.arrays import Array, Complexes, Mask, Reals, scaled
 from ..._model.demand import Demand
-from .circuit import Circuit, Entries
+from .circuit import NO_TAPS, Circuit, Entries, EquationRows
 
 _PIVOT_THRESHOLD = 1e-4  # a pivot stays on the diagonal unless it is this small beside the rest of its column
 _CACHED_CELLS = 40_000  # SuperLU walks across all right sides at once, and is four times as slow beyond the cache
+_STIFFNESS_RANGE = (1e-9, 1e9)  # any positive stiffness is valid, and an actuator may have no effect at all
 _LEAST_COLUMNS = 8  # ... but with fewer than these, its work on the factors themselves takes over
 
 
@@ -33,17 +34,19 @@ class Adjoint(NamedTuple):
 
     on_power: Complexes  # that is fed in at each port
     on_conjugate: Complexes  # of that power
-    on_held: Complexes  # the value of 2 Re d at each held voltage
+    on_held: Complexes  # the `held` of `Jacobian.solve`
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """The matrix J, whose unknowns and rows are in the order of `Circuit`."""
+    """The matrix J, whose unknowns and rows are in the order of `Circuit`. Its ports include the products'."""
 
     circuit: Circuit
     V: Complexes
     fed: Complexes  # the power s at each port, without what constant impedances draw
-    demand: Demand
+    demand: Demand  # its constant current is the slope of all that follows the voltage's magnitude
+    taps: Reals = field(default_factory=NO_TAPS.copy)
+    is_fixed: Mask | None = None  # as in `Mode`. None holds every voltage
 
     @property
     def size(self) -> int:
@@ -52,12 +55,42 @@ class Jacobian:
     @cached_property
     def W(self) -> Complexes:
         """The voltage across each port."""
-        return self.circuit.network.ports @ self.V
+        return self.circuit.padded(self.circuit.network.ports @ self.V, 1.0)
+
+    @cached_property
+    def extended(self) -> Complexes:
+        """The extended voltages of `Windings`."""
+        return self.circuit.windings.extended(self.V, self.taps)
+
+    @cached_property
+    def holds(self) -> Mask:
+        """Whether each held voltage's equation is on that voltage, and not on its actuator."""
+        return np.ones(len(self.circuit.target_node), bool) if self.is_fixed is None else ~self.is_fixed
+
+    @cached_property
+    def rows(self) -> EquationRows:
+        return self.circuit.rows if self.is_fixed is None else self.circuit.rows_with(self.is_fixed)
 
     @cached_property
     def held_per_asked(self) -> Reals:
-        """The `held` of `solve` for each unit by which a held voltage's square is to rise."""
-        return np.abs(self.V[self.circuit.held_node]) ** -2
+        """The `held` of `solve` for each unit by which what its `Mode` asks is to rise."""
+        return np.where(self.holds, np.abs(self.V[self.circuit.target_node]) ** -2, 1.0)
+
+    @cached_property
+    def stiffness(self) -> Reals:
+        """About how far each actuator must move for a unit of 2 Re d at its own voltage. It is 1 for a slack."""
+        circuit = self.circuit
+        count = len(circuit.target_node)
+        stiffness = np.ones(count)
+        width = max(_CACHED_CELLS // self.size, _LEAST_COLUMNS)
+        for first in range(circuit.slacks, count, width):
+            own = np.arange(first, min(first + width, count))
+            held = (np.arange(count)[:, None] == own).astype(float)
+            z = self.solve(np.zeros((circuit.windings.width, len(own)), complex), held)
+            node = circuit.target_node[own]
+            rise = 2 * (z[node, own - first] / self.V[node]).real
+            stiffness[own] = np.abs(circuit.actuators(z)[own, own - first]) / (np.abs(rise) + _STIFFNESS_RANGE[0])
+        return stiffness.clip(*_STIFFNESS_RANGE)
 
     @cached_property
     def current_demand(self) -> Complexes:
@@ -90,23 +123,39 @@ class Jacobian:
         per_unknown = np.full(len(circuit.held_node), 1j)
         per_unknown[: circuit.slacks] = -1.0
         per_unknown /= self.V[circuit.held_node].conj()
-        on_exchange = Entries(circuit.held_node, circuit.feeding_unknown, per_unknown)
+        on_exchange = Entries(circuit.held_node, circuit.feeding_unknown[: len(per_unknown)], per_unknown)
 
-        return Entries.joined([circuit.admittance_entries, on_voltage, on_conjugate, on_exchange])
+        return Entries.joined([circuit.admittance_entries, on_voltage, on_conjugate, on_exchange, *self._products()])
+
+    def _products(self) -> list[Entries]:
+        """Each product less its tap times its multiplicand."""
+        circuit = self.circuit
+        windings = circuit.windings
+        if not len(windings):
+            return []
+        own = np.arange(circuit.nodes, windings.width)
+        terms = scaled(windings.multiplicands, -self.taps[windings.regulator]).tocoo()
+        return [
+            Entries(own, own, np.ones(len(own), complex)),
+            Entries(own[terms.row], terms.col, terms.data),
+            Entries(own, circuit.unknowns.tap.start + windings.regulator, -(windings.multiplicands @ self.extended)),
+        ]
 
     def matrix(self) -> sp.csc_matrix:
         """J itself: the balances, the equations of the held voltages, and the conjugates of both."""
         circuit = self.circuit
-        rows = circuit.rows
+        rows = self.rows
         conjugate_of = circuit.conjugate_of
         node, columns, values = self._balance_entries()
         balances = Entries(rows.balance[node], columns, values)
         conjugate_balances = Entries(rows.conjugate_balance[node], conjugate_of[columns], values.conj())
 
         # A slack has one row for d and one for conj d. Any other held voltage has their sum, 2 Re d, in one row.
-        d_per_voltage = circuit.held_weight / self.V[circuit.held_node]
-        held = Entries(rows.held, circuit.held_node, d_per_voltage)
-        conjugate_held = Entries(rows.conjugate_held, conjugate_of[circuit.held_node], d_per_voltage.conj())
+        # An actuator that is fixed has its own change there instead, in two halves.
+        unknown = np.where(self.holds, circuit.target_node, circuit.feeding_unknown)
+        per_unknown = circuit.held_weight / np.where(self.holds, self.V[circuit.target_node], 2.0)
+        held = Entries(rows.held, unknown, per_unknown)
+        conjugate_held = Entries(rows.conjugate_held, conjugate_of[unknown], per_unknown.conj())
 
         entries = Entries.joined([balances, conjugate_balances, held, conjugate_held])
         return sp.csc_matrix((entries.values, (entries.rows, entries.columns)), (self.size, self.size))
@@ -136,7 +185,7 @@ class Jacobian:
 
     def right_side(self, currents: Array, held: Array | None = None) -> Array:
         """The right-hand side for `solve`. For bounds on the moduli of both, it bounds the modulus of each row."""
-        rows = self.circuit.rows
+        rows = self.rows
         right = np.zeros((self.size, *currents.shape[1:]), currents.dtype)
         right[rows.balance] = currents
         right[rows.conjugate_balance] = currents.conj()
@@ -149,7 +198,8 @@ class Jacobian:
     def solve(self, currents: Complexes, held: Array | None = None) -> Complexes:
         """The unknowns z, for these currents into the nodes and this value of 2 Re d at each held voltage.
 
-        At a slack `held` is 2 d, so its imaginary part turns the voltage. Several cases may stand in columns.
+        At a slack `held` is 2 d, so its imaginary part turns the voltage. Where an actuator is fixed, it is the change
+        in that. Several cases may stand in columns.
         """
         return self.solve_rows(self.right_side(currents, held))
 
@@ -166,13 +216,13 @@ class Jacobian:
 
     def currents(self, power: Array) -> Complexes:
         """The currents into the nodes that stand for more power fed in at the ports."""
-        return self.circuit.into_nodes @ (power.T / self.W).T.conj()
+        return self.circuit.into_nodes @ (self.circuit.padded(power).T / self.W).T.conj()
 
     def adjoint(self, weights: Complexes) -> Adjoint:
         """The functions weights . z, for each column of weights."""
         circuit = self.circuit
-        rows = circuit.rows
-        K = circuit.network.ports
+        rows = self.rows
+        K = circuit.ports
         multipliers = self.solve_rows(weights, transposed=True)
         on_power = (K @ multipliers[rows.conjugate_balance]).T / self.W
         on_conjugate = ((K @ multipliers[rows.balance].conj()).T / self.W).conj()

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Reals
-from .circuit import Circuit
-from .equations import Equations, State
+from ..._model.arrays import Reals
+from .equations import Equations, State, is_controlled
 from .jacobian import Jacobian
+from .settling import settle
 
 _MAX_ITERATIONS = 60
 _MAX_JACOBIANS = 15  # where Newton's method converges at all, it takes fewer than ten
@@ -31,7 +31,7 @@ _CHORD_STALLED_RATIO = 0.8
 def newton(equations: Equations, start: State, jacobian: Jacobian | None = None) -> State | None:
     """The solution that is found from this start, or None. A Jacobian from nearby is used while it serves."""
     with np.errstate(all="ignore"):  # an iteration that diverges may overflow before it is stopped
-        return _newton(equations, start, jacobian)
+        return settle(equations, start) if is_controlled(equations.problem) else _newton(equations, start, jacobian)
 
 
 def chord_method(equations: Equations, start: State, jacobian: Jacobian) -> State:
@@ -42,7 +42,7 @@ def chord_method(equations: Equations, start: State, jacobian: Jacobian) -> Stat
 
 def _newton(equations: Equations, start: State, jacobian: Jacobian | None) -> State | None:
     circuit = equations.circuit
-    V = _with_held_magnitudes(circuit, start.V.copy(), equations.held_vm)
+    V = equations.with_held_magnitudes(start.V.copy())
     V[circuit.slack_node] = equations.slack_voltage
     state = State(V, start.exchange)
     last_size = np.inf
@@ -50,7 +50,7 @@ def _newton(equations: Equations, start: State, jacobian: Jacobian | None) -> St
     for _ in range(_MAX_ITERATIONS):
         is_old = jacobian is not None
         if jacobian is None:
-            jacobian = _search_jacobian(equations, state)
+            jacobian = equations.search_jacobian(state)
             jacobians += 1
         if jacobian.is_singular:
             return None
@@ -61,7 +61,7 @@ def _newton(equations: Equations, start: State, jacobian: Jacobian | None) -> St
             continue
         if not size < _DIVERGED_PU or jacobians > _MAX_JACOBIANS:
             return None
-        state = _apply(equations, state, correction)
+        state = equations.corrected(state, correction)
         if size < _CONVERGED_PU or _STALLED_RATIO * last_size <= size < _NOISE_PU:
             return state
         last_size = size
@@ -71,16 +71,16 @@ def _newton(equations: Equations, start: State, jacobian: Jacobian | None) -> St
 def _chord_method(equations: Equations, start: State, jacobian: Jacobian) -> State:
     circuit = equations.circuit
     count = equations.drawn.shape[1]
-    V = _with_held_magnitudes(circuit, np.repeat(start.V[:, None], count, axis=1), equations.held_vm)
-    exchange = np.repeat(start.exchange[:, None], count, axis=1)
+    V, exchange, taps = (np.repeat(part[:, None], count, axis=1) for part in start)
+    V = equations.with_held_magnitudes(V)
     converged = np.zeros(count, bool)
     active = np.arange(count)
     last_size = np.full(count, np.inf)
     for _ in range(_MAX_ITERATIONS):
         own = replace(equations, u=equations.u[:, active], drawn=equations.drawn[:, active])
-        state = State(V[:, active], exchange[:, active])
-        correction = jacobian.solve(own.mismatch(state))
-        V[:, active], exchange[:, active] = _apply(own, state, correction)
+        state = State(V[:, active], exchange[:, active], taps[:, active])
+        correction = jacobian.solve(own.mismatch(state), _restlessness(own, state, jacobian))
+        V[:, active], exchange[:, active], taps[:, active] = own.corrected(state, correction)
 
         size = np.abs(correction[circuit.unknowns.voltage]).max(axis=0)
         shrinks = size < _CHORD_STALLED_RATIO * last_size
@@ -90,38 +90,15 @@ def _chord_method(equations: Equations, start: State, jacobian: Jacobian) -> Sta
         last_size = size[goes_on]
         if not len(active):
             break
-    return State(np.where(converged, V, np.nan), np.where(converged, exchange, np.nan))
+    return State(*(np.where(converged, part, np.nan) for part in (V, exchange, taps)))
 
 
-def _search_jacobian(equations: Equations, state: State) -> Jacobian:
-    """On a balanced net this has the power that the network takes, in place of that which is fed in.
-
-    The two agree at a solution. It makes the method the polar one, which finds its way from further off.
-    """
-    problem = equations.problem
-    if problem.network.phases is not None:
-        return equations.jacobian(state)
-    V = state.V
-    taken = V * (problem.network.admittance @ V).conj() + problem.demand.impedance * np.abs(V) ** 2
-    return Jacobian(equations.circuit, V, taken, problem.demand)
-
-
-def _apply(equations: Equations, state: State, correction: Complexes) -> State:
-    """Magnitudes and angles take the correction apart, which copes better with a large turn than a straight line.
-
-    The other two sequences have no angle to speak of, so they simply add it.
-    """
-    circuit = equations.circuit
-    buses = len(circuit.network)
-    V = state.V.copy()
-    d = correction[:buses] / V[:buses]
-    V[:buses] *= (1 + d.real) * np.exp(1j * d.imag)
-    V[buses:] += correction[buses : circuit.nodes]
-    V = _with_held_magnitudes(circuit, V, equations.held_vm)
-    return State(V, state.exchange + circuit.exchange(correction))
-
-
-def _with_held_magnitudes(circuit: Circuit, V: Complexes, held_vm: Reals) -> Complexes:
-    """V, with each held voltage scaled in place to its magnitude."""
-    V[circuit.held_node] *= held_vm / np.abs(V[circuit.held_node])
-    return V
+def _restlessness(equations: Equations, state: State, jacobian: Jacobian) -> Reals | None:
+    """The `held` for the Jacobian's mode that takes each actuator towards its rest, whichever mode that is in."""
+    if not is_controlled(equations.problem):
+        return None
+    actuators = equations.actuators
+    k = (actuators.sign * jacobian.stiffness)[:, None]
+    values = state.actuators
+    move = actuators.clip(values - k * equations.voltage_error(state)) - values
+    return np.where(jacobian.holds[:, None], move / k, move)

@@ -13,7 +13,7 @@ def cold_start(equations: Equations) -> State:
     network = equations.problem.network
     V = np.zeros(equations.circuit.nodes, complex)
     V[: len(network)] = equations.held_vm.mean() * np.exp(1j * _dc_angles(equations))
-    return State(V, np.zeros(len(network.held), complex))
+    return State(V, np.zeros(len(network.held), complex), np.zeros(len(network.regulators)))
 
 
 def _dc_angles(equations: Equations) -> Reals:

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ..._equations.nodal.equations import Equations
-from ..._model.arrays import Array, Reals, Sparse, absolute, picking, scaled, sparse, take, widened
+from ..._equations.nodal.equations import Equations, demand_slope, target_entries
+from ..._model.arrays import Array, Mask, Reals, Sparse, absolute, picking, scaled, sparse, take, widened
 from ..._model.problem import Problem
 
 _DIGITS = 14  # two directions draw alike if they agree to all but the digits that rounding touches
@@ -30,6 +30,11 @@ class Directions:
     def demand_spread(self) -> Reals:
         """A bound on the modulus by which each port's demand can change."""
         return np.hypot(row_sums(self.demand.real), row_sums(self.demand.imag))
+
+    def linearised(self, problem: Problem, vm: Reals, holds: Mask) -> "Directions":
+        """The directions on smooth equations, in which a curve's size acts at vm, and a target only where it holds."""
+        demand = self.demand + (demand_slope(problem, vm + 0j) - problem.units.demand) @ self.moves
+        return Directions(self.moves, demand, scaled(self.held, 1.0 * holds))
 
     def narrow(self, half_width: Reals) -> "Directions":
         """Each direction times its half width. One that is left with no width is dropped."""
@@ -55,7 +60,7 @@ def directions_of(problem: Problem, moves: Sparse | None = None) -> Directions:
         columns.append(_one_column_each(1j * radius.imag))
     demand = sp.hstack(columns, format="csr")
     moves = widened(moves, demand.shape[1])
-    return Directions(moves, demand, take(moves, problem.units.layout.held))
+    return Directions(moves, demand, take(moves, target_entries(problem)))
 
 
 def _one_column_each(values: Array) -> Sparse:
@@ -67,13 +72,15 @@ def merge_alike(problem: Problem, directions: Directions) -> Directions:
     """The same powers, with one direction for all that draw alike, such as a plant and a charger at one bus.
 
     A direction stays apart if a limit row is on its set-points, as that row can tell it from the others. So
-    does one that moves a held voltage.
+    does one that moves a held voltage or the size of a curve.
     """
     columns = directions.demand.tocsc()
     columns.eliminate_zeros()
     columns.sort_indices()
     in_limits = absolute(problem.limits_on_setpoints) @ absolute(directions.moves)
     stays_apart = in_limits.getnnz(axis=0) + directions.held.getnnz(axis=0) > 0
+    for droops in problem.droops:
+        stays_apart |= (droops.on_setpoints @ directions.moves).getnnz(axis=0) > 0
 
     count = columns.shape[1]
     merged_column = np.zeros(count, int)
@@ -107,7 +114,10 @@ class PowerBox:
         """The box within `half_width` of t."""
         u = self.middle.u + self.directions.moves @ t
         drawn = self.middle.drawn + self.directions.demand @ t
-        return PowerBox(replace(self.middle, u=u, drawn=drawn), self.directions.narrow(half_width))
+        mode = self.middle.mode
+        if mode is not None:
+            mode = mode._replace(asked=mode.asked + self.directions.held @ t)
+        return PowerBox(replace(self.middle, u=u, drawn=drawn, mode=mode), self.directions.narrow(half_width))
 
 
 def box_around(nominal: Equations, moves: Sparse | None = None) -> PowerBox:

@@ -26,7 +26,7 @@ def excess_over(discs: Discs) -> Reals:
     anchor = discs.anchor
     circuit = anchor.jacobian.circuit
     limits = anchor.problem.limits
-    middle = circuit.phasors(anchor.V, anchor.exchange) + circuit.readout @ discs.centre
+    middle = (circuit.phasors(*anchor.state) + circuit.readout @ discs.centre)[: anchor.problem.quantities.measured]
     y = _interval_by_radii(discs, middle)
     excess = highest_value(limits.C, y) - limits.bound
 
@@ -47,7 +47,7 @@ def _interval_by_radii(discs: Discs, middle: Complexes) -> Interval:
     """(D3) A phasor m . z lies within |m| . radius of its middle. This gives an interval for all of y."""
     circuit = discs.anchor.jacobian.circuit
     squared = circuit.is_squared(np.arange(len(middle)))
-    measured = _interval(middle, squared, along=circuit.abs_readout @ discs.radius, across=0.0)
+    measured = _interval(middle, squared, along=(circuit.abs_readout @ discs.radius)[: len(middle)], across=0.0)
     u = discs.anchor.u
     u_spread = 0.0 if discs.directions is None else discs.directions.setpoint_spread
     return Interval(np.append(measured.low, u - u_spread), np.append(measured.high, u + u_spread))
@@ -75,7 +75,7 @@ def _real_part_bound(discs: Discs, adjoint: Adjoint, factor: complex) -> Reals:
     bound = discs.port_forcing @ np.abs(per_power)
     bound += discs.held_forcing @ np.abs(per_held)
     if discs.directions is not None:
-        per_t = (discs.directions.demand.T @ per_power).real
+        per_t = (discs.directions.demand.T @ per_power[: discs.directions.demand.shape[0]]).real
         per_t -= discs.directions.held.T @ (per_held.T * discs.anchor.jacobian.held_per_asked).T
         bound += np.abs(per_t).sum(axis=0)
     return bound

@@ -73,6 +73,9 @@ class Expansion:
         ports = self.response.port_numbers
         d = other.W[ports] / own.W[ports] - 1
         xi = other.fed[ports] - own.fed[ports] * (1 + d)
+        if windings := own.circuit.windings:
+            d[-2 * len(windings) :] = (other.taps - own.taps)[windings.regulator]
+            xi[-2 * len(windings) :] = windings.multiplicands @ (other.extended - own.extended)
         largest_power = np.abs(own.fed).max() + self.most.xi.max()
         d_is_within = np.abs(d) <= self.most.d + _D_ROUNDING
         xi_is_within = np.abs(xi) <= self.most.xi + _XI_ROUNDING * largest_power
@@ -81,6 +84,7 @@ class Expansion:
 
 def expand(response: Response) -> Expansion | None:
     """(E1) The expansion with an h that the forcing stays below, by (F1) to (F3). None if no such h is found."""
+    assert response.box.middle.is_smooth, "equations with kinks need an opening"
     ports = response.ports
     gain = response.gain
     residual = response.residual
@@ -97,7 +101,7 @@ def expand(response: Response) -> Expansion | None:
             return None
         needed = ports.forcing_bound(most)
         if (needed < h).all():
-            at_held = D[ports.held]
+            at_held = ports.holds[:, None] * D[ports.held]
             return Expansion(response, np.vstack([X, at_held.conj()]), np.vstack([D, at_held]), h, most)
         h = inflate(needed)
     return None

@@ -7,6 +7,8 @@ With W = W^ (1 + d), the equations are exactly the linearised ones if these are 
 
 Here xi = ds - s^ d, and s_I is the power that loads of constant current draw at the anchor. A vector of forcings has
 those of the ports and then those of the held voltages. The inequalities (F1) to (F4) are in docs/method-nodal.md.
+
+A winding's product has the forcing -xi d at a port of its own, so the same bounds hold there.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Array, Complexes, Indices, Reals
+from ..._model.arrays import Array, Complexes, Indices, Mask, Reals
 
 # A bound h approaches its fixed point from below, so it takes a small overshoot to pass it (epsilon-inflation).
 _INFLATION = 1.001
@@ -37,6 +39,8 @@ class Ports:
     fed: Complexes  # s^
     current: Complexes  # s_I
     held: Indices  # the place among these ports of each held voltage
+    holds: Mask  # whether each of those has its forcing. The equation of a fixed actuator is linear
+    fed_at: Indices  # the place of each port at which an unknown is fed in: an exchange, or a multiplicand
 
     @property
     def forcings(self) -> int:
@@ -55,13 +59,13 @@ class Ports:
         """xi to first order, for more `power` fed in and these changes. Several cases may stand in columns."""
         xi = power - (self.fed * d.T).T
         xi -= (self.current * d.real.T).T
-        xi[self.held] += exchange
+        xi[self.fed_at] += exchange
         return xi
 
     def xi_radius(self, d_radius: Reals, exchange_radius: Reals) -> Reals:
         """(F1) `linear_xi` moves by at most (|s^| + |s_I|) times the radius of d, plus that of the exchange."""
         radius = (self._xi_per_d * d_radius.T).T
-        radius[self.held] += exchange_radius
+        radius[self.fed_at] += exchange_radius
         return radius
 
     def current_remainder(self, d: Reals) -> Reals:
@@ -80,7 +84,7 @@ class Ports:
         """(F3) |f| <= |xi| |d| / (1 - |d|) + (F2) at each port, and |f| <= |d|^2 at each held voltage."""
         of_power = most.xi * most.d / (1 - most.d)
         at_ports = of_power + self.current_remainder(most.d)
-        at_held = most.d[self.held] ** 2
+        at_held = self.holds * most.d[self.held] ** 2
         return np.concatenate([at_ports, at_held])
 
     def slope_bound(self, most: Moduli, d_slope: Reals, xi_slope: Reals) -> Reals:
@@ -94,7 +98,7 @@ class Ports:
         through_xi = (xi_slope + of_current) * ratio
         through_d = most.xi[:, None] * d_slope / (1 - d) ** 2
         at_ports = through_xi + through_d + of_current
-        at_held = 2 * d[self.held] * d_slope[self.held]
+        at_held = 2 * self.holds[:, None] * d[self.held] * d_slope[self.held]
         return np.vstack([at_ports, at_held])
 
 

@@ -30,9 +30,7 @@ class Phasors:
     @classmethod
     def of(cls, expansion: Expansion, which: Indices) -> "Phasors":
         adjoint = expansion.response.adjoint(which)
-        forcing = expansion.response.forcing_per_t
-        first_order = adjoint.on_forcing @ forcing + adjoint.on_conjugate @ forcing.conj()
-        return cls(expansion, which, first_order, adjoint)
+        return cls(expansion, which, adjoint.applied(expansion.response.forcing_per_t), adjoint)
 
     @property
     def response(self) -> Response:

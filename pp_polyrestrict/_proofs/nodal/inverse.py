@@ -45,11 +45,11 @@ def _comparison_matrix(factor: sp.csc_matrix) -> SuperLU:
 
 
 def with_exact_reactive_rows(jacobian: Jacobian, rough_bound: InverseBound) -> InverseBound:
-    """The same bound, but with the true rows of |J^-1| for the Q of each held voltage that is no slack.
+    """The same bound, but with the true rows of |J^-1| for the Q or the tap of each held voltage that is no slack.
 
     (I1) bounds such a Q by radii times the admittances around it, which is far too much beside a short line.
     """
-    reactive = np.r_[jacobian.circuit.unknowns.reactive]
+    reactive = np.r_[jacobian.circuit.unknowns.reactive, jacobian.circuit.unknowns.tap]
     rows = np.empty((len(reactive), jacobian.size))
     for batch in batches(len(reactive), jacobian.size):
         unit_vectors = (np.arange(jacobian.size)[:, None] == reactive[batch]).astype(complex)

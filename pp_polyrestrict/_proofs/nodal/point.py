@@ -8,15 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._equations.interface import Point
+from ..._equations.nodal.equations import is_controlled
 from ..._equations.nodal.formulation import Nodal, NodalPoint
 from ..._model.arrays import Reals, Sparse, scaled
+from ..._model.limits import TOLERANCE
 from ..setpoint_box import SetpointBox
 from .box import box_around, directions_of
 from .disc_limits import excess_over
 from .discs import enclose
-from .expansion import expand
 from .inverse import comparison_bound, residual_bound, with_exact_reactive_rows
-from .range_limits import RangeLimits
+from .range_limits import limits_over
 from .ranges import prove_box
 from .response import Response, response_of
 
@@ -25,20 +26,34 @@ _FEW_PORTS = 200  # up to this many, the expansion costs no more than the discs
 
 def prove_point(point: NodalPoint) -> Reals | None:
     """A bound on each limit's excess, for every uncertain demand. None unless a solution is proved to exist."""
-    if point.problem.uncertain is None:
-        return _prove_certain_point(point)
-    if np.count_nonzero(point.jacobian.fed) > _FEW_PORTS:
-        excess = prove_range_by_discs(point)
-        if excess is not None:
-            return excess
+    problem = point.problem
+    if problem.uncertain is None:
+        excess = _prove_certain_point(point)
+        is_at_a_kink = excess is None and is_controlled(problem)
+        return _prove_by_expansion(point, is_sharp=True) if is_at_a_kink else excess
+
+    # A band or a kink moves the voltages so far that the discs and the first bound would lose much of a small headroom.
+    is_sharp = is_controlled(problem) or bool(problem.voltage_spread.any())
+    by_discs = prove_range_by_discs(point) if np.count_nonzero(point.jacobian.fed) > _FEW_PORTS else None
+    if by_discs is not None and not (is_sharp and _is_undecided(point, by_discs)):
+        return by_discs
+    excess = _prove_by_expansion(point, is_sharp)
+    return by_discs if excess is None else excess
+
+
+def _is_undecided(point: NodalPoint, excess: Reals) -> bool:
+    """Whether a row that the point itself keeps is not cleared."""
+    return bool(((excess > TOLERANCE) & (point.values <= TOLERANCE)).any())
+
+
+def _prove_by_expansion(point: NodalPoint, is_sharp: bool) -> Reals | None:
     response = _response_around(point)
     if response is None or not response.is_affordable:
         return None
-    expansion = expand(response)
-    if expansion is None:
+    limits = limits_over(response)
+    if limits is None:
         return None
-    limits = RangeLimits(expansion)
-    return limits.sharp_excess() if point.problem.voltage_spread.any() else limits.first_bound
+    return limits.sharp_excess(point.values) if is_sharp else limits.first_bound
 
 
 def prove_range(formulation: Nodal, box: SetpointBox, hints: Sequence[Point]) -> Reals | None:

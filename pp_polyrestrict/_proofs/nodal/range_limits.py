@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Indices, Reals, absolute, take
+from ..._model.arrays import Indices, Reals, absolute, column_range, take, widened
 from ..._model.limits import TOLERANCE
 from .box import row_sums
-from .expansion import Expansion
+from .expansion import Expansion, expand
 from .faces import bound_functions
 from .functions import Phasors
 from .interval import Interval, highest_value
 from .majorants import SECTOR_ERROR, LimitRows, linear_majorants
+from .multipliers import Ties
+from .opening import Opening, open_kinks
+from .response import Response
 
 _CELLS = 30_000  # rows times ports or directions in one batch. A row has up to about a hundred sectors
 _FINE_SECTOR_ERROR = SECTOR_ERROR / 16  # for four times as many sectors
@@ -24,6 +27,7 @@ class RangeLimits:
     """Two bounds on each limit row less its own bound. The expansion must follow every measured entry in a row."""
 
     expansion: Expansion
+    opening: Opening | None = None  # of which it is the expansion, if its box has departures
 
     @cached_property
     def _rows(self) -> LimitRows:
@@ -31,8 +35,10 @@ class RangeLimits:
         box = response.box
         limits = box.problem.limits
         on_setpoints = box.problem.limits_on_setpoints
+        on_measured = column_range(limits.C, 0, box.problem.quantities.measured)
+        on_phasors = widened(on_measured, limits.C.shape[1])  # no limit is on a tap
         return LimitRows(
-            on_entries=limits.C[:, response.entries],
+            on_entries=on_phasors[:, response.entries],
             on_t=on_setpoints @ box.directions.moves,
             constant=on_setpoints @ box.middle.u - limits.bound,
         )
@@ -65,15 +71,16 @@ class RangeLimits:
         """The first bound, and the second for the rows that the first does not clear."""
         return self._refined(np.zeros(len(self.first_bound)))
 
-    def sharp_excess(self) -> Reals:
+    def sharp_excess(self, nominal: Reals) -> Reals:
         """Likewise, but the second bound goes on below 0, so that it tells how far a row is from its bound.
 
-        A row that is broken at the middle keeps its first bound.
+        It ends at the row's `nominal` excess. A row that is broken there keeps its first bound.
         """
-        response = self.expansion.response
-        y = np.where(response.squared, np.abs(response.middle) ** 2, response.middle.real)
-        at_middle = self._rows.on_entries @ y + self._rows.constant
-        return self._refined(np.where(at_middle <= TOLERANCE, at_middle, np.inf))
+        return self._refined(np.where(nominal <= TOLERANCE, nominal, np.inf))
+
+    @cached_property
+    def _ties(self) -> Ties | None:
+        return None if self.opening is None else Ties.of(self.opening)
 
     def _refined(self, floor: Reals) -> Reals:
         """The rows that the first bound does not clear get the second, as far down as their floor."""
@@ -103,11 +110,26 @@ class RangeLimits:
         """How far each row can lie above its floor, by its linear majorants. They only cover the points above it."""
         on_entries = take(self._rows.on_entries, rows)
         which = np.unique(on_entries.indices)
+        if self._ties is not None:
+            which = np.union1d(which, self._ties.phasors)
         own = LimitRows(on_entries[:, which], take(self._rows.on_t, rows), self._rows.constant[rows] - floor)
         phasors = Phasors.of(self.expansion, which)
         majorants = linear_majorants(
             phasors, own, self.interval.high[which], self.first_bound[rows] - floor, sector_error
         )
+        if self._ties is not None:
+            majorants = self._ties.tie(phasors, majorants)
         excess = np.zeros(len(rows))
         np.maximum.at(excess, majorants.group, bound_functions(phasors, majorants))
         return excess
+
+
+def limits_over(response: Response) -> RangeLimits | None:
+    """The limits over the response's box, with any kinks. None unless every point is proved to have a solution."""
+    if response.box.middle.is_smooth:
+        expansion = expand(response)
+        return None if expansion is None else RangeLimits(expansion)
+    opening = open_kinks(response)
+    if opening is None:
+        return None
+    return RangeLimits(opening.expansion, opening if opening.departures.radius.any() else None)

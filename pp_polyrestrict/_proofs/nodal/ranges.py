@@ -12,11 +12,12 @@ from .box import PowerBox
 from .expansion import Expansion, expand
 from .feeders import split_off_feeder, with_rows
 from .frames import turned
-from .range_limits import RangeLimits
+from .range_limits import RangeLimits, limits_over
 from .response import Response, response_of
 
 # These only trade time for tightness.
 _MOST_SPLITS = 6
+_SPLITS_WITH_KINKS = 2
 _DOMINANT = 0.2  # the least share of one direction in the error, for which a box is halved
 _WORTH_A_SPLIT = 0.01  # the least excess, beside how far its row moves
 _LEAST_PROGRESS = 0.9  # a half is halved again only if its excess is at most this share of the whole's
@@ -34,9 +35,11 @@ def prove_box(response: Response, splits: int = _MOST_SPLITS) -> Reals | None:
     excess = limits.excess()
     if not (excess > TOLERANCE).any():
         return excess
-    if limits.expansion.slope_error is not None:
+    if limits.opening is None and limits.expansion.slope_error is not None:
         return _refine_by_halves(limits.expansion, excess, splits)
-    by_halves = _prove_halves(response, _error_shares(limits.expansion, excess), splits)
+    # An opening's own halves would lose the ties, so the true box is halved, and each half is opened anew.
+    shares = _error_shares(limits.expansion, excess)[: response.box.directions.moves.shape[1]]
+    by_halves = _prove_halves(response, shares, splits if limits.opening is None else min(splits, _SPLITS_WITH_KINKS))
     return excess if by_halves is None else by_halves
 
 
@@ -49,8 +52,7 @@ def _limits_in_best_frame(response: Response) -> RangeLimits | None:
     at_slack = np.isin(problem.limits.node, problem.network.tree.roots)
     if limits is not None and (limits.first_bound[at_slack] <= TOLERANCE).all():
         return limits
-    plain = expand(response)
-    return limits if plain is None else RangeLimits(plain)
+    return limits_over(response) or limits
 
 
 def _prove_apart(response: Response, feeders: list[tuple[Indices, PowerBox]], splits: int) -> Reals | None:

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..._equations.nodal.equations import is_controlled
 from ..._equations.nodal.formulation import NodalPoint
 from ..._equations.nodal.jacobian import Jacobian
 from ..._model.arrays import Complexes, Indices, Reals, Sparse, row_of_entries, scaled, sparse
@@ -74,6 +75,10 @@ class NodalExpansion(Expansion):
     """The expansion of the nodal equations."""
 
     anchor: NodalPoint
+
+    def __post_init__(self) -> None:
+        if is_controlled(self.anchor.problem):
+            raise NotImplementedError("No polytope on the nodal equations covers a controller.")
 
     @property
     def _jacobian(self) -> Jacobian:

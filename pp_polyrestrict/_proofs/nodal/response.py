@@ -17,14 +17,14 @@ from ..._model.arrays import (
     Reals,
     Sparse,
     csr,
-    picking,
     row_of_entries,
     scaled,
+    sparse,
     stacked,
     take,
 )
 from .batches import batches
-from .box import PowerBox
+from .box import Directions, PowerBox
 from .forcing import Ports
 
 _MOST_CELLS = 60_000_000  # in the dense matrices that are kept, which is 480 MB and about 2,000 ports
@@ -37,7 +37,7 @@ class Outputs(NamedTuple):
     """Something for each of the changes that the proof follows."""
 
     d: Array  # at each port
-    exchange: Array  # at each held voltage
+    exchange: Array  # what the unknowns feed in, as in `Circuit.feeding_changes`
     phasors: Array
 
 
@@ -63,6 +63,10 @@ class PhasorAdjoint(NamedTuple):
     on_forcing: Complexes
     on_conjugate: Complexes
 
+    def applied(self, forcings: Sparse) -> Complexes:
+        """The change in the phasors for each column of forcings."""
+        return self.on_forcing @ forcings + self.on_conjugate @ forcings.conj()
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -80,28 +84,35 @@ class Response:
     def port_numbers(self) -> Indices:
         """The ports that can have a forcing. At any other xi is zero."""
         jacobian = self.jacobian
+        circuit = jacobian.circuit
         moves = np.diff(self.box.directions.demand.indptr) > 0
-        used = moves | (jacobian.fed != 0) | (jacobian.demand.current != 0)
-        used[jacobian.circuit.network.held] = True
+        used = circuit.padded(moves | self.box.problem.law.acts, True) | (jacobian.fed != 0)
+        used[circuit.target_port] = True
         return np.flatnonzero(used)
 
     @cached_property
     def ports(self) -> Ports:
         jacobian = self.jacobian
         numbers = self.port_numbers
-        held = np.searchsorted(numbers, jacobian.circuit.network.held)
-        return Ports(jacobian.fed[numbers], jacobian.current_demand[numbers], held)
+        held = numbers.searchsorted(jacobian.circuit.target_port)
+        fed_at = numbers.searchsorted(jacobian.circuit.fed_ports)
+        return Ports(jacobian.fed[numbers], jacobian.current_demand[numbers], held, jacobian.holds, fed_at)
 
     @cached_property
     def power_per_t(self) -> Sparse:
         """The power that each entry of t feeds in at those ports."""
-        return -take(self.box.directions.demand, self.port_numbers)
+        return take(self.forcing_per_t, np.arange(len(self.port_numbers)))
 
     @cached_property
     def forcing_per_t(self) -> Sparse:
-        """The forcing that each entry of t amounts to: those powers, and then the changes in the held voltages."""
-        held = scaled(self.box.directions.held, self.jacobian.held_per_asked)
-        return stacked([self.power_per_t, held], held.shape[1])
+        return self.forcing_of(self.box.directions)
+
+    def forcing_of(self, directions: Directions) -> Sparse:
+        """The forcing that each direction amounts to: the power that it feeds in, and what it asks of held voltages."""
+        held = scaled(directions.held, self.jacobian.held_per_asked)
+        ports = self.port_numbers[self.port_numbers < directions.demand.shape[0]]
+        at_products = sparse([], (len(self.port_numbers) - len(ports), held.shape[1]))
+        return stacked([-take(directions.demand, ports), at_products, held], held.shape[1])
 
     @property
     def is_affordable(self) -> bool:
@@ -120,13 +131,13 @@ class Response:
     @cached_property
     def middle(self) -> Complexes:
         """The anchor's phasors."""
-        return self.jacobian.circuit.phasors(self.anchor.V, self.anchor.exchange)[self.entries]
+        return self.jacobian.circuit.phasors(*self.anchor)[self.entries]
 
     @cached_property
     def first_order(self) -> FirstOrder:
         count = self.box.directions.demand.shape[1]
         d = np.empty((len(self.port_numbers), count), complex)
-        exchange = np.empty((len(self.ports.held), count), complex)
+        exchange = np.empty((len(self.ports.fed_at), count), complex)
         along, across, modulus = np.zeros((3, len(self.entries)))
         to_real_axis = np.exp(-1j * np.angle(self.middle))[:, None]
         conjugate_forcing = self.forcing_per_t.conj().T.tocsr()
@@ -158,7 +169,7 @@ class Response:
 
         A map that is linear over the reals is a f + b conj(f), and its largest gain is |a| + |b|.
         """
-        heights = len(self.port_numbers), len(self.ports.held), len(self.entries)
+        heights = len(self.port_numbers), len(self.ports.fed_at), len(self.entries)
         gain = np.empty((sum(heights), self.ports.forcings))
         for batch in batches(self.ports.forcings, self.jacobian.size):
             b = np.ascontiguousarray(self._to_conjugate[batch].T)
@@ -192,28 +203,23 @@ class Response:
     def _readout(self) -> Sparse:
         return take(self.jacobian.circuit.readout, self.entries)
 
-    @cached_property
-    def _d_per_voltage(self) -> Sparse:
-        K = self.jacobian.circuit.network.ports
-        return take(scaled(K, 1 / self.jacobian.W), self.port_numbers)
+    def _over_voltage(self, by_port: Sparse) -> Sparse:
+        """These rows for the ports that have a forcing, each divided by the port's voltage."""
+        return take(scaled(by_port, 1 / self.jacobian.W), self.port_numbers)
 
     @cached_property
     def _output_rows(self) -> Sparse:
         """All `Outputs` below each other, as rows on the unknowns."""
         circuit = self.jacobian.circuit
-        at = circuit.unknowns
-        unknown = np.r_[at.exchange, at.reactive]
-        per_unknown = np.where(np.arange(len(unknown)) < circuit.slacks, 1 + 0j, 1j)
-        exchange = picking(unknown, circuit.size, per_unknown)
-        return stacked([self._d_per_voltage, exchange, self._readout], circuit.size)
+        return stacked([self._over_voltage(circuit.port_changes), circuit.feeding_changes, self._readout], circuit.size)
 
     def _outputs(self, z: Complexes) -> Outputs:
         return self._split(self._output_rows @ z)
 
     def _split(self, outputs: Array) -> Outputs:
         ports = len(self.port_numbers)
-        forcings = ports + len(self.ports.held)
-        return Outputs(outputs[:ports], outputs[ports:forcings], outputs[forcings:])
+        first_phasor = ports + len(self.ports.fed_at)
+        return Outputs(outputs[:ports], outputs[ports:first_phasor], outputs[first_phasor:])
 
     @cached_property
     def _to_conjugate(self) -> Complexes:
@@ -226,14 +232,14 @@ class Response:
         ports = len(self.port_numbers)
         held = len(self.ports.held)
         b = np.empty((ports + held, jacobian.size), complex)
-        currents = self._d_per_voltage.conj()
+        currents = self._over_voltage(circuit.ports).conj()
         for batch in batches(ports, jacobian.size):
             right = np.zeros((batch.stop - batch.start, jacobian.size), complex)
             own = take(currents, np.r_[batch])
-            right[row_of_entries(own), circuit.rows.balance[own.indices]] = own.data
+            right[row_of_entries(own), jacobian.rows.balance[own.indices]] = own.data
             b[batch] = jacobian.solve_rows(right.T).T
         # The forcing of a held voltage is real, so each of the two terms is half of its response.
-        b[ports:] = jacobian.solve(np.zeros((circuit.nodes, held), complex), np.eye(held) / 2).T
+        b[ports:] = jacobian.solve(np.zeros((circuit.windings.width, held), complex), np.eye(held) / 2).T
         return b
 
     def _mirrored(self, z: Complexes) -> Complexes:

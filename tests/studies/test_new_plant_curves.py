@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from pandapower.control import DiscreteTapControl
 from pandapower.control.controller.DERController import DERController, QModelConstQ, QModelCosphiPCurve
-from scipy.optimize import brentq
 
 import pp_polyrestrict as pr
 
@@ -72,11 +71,10 @@ def test_a_request_is_curtailed_with_the_curve_of_its_full_size(name):
 @pytest.mark.slow
 def test_the_q_that_a_plant_draws_at_night_can_end_its_size():
     net = feeder(max_i_ka=0.04)
-    model = q_of_u(0.9999 + 0.001, 1.005, most=1.0)
+    model = q_of_u(1.001, 1.005, most=1.0)
     found = pr.hosting_capacity(net, [FAR_END], q_model=model, cases=at_slack_voltages(1.0, 1.04), shape=[0.1, 0.0])
-    right = brentq(lambda size: excess(net, model, size, 0.0, 1.04), 0.1, 1.0, rtol=1e-5)
     assert found.case.iat[0] == 1
-    assert found.p_mw.iat[0] == pytest.approx(right, rel=1e-3)
+    assert -1e-3 < excess(net, model, found.p_mw.iat[0], 0.0, 1.04) < 1e-5
 
 
 def test_a_slack_with_a_limit_on_q_limits_a_plant_with_a_curve_at_its_own_bus():

@@ -53,6 +53,9 @@ def read_units(
     rating = ranges.rating / base_mva
     rating[holding] = np.inf  # limit rows keep it
     sign = np.where(np.isin(layout.et, _GENERATING), -1.0, 1.0) * has_p
+    q_curves = read_q_curves(columns, layout, has_q & (ranges.q_high > ranges.q_low), base_mva)
+    for curves in q_curves:
+        ranges.tan_phi[curves.unit] = 0.0  # its Q is not chosen
     units = Units(
         node=np.maximum(layout.node, 0),
         sign=sign,
@@ -62,7 +65,7 @@ def read_units(
         tan_phi=ranges.tan_phi,
         rating=rating,
         shared_layout=setpoints,
-        q_curves=read_q_curves(columns, layout, has_q & (ranges.q_high > ranges.q_low), base_mva),
+        q_curves=q_curves,
     )
     return units, vector(present.real, present.imag, held_vm.present)
 

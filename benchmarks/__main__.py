@@ -6,12 +6,25 @@ import warnings
 
 def main() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # IPOPT is at its fastest so, and the others do not care
-    from . import census, envelopes, opf, positions, regions, schedule, secure, series, studies, three_phase
+    from . import (
+        census,
+        controllers,
+        envelopes,
+        opf,
+        positions,
+        regions,
+        schedule,
+        secure,
+        series,
+        studies,
+        three_phase,
+    )
 
     every = (opf.standard, opf.meshes, opf.large, opf.scaling, opf.gaps, studies.hosting)
     every += (envelopes.envelopes, envelopes.mesh_envelopes, envelopes.large_envelopes, envelopes.envelope_profiles)
     every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
     every += (schedule.needs, regions.regions, series.series, secure.secure, secure.secure_scaling)
+    every += (controllers.controllers,)
     parts = {part.__name__: part for part in (*every, positions.positions, census.census)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")

@@ -107,7 +107,9 @@ def from_pandapower(net: pp.pandapowerNet, **pandapower_keywords: Any) -> Feeder
         [[0.01, 0.01], [0.01, 0.02]]
     """
     study = Study("from_pandapower", pandapower_keywords)
-    reading = study.read(net, Purpose(costs=False, limits=False, holding="always"), chosen=None)
+    if study.options.get("run_control"):
+        study.note_no_effect("run_control", "the matrices are those at the taps in the tables. Leave it out.")
+    reading = study.read(net, Purpose(costs=False, limits=False, holding="always", controllers=False), chosen=None)
     network = reading.problem.network
     bus_node = reading.source.grid.bus_node
     nodes = network.tree.children

@@ -53,6 +53,7 @@ def reading_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     """`chosen` says which of the units' powers the study varies."""
     source = reading.source
     yield from source.findings
+    yield from source.control.findings
     yield from _missing_limits(reading, chosen)
     found = {_CURVE_CUT: tuple(_cut_curves(reading))}
     if source.purpose.dispatch and source.purpose.limits:

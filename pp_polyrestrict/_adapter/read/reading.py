@@ -234,7 +234,7 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
     model = private.known_options(model_options(work))
     solver = {name: value for name, value in work["user_pf_options"].items() if name in _SOLVER_OPTIONS}
     work["user_pf_options"] = {}  # they would override what is passed to pandapower
-    control = read_controllers(net, work, purpose.three_phase, refusals, findings) if runs_control else _NO_CONTROLLERS
+    control = read_controllers(net, work, purpose.three_phase, refusals) if runs_control else _NO_CONTROLLERS
     _add_followers(columns, control, model)
     if control.taps:  # while a regulator's voltage varies within its band, a gen holds its own
         purpose = replace(purpose, holding="always")

@@ -148,15 +148,18 @@ def _is_a_connection(key: Key) -> bool:
     return key[1] in ("in_service", "closed")
 
 
-def source_on(intact: Source, columns: Columns, grid: Grid) -> Source:
-    """What is read once for a rewired grid. u keeps its layout, but grows by any voltage that is newly held."""
+def source_on(intact: Source, columns: Columns, grid: Grid, is_estimate: bool = False) -> Source:
+    """What is read once for a rewired grid. u keeps its layout, but grows by any voltage that is newly held.
+
+    A grid that only serves an estimate may have regulators that are not modelled. They move in step, or stand still.
+    """
     purpose = intact.purpose
     half_supplied = (grid.element_node["dcline"] >= 0).sum(axis=0) == 1
     if half_supplied.any():
         raise UnsupportedNetError(columns.faults("dcline", half_supplied, _HALF_SUPPLIED))
     grid, sources = find_sources(grid, columns, _holding(intact), purpose.enforce_sn_mva)
     refusals = list(sources.refusals(columns, intact.options))
-    grid, regulation = regulate(intact.regulation, grid, columns, sources, refusals)
+    grid, regulation = regulate(intact.regulation, grid, columns, sources, [] if is_estimate else refusals)
     shares = node_shares(grid, columns, sources, intact.options, refusals)
     if refusals:  # of buses that are newly fused or supplied
         raise UnsupportedNetError(refusals)

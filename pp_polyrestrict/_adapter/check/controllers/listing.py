@@ -45,6 +45,7 @@ class Controllers:
     listed: tuple[Listed, ...] = ()  # with copies of the user's objects
     taps: tuple[TapControl, ...] = ()
     plants: tuple[PlantControl, ...] = ()
+    findings: tuple[Finding, ...] = ()  # on those that look as if they had one
 
     def __bool__(self) -> bool:
         return bool(self.listed)
@@ -70,10 +71,11 @@ def controllers_in_service(net: pp.pandapowerNet) -> Iterator[Listed]:
 
 
 def read_controllers(
-    net: pp.pandapowerNet, work: pp.pandapowerNet, three_phase: bool, refusals: list[str], findings: list[Finding]
+    net: pp.pandapowerNet, work: pp.pandapowerNet, three_phase: bool, refusals: list[str]
 ) -> Controllers:
     """The controllers of the user's net, on the tables of its tidy copy. What is not modelled joins `refusals`."""
     listed = []
+    findings: list[Finding] = []
     taps: list[TapControl] = []
     plants: list[PlantControl] = []
     curves: dict[Any, PlantCurve] = {}
@@ -96,7 +98,7 @@ def read_controllers(
     if three_phase:
         refusals += [f"{each.name}: {_THREE_PHASES}" for each in listed]
         return Controllers()
-    controllers = Controllers(tuple(listed), tuple(taps), tuple(plants))
+    controllers = Controllers(tuple(listed), tuple(taps), tuple(plants), tuple(findings))
     refusals += _shared_elements(work, controllers)
     refusals += _left_behind(listed)
     return controllers

@@ -146,7 +146,8 @@ class Positions:
         """The reading at these taps with each switch closed that may be. It serves estimates alone."""
         assert self.switches is not None
         grid = rewire(self.switches.whole, ~self.states.borders_on_dark).grid
-        return self._tapped(_read_again(reading, source_on(reading.source, reading.source.columns, grid)), setting)
+        source = source_on(reading.source, reading.source.columns, grid, is_estimate=True)
+        return self._tapped(_read_again(reading, source), setting)
 
     def _switched(self, reading: Reading, setting: Indices) -> Reading:
         if self.switches is None or not self.is_switched(setting):

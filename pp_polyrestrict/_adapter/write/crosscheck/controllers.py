@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import ControllerNotConverged
+from pandapower.control.controller.DERController import DERController
 
 from ...._model.arrays import Reals
 from ... import private
@@ -16,6 +17,7 @@ from .comparison import AGREEMENT_PU
 
 # A DERController halves its error in each round. Stronger damping, or a steep curve, takes several times as many.
 MOST_ROUNDS = 200
+_ROUGH_Q_SHARE = 1e-4  # of a rating. A run only has to show where the taps rest, and our power flow then gives the Q
 
 
 def controlled_q(q_model: Any, vm_pu: Reals, p_mw: Reals, sn_mva: Reals) -> Reals:
@@ -45,6 +47,9 @@ def set_controlled_q(reading: Reading, replay: pp.pandapowerNet, vm_pu: Reals) -
 def comes_to_rest(reading: Reading, replay: pp.pandapowerNet, **keywords: Any) -> bool:
     """This runs the controllers on a replay, as the user's own call would, and says whether they settle."""
     replay["controller"] = reading.source.control.table()
+    for controller in replay["controller"]["object"]:
+        if isinstance(controller, DERController):
+            controller.max_q_error = np.fmax(controller.max_q_error, _ROUGH_Q_SHARE * controller.sn_mva.min())
     replay["load"] = replay["load"].copy()
     try:
         private.runpp(replay, **reading.source.options, **keywords, run_control=True, max_iter=MOST_ROUNDS)

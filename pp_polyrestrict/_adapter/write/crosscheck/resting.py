@@ -78,14 +78,14 @@ def _rest_from_the_tables(reading: Reading, point: Point) -> tuple[Point, list[F
         "numba": private.numba_is_warm(with_gens=not source.sources.slack.all()),
         "lightsim2grid": False,
     }
+    guess = point = _step_to_rest(reading, point, np.ones(len(leaders)), point.u)
     for _ in range(_MOST_RUNS if leaders and source.droop_units.any() else 1):
         replay = replay_of(reading, reading.columns.net, setpoint_table(reading, point.y))
         try:
-            findings = [] if comes_to_rest(reading, replay, **solver) else [Finding(_UNSETTLED)]
+            if not comes_to_rest(reading, replay, **solver):
+                return guess, [Finding(_UNSETTLED)]
         except NO_SOLUTION:  # the cross-check has other starts, and names the keywords that the user needs
-            return _step_to_rest(reading, point, np.ones(len(leaders)), point.u), []
-        if findings:
-            return _step_to_rest(reading, point, np.ones(len(leaders)), point.u), findings
+            return guess, []
         factors = np.array([own.factor(replay[own.et].tap_pos.iat[own.row]) for own in leaders])
         u = _with_targets(reading, point.u, replay.res_bus.vm_pu.to_numpy()[bus_rows])
         before = point

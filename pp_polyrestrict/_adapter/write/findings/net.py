@@ -85,6 +85,7 @@ def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
 def unread_cells(reading: Reading) -> Iterator[Finding]:
     """A list of broken limits leaves these out: cells that only look as if they counted, and unreadable curves."""
     yield from map(Finding, ignored_cells(reading.columns.net, reading.columns.replaced))
+    yield from reading.source.control.findings
     faults: list[str] = []
     read_curves(reading.columns.net, True, faults, [])
     if faults:

@@ -1,7 +1,7 @@
 """What may be asked of the power flow equations, in whichever form they are written. None of it is a proof."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -72,6 +72,11 @@ class Formulation(ABC):
     def points(self, u: Reals, near: "Point") -> list["Point | None"]:
         """`power_flow` for each column of u."""
         return [self.power_flow(column, near) for column in u.T]
+
+    def points_with(self, extra: Complexes, near: "Point") -> Iterator["Point | None"]:
+        """`power_flow` at the set-points of `near`, for the problem with each column of extra demand by port."""
+        for column in extra.T:
+            yield self.under(self.problem.with_demand(column)).power_flow(near.u, near)
 
     def slopes(self, points: Sequence["Point"], at: Indices, rows: Indices, directions: Sparse) -> Reals:
         """The derivative of each limit row at its place in `points`, along directions that keep the held voltages."""

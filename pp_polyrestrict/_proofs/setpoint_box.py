@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.arrays import Indices, Reals, Sparse, sparse, take
+from .._model.arrays import Indices, Reals, Sparse, absolute, row_of_entries, sparse, take
 from .._model.q_curves import QCurves
 from .._model.setpoints import SetpointLayout
 from .._model.units import Units
@@ -51,7 +51,7 @@ class SetpointBox:
     def _around(self, curves: QCurves, layout: SetpointLayout) -> "SetpointBox | None":
         p = layout.p[curves.unit]
         q = layout.q[curves.unit]
-        moves = abs(self.directions)
+        moves = absolute(self.directions.tocsr())
         of_units = take(moves, p)
         is_replaced = np.ones(len(p)) @ of_units > 0
         is_other = ~np.isin(np.arange(layout.size), p)
@@ -91,8 +91,8 @@ class SetpointBox:
 
     def extended(self, entries: Indices, radius: Reals) -> "SetpointBox":
         """The box in which these entries of u also move, so far either way."""
-        terms = self.directions.tocoo()
-        own = (terms.row, terms.col, terms.data)
+        terms = self.directions.tocsr()
+        own = (row_of_entries(terms), terms.indices, terms.data)
         more = (entries, len(self.low) + np.arange(len(entries)), 1.0)
         directions = sparse([own, more], (len(self.origin), len(self.low) + len(entries)))
         return SetpointBox(self.origin, directions, np.append(self.low, -radius), np.append(self.high, radius))

@@ -69,6 +69,27 @@ class Equations(Formulation):
         on_regulated = (v[regulated], units.layout.targets, self.ratio[regulated] ** -2)
         return sparse([on_balances, on_slacks, on_regulated], (self.feeder.blocks.size, units.layout.size))
 
+    @cached_property
+    def constant_current_nodes(self) -> Indices:
+        return np.flatnonzero(self.current)
+
+    @cached_property
+    def E(self) -> Sparse:
+        """Where the remainders enter: a branch's adds to its l, and a load's takes from its node's P and Q."""
+        P, Q, _, l = self.feeder.blocks
+        nodes = self.constant_current_nodes
+        of_loads = len(l) + np.arange(len(nodes))
+        entries = [
+            (l, np.arange(len(l)), 1.0),
+            (P[nodes], of_loads, -self.current[nodes].real),
+            (Q[nodes], of_loads, -self.current[nodes].imag),
+        ]
+        return sparse(entries, (self.feeder.blocks.size, len(l) + len(nodes)))
+
+    @cached_property
+    def E_transposed(self) -> Sparse:
+        return self.E.T
+
     def on_balances(self, power: Complexes) -> Reals:
         """A demand at each bus, as a right-hand side."""
         power = self.feeder.nodes.from_buses(power)
@@ -92,6 +113,12 @@ class Equations(Formulation):
             on_currents = self.C.indices >= self.feeder.blocks[3, 0]
             node[row_of_entries(self.C)[on_currents]] = self.C.indices[on_currents] % len(nodes)
         return node
+
+    @cached_property
+    def rows_are_on_one_island(self) -> bool:
+        """Whether each limit row is on the states of its own node's island alone."""
+        island = self.feeder.tree.island
+        return bool((island[self.C.indices % len(island)] == island[self.row_node][row_of_entries(self.C)]).all())
 
     @cached_property
     def reduction(self) -> Reduction:

@@ -1,7 +1,7 @@
 """The branch-flow equations behind the common interface."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -14,6 +14,11 @@ from .linearisation import KinkedLinearisation, Linearisation, linearise
 from .response import Response
 from .settling import solve
 from .step import dense_model, step_model
+
+_SAME_AT_ANY_DEMAND = (
+    *("ratio", "law", "kinks", "current", "shunt_power", "constant_current_nodes", "A", "B", "E", "E_transposed"),
+    *("C", "abs_C", "row_node", "rows_are_on_one_island", "flow_scale", "state_scale"),
+)
 
 
 class _Solutions(NamedTuple):
@@ -60,6 +65,17 @@ class BranchFlow(Equations):
         solved = self._solve(u, None, self._start(near))
         columns = zip(u.T.copy(), solved.V.T.copy(), solved.y.T.copy(), solved.x.T.copy(), strict=True)
         return [TreePoint(self, own_u, V, y, x) if np.isfinite(x).all() else None for own_u, V, y, x in columns]
+
+    def points_with(self, extra: Complexes, near: Point) -> Iterator[Point | None]:
+        solved = self._solve(near.u[:, None], extra, self._start(near))
+        for own, V, y, x in zip(extra.T, solved.V.T.copy(), solved.y.T.copy(), solved.x.T.copy(), strict=True):
+            yield TreePoint(self._with_demand(own), near.u, V, y, x) if np.isfinite(x).all() else None
+
+    def _with_demand(self, extra: Complexes) -> "BranchFlow":
+        """The equations with more demand. They share all that does not depend on it, and the scales."""
+        other = replace(self, problem=self.problem.with_demand(extra))
+        vars(other).update({name: getattr(self, name) for name in _SAME_AT_ANY_DEMAND})
+        return other
 
     def slopes(self, points: Sequence[Point], at: Indices, rows: Indices, directions: Sparse) -> Reals:
         if self.has_kinks or not self._rows_are_local:

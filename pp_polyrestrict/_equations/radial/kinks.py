@@ -74,6 +74,10 @@ class Kinks:
         return sparse(entries, (len(self), feeder.blocks.size))
 
     @cached_property
+    def H_transposed(self) -> Sparse:
+        return self.H.T
+
+    @cached_property
     def abs_H(self) -> Sparse:
         return absolute(self.H)
 

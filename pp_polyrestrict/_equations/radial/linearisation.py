@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Reals, Sparse, absolute, sparse, sum_at
+from ..._model.arrays import Complexes, Indices, Reals, Sparse, absolute, csr, sum_at
 from .equations import Equations
 from .factors import Elimination, Factors
 
@@ -28,12 +28,8 @@ class Linearisation:
     x: Reals
 
     @cached_property
-    def _constant_current_nodes(self) -> Indices:
-        return np.flatnonzero(self.equations.current)
-
-    @cached_property
     def remainder_node(self) -> Indices:
-        return np.concatenate([np.arange(len(self.equations.feeder.tree)), self._constant_current_nodes])
+        return np.concatenate([np.arange(len(self.equations.feeder.tree)), self.equations.constant_current_nodes])
 
     @cached_property
     def _demand_by_v(self) -> Complexes:
@@ -56,17 +52,7 @@ class Linearisation:
 
     @cached_property
     def E(self) -> Sparse:
-        """Where the remainders enter: a branch's adds to its l, and a load's takes from its node's P and Q."""
-        P, Q, _, l = self.equations.feeder.blocks
-        nodes = self._constant_current_nodes
-        current = self.equations.current[nodes]
-        of_loads = len(l) + np.arange(len(nodes))
-        entries = [
-            (l, np.arange(len(l)), 1.0),
-            (P[nodes], of_loads, -current.real),
-            (Q[nodes], of_loads, -current.imag),
-        ]
-        return sparse(entries, (self.x.size, len(self.remainder_node)))
+        return self.equations.E
 
     @cached_property
     def xi_weights(self) -> Reals:
@@ -74,7 +60,7 @@ class Linearisation:
         P, Q, v, _ = self.x.reshape(4, -1)
         of_branches = [np.ones(len(v)), -P / v, -Q / v]
         # sqrt(v) lies below its tangent by dv^2 / (2 sqrt(v^) (sqrt(v) + sqrt(v^))^2) <= dv^2 / (2 sqrt(v^) v).
-        of_loads = np.outer([0, 1, 0], (4 * v[self._constant_current_nodes]) ** -0.25)
+        of_loads = np.outer([0, 1, 0], (4 * v[self.equations.constant_current_nodes]) ** -0.25)
         return np.hstack([of_branches, of_loads])
 
     @cached_property
@@ -82,9 +68,9 @@ class Linearisation:
         """The rows xi_P of every remainder, then the rows xi_Q."""
         P, Q, v, _ = self.equations.feeder.blocks[:, self.remainder_node]
         a, b, c = self.xi_weights
-        xi_P, xi_Q = np.arange(2 * len(v)).reshape(2, -1)
-        entries = [(xi_P, P, a), (xi_P, v, b), (xi_Q, Q, a), (xi_Q, v, c)]
-        return sparse(entries, (2 * len(v), self.x.size))
+        columns = np.array([[P, v], [Q, v]]).transpose(0, 2, 1).ravel()
+        values = np.array([[a, b], [a, c]]).transpose(0, 2, 1).ravel()
+        return csr(values, columns, 2 * np.arange(2 * len(v) + 1), (2 * len(v), self.x.size))
 
     @cached_property
     def residual(self) -> Reals:

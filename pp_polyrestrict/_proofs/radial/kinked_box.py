@@ -30,10 +30,12 @@ from .box import ROUNDING, Box, demand_side, largest_remainder, largest_xi
 from .breaches import States
 from .outlines import Outline, outline_between, outline_over
 
-_SPARE = 0.05  # of each remainder's range. It approaches its fixed point from within, so it takes more to pass it
+_SPARE = 0.05  # of the range of each r. It approaches its fixed point from within, so it takes more to pass it
+_SPARE_OF_ETA = 0.15  # likewise. Each eta is of second order, so more costs little, and it saves a round
 _MAX_ROUNDS = 60
 _TRUSTED_ROUNDS = 4  # where a box grows without end, its outline after so many still says which slopes would serve
 _MOST_FACTORISATIONS = 5
+_FLAT_AFTER = 2  # failures. Flat lines give a wide box, but their remainders are bounded as the curves are
 _WORTH_NEW_SLOPES = 1.5  # times the remainders' ranges that the chords would give
 _SLIGHT = 1e-12  # in v. Remainders that move it by less are not worth new slopes either
 
@@ -43,6 +45,7 @@ class Enclosure(NamedTuple):
 
     anchor: KinkedLinearisation
     box: Box
+    outline: Outline  # over that box
 
 
 def with_bands(problem: Problem, box: SetpointBox) -> SetpointBox:
@@ -56,21 +59,30 @@ def enclose_kinked(anchor: KinkedLinearisation, setpoints: SetpointBox) -> Enclo
 
     Each kink's remainder is least for the slope of its chord over the box. So the box is found again while that helps.
     """
-    leverage = anchor.equations.kinks.leverage
     anchor = replace(anchor, chords=_first_slopes(anchor, setpoints))
     found = []
-    for _ in range(_MOST_FACTORISATIONS):
+    for attempt in range(1, _MOST_FACTORISATIONS + 1):
         box, outline = _grow(anchor, setpoints)
-        if box is not None:
-            found.append(Enclosure(anchor, box))
         if outline is None:
             break
-        present, least = (leverage @ np.subtract(*outline.remainders(s)[::-1]) for s in (anchor.slopes, outline.chords))
-        if present <= (1.0 if box is None else _WORTH_NEW_SLOPES) * least + (box is not None) * _SLIGHT:
+        slopes = outline.chords
+        if box is not None:
+            found.append(Enclosure(anchor, box, outline))
+            if _blur(anchor, outline, anchor.slopes) <= _WORTH_NEW_SLOPES * _blur(anchor, outline, slopes) + _SLIGHT:
+                break
+        elif not outline.passes_a_kink:
             break
-        anchor = replace(anchor, chords=outline.chords)
+        elif attempt == _FLAT_AFTER and not found:
+            slopes = np.where(np.arange(len(slopes)) < len(anchor.equations.kinks.droop_node), 0.0, slopes)
+        anchor = replace(anchor, chords=slopes)
     v = anchor.equations.feeder.blocks[2]
     return min(found, key=lambda enclosure: enclosure.box.radius[v].sum(), default=None)
+
+
+def _blur(anchor: KinkedLinearisation, outline: Outline, slopes: Reals) -> float:
+    """Roughly how far the kinks' remainders would move the voltages, for lines of these slopes."""
+    low, high = outline.remainders(slopes)
+    return float(anchor.equations.kinks.leverage @ (high - low))
 
 
 def _first_slopes(anchor: KinkedLinearisation, setpoints: SetpointBox) -> Reals:
@@ -133,7 +145,7 @@ def _grow(anchor: KinkedLinearisation, setpoints: SetpointBox) -> _Grown:
                 return _Grown(box, outline)
             padding = padding + ROUNDING * triangles.size(np.abs(centre) + box.radius)
         spare = _SPARE * (needed_r.high - needed_r.low) + least_r
-        h = np.maximum(h, needed_h * (1 + _SPARE) + least_h)
+        h = np.maximum(h, needed_h * (1 + _SPARE_OF_ETA) + least_h)
         r = Interval(np.minimum(r.low, needed_r.low - spare), np.maximum(r.high, needed_r.high + spare))
     return _Grown(None, early)
 
@@ -180,7 +192,7 @@ class _Triangles:
         L, U = self._factors
         order = anchor.elimination.order
         drift = np.abs(anchor.M @ box.centre + shift - box.centre)
-        error = abs(L @ U - anchor.elimination.system(anchor.M)) @ box.radius[order]
+        error = abs(L @ U - anchor.lu.system) @ box.radius[order]
         return bool(((drift + widening)[order] + error <= self._comparison @ box.radius[order]).all())
 
 

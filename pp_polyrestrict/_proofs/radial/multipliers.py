@@ -17,10 +17,10 @@ import numpy as np
 
 from ..._equations.radial.linearisation import KinkedLinearisation
 from ..._equations.radial.settling import aitken
-from ..._model.arrays import Indices, Reals, Sparse, row_of_entries, scaled, sparse, take
+from ..._model.arrays import Indices, Reals, Sparse, picking, row_of_entries, sparse, take
 from .box import demand_side
 from .breaches import Breaches
-from .outlines import Outline, Slopes, outline_over
+from .outlines import Outline, Slopes
 from .planes import CELLS, LinearBounds, Planes, Substitution
 
 _MAX_ROUNDS = 40  # of which a loop gain below 1 takes three or four
@@ -43,13 +43,11 @@ class KinkedSubstitution(Substitution):
     """The box must have the bands among its directions."""
 
     anchor: KinkedLinearisation
-
-    @cached_property
-    def outline(self) -> Outline:
-        return outline_over(self.anchor, self.box, self.states)
+    outline: Outline  # around that anchor, over the states
 
     def linear_bounds(self, breaches: Breaches) -> LinearBounds:
-        island = self._islands(breaches)
+        equations = self.anchor.equations
+        island = equations.feeder.tree.island * equations.rows_are_on_one_island  # or else all count as one
         own_island = island[breaches.node]
         order = own_island.argsort(kind="stable")
         column = np.empty(len(breaches), int)
@@ -61,13 +59,6 @@ class KinkedSubstitution(Substitution):
         for own in batch == np.arange(batch.max() + 1)[:, None]:
             found.highest[own], found.slopes[own] = _Batch(self, breaches[own], island, column[own]).bounds()
         return found
-
-    def _islands(self, breaches: Breaches) -> Indices:
-        """By node. If a row is on several islands, all count as one."""
-        island = self.anchor.equations.feeder.tree.island
-        rows = take(self.anchor.equations.C, breaches.row)
-        is_local = island[rows.indices % len(island)] == island[breaches.node][row_of_entries(rows)]
-        return island if is_local.all() else 0 * island
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +84,7 @@ class _Batch:
         for _ in range(_MAX_ROUNDS):
             multipliers = anchor.lu.solve_adjoint(self._weights(added))
             on_kinks = multipliers[kinks.rows]
-            shares = np.maximum(self._E_transposed @ multipliers, 0.0)
+            shares = np.maximum(anchor.equations.E_transposed @ multipliers, 0.0)
             own_shares = shares[self.breaches.node, self.column]
             shares[self.breaches.node, self.column] = 0.0
 
@@ -124,7 +115,9 @@ class _Batch:
 
     def _weights(self, added: _Weights) -> Reals:
         around = self.around
-        weights = self._rows + around.plane_weights @ added.shares + self._H_transposed @ added.tilts
+        weights = (
+            self._rows + around.plane_weights @ added.shares + around.anchor.equations.kinks.H_transposed @ added.tilts
+        )
         weights[around.arguments[:, self.breaches.node], self.column] += self._own_planes.slopes * added.own_shares
         return weights
 
@@ -152,12 +145,14 @@ class _Batch:
         """The centre and the radius, over the states, of those shares of the planes that were not added to the row."""
         around = self.around
         centre, radius = self._plane_ranges
+        over = self._over_remainders
         own_arguments = around.arguments[:, self.breaches.node]
         own = self._own_planes.slopes * own_shares
+        own_radius = (np.abs(own) * around.states.radius[own_arguments]).sum(axis=0)
         return np.array(
             [
-                self._own(centre @ shares) + (own * around.centre[own_arguments]).sum(axis=0),
-                self._own(radius @ np.abs(shares)) + (np.abs(own) * around.states.radius[own_arguments]).sum(axis=0),
+                self._own(over @ (centre * shares)) + (own * around.centre[own_arguments]).sum(axis=0),
+                self._own(over @ (radius * np.abs(shares))) + own_radius,
             ]
         )
 
@@ -194,7 +189,7 @@ class _Batch:
 
     def _adding_up(self, nodes: Indices) -> Sparse:
         """This adds up, over each island, values that belong to these nodes."""
-        return sparse([(self.island[nodes], np.arange(len(nodes)), 1.0)], (self._island_count, len(nodes)))
+        return picking(self.island[nodes], self._island_count).T
 
     @cached_property
     def _state_node(self) -> Indices:
@@ -237,24 +232,16 @@ class _Batch:
         return demand_side(self.around.anchor, self.around.box.origin)
 
     @cached_property
-    def _E_transposed(self) -> Sparse:
-        return self.around.anchor.E.T
-
-    @cached_property
-    def _H_transposed(self) -> Sparse:
-        return self.around.anchor.equations.kinks.H.T
-
-    @cached_property
     def _own_planes(self) -> Planes:
         return self.around.own_planes(self.breaches)
 
     @cached_property
-    def _plane_ranges(self) -> tuple[Sparse, Sparse]:
-        """These add up each island's planes at the centre of the states, and their radii."""
+    def _plane_ranges(self) -> tuple[Reals, Reals]:
+        """The centre and the radius of each plane over the states, without its intercept. Each is a column."""
         around = self.around
         centre = (around.planes.slopes * around.centre[around.arguments]).sum(axis=0)
         radius = (np.abs(around.planes.slopes) * around.states.radius[around.arguments]).sum(axis=0)
-        return scaled(self._over_remainders, columns=centre), scaled(self._over_remainders, columns=radius)
+        return centre[:, None], radius[:, None]
 
     @cached_property
     def _rows(self) -> Reals:

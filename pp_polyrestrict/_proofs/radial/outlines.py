@@ -25,6 +25,7 @@ class _Points(NamedTuple):
     arguments: Reals
     shapes: Reals
     error: Reals
+    passes_a_kink: bool
 
 
 class Slopes(NamedTuple):
@@ -44,6 +45,7 @@ class Outline:
     run: Reals  # kinks by points: the change in the argument
     rise: Reals
     blur: Interval
+    passes_a_kink: bool
 
     @cached_property
     def width(self) -> Reals:
@@ -109,7 +111,8 @@ def outline_between(anchor: KinkedLinearisation, box: SetpointBox, arguments: In
     if kinks.size_by_setpoints.nnz:
         product = _product_range(anchor, box, shape_change, points.error)
         blur = Interval(product.low - error, product.high + error)
-    return Outline(points.arguments - anchor.arguments[:, None], anchor.sizes[:, None] * shape_change, blur)
+    run = points.arguments - anchor.arguments[:, None]
+    return Outline(run, anchor.sizes[:, None] * shape_change, blur, points.passes_a_kink)
 
 
 def _curve_points(curve: Curve, vm: Interval, ratio: Reals) -> _Points:
@@ -124,13 +127,14 @@ def _curve_points(curve: Curve, vm: Interval, ratio: Reals) -> _Points:
     arguments[:, 1::2] = roots[:, :-1] * roots[:, 1:]
     shapes = np.repeat(curve(corners), 2, axis=1)[:, :-1]
     shapes[:, 1::2] = (shapes[:, :-1:2] + shapes[:, 2::2]) / 2
-    return _Points(arguments, shapes, np.full(len(ratio), error))
+    return _Points(arguments, shapes, np.full(len(ratio), error), corners.shape[1] > 2)
 
 
 def _ramp_points(arguments: Interval, ramp: np.ufunc) -> _Points:
     """Those of max(s, 0) or min(s, 0)."""
     corners = np.array([arguments.low, np.clip(0.0, *arguments), arguments.high]).T
-    return _Points(corners, ramp(corners, 0.0), np.zeros(len(corners)))
+    passes_zero = bool((arguments.low * arguments.high < 0).any())
+    return _Points(corners, ramp(corners, 0.0), np.zeros(len(corners)), passes_zero)
 
 
 def _stacked(parts: list[_Points]) -> _Points:
@@ -140,6 +144,7 @@ def _stacked(parts: list[_Points]) -> _Points:
         np.concatenate([part.arguments.take(places, axis=1, mode="clip") for part in parts]),
         np.concatenate([part.shapes.take(places, axis=1, mode="clip") for part in parts]),
         np.concatenate([part.error for part in parts]),
+        any(part.passes_a_kink for part in parts),
     )
 
 

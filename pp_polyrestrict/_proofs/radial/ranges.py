@@ -173,13 +173,15 @@ class _KinkedRangeTest(_RangeTest):
 
     def _enclose(self) -> tuple[Linearisation, Box] | None:
         middle = self._linearise(self.box.middle)
-        return None if middle is None else enclose_kinked(cast(KinkedLinearisation, middle), self.box)
+        enclosure = None if middle is None else enclose_kinked(cast(KinkedLinearisation, middle), self.box)
+        return None if enclosure is None else (enclosure.anchor, enclosure.box)
 
     def _substitution(self, anchor: Linearisation, states: States) -> Substitution:
         """A tangent may be far from all the lines that the bound will need. A chord lies between them."""
         anchor = cast(KinkedLinearisation, anchor)
-        anchor = replace(anchor, chords=outline_over(anchor, self.box, states).chords)
-        return KinkedSubstitution(anchor, self.box, anchor.B @ self.box.directions, states)
+        outline = outline_over(anchor, self.box, states)
+        anchor = replace(anchor, chords=outline.chords)
+        return KinkedSubstitution(anchor, self.box, anchor.B @ self.box.directions, states, outline)
 
 
 def _corner_not_cleared(box: SetpointBox, highest: Reals, slopes: Reals) -> SetpointBox | None:

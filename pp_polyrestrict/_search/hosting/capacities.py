@@ -29,7 +29,8 @@ from .brackets import NO_LIMIT, NO_SOLUTION, NO_TIME, Brackets, Measured
 _CELLS = 60_000  # nodes times connections in one batch of power flows
 _LEAST_BATCH = 16
 _AT_THE_LIMIT = 0.999  # a power that its proof cuts to less than this share is ended by the proof, not by the limit
-_SHARES_OF_THE_EDGE = (0.999, 0.996)  # the first nearly always passes. After these, proofs bracket the power
+_FIRST_AT_AN_EDGE = 0.03  # of a typical size. A voltage does not rise past its limit and fall back below this
+_OF_THE_EDGE = 0.999  # a proof for whole bands nearly always passes at this share of what their worse edge allows
 
 _log = logging.getLogger(__name__)
 
@@ -85,6 +86,7 @@ class _Search:
         is_unlimited[is_unlimited] = [raises_no_limit(problem, demand) for demand in dense[is_unlimited]]
         limited = np.flatnonzero(~is_unlimited)
         brackets = self._bracket_by_power_flows(dense[limited], size[limited], ceiling[limited])
+        first_tries = self.base.formulation.points_with(dense[limited].T * (_OF_THE_EDGE * brackets.low), self.base)
 
         for k, demand in enumerate(dense):
             if is_unlimited[k]:
@@ -93,9 +95,10 @@ class _Search:
             own = brackets
             place = int(limited.searchsorted(k))
             if self._has_only_bands:
-                found = self._prove_at_edge(demand, float(own.low[place]), int(own.ended_by[place]))
-                if found is not None:
-                    yield found
+                power = float(_OF_THE_EDGE * own.low[place])
+                point = None if self.deadline.has_passed() else next(first_tries)
+                if certificate := self._certificate(point, demand, power):
+                    yield Capacity(certificate, int(own.ended_by[place]))
                     continue
             if problem.uncertain is not None:
                 own = self._bracket_by_proofs(demand, size[k], ceiling[k], guess=brackets.low[place])
@@ -142,7 +145,8 @@ class _Search:
             return Measured(edge.problem.limits.excess(y) + to_worst_case[:, None], solved)
 
         at_zero = self._excess_at_base if edge is self.base else edge.values + to_worst_case
-        brackets = Brackets(at_zero, size, ceiling, guess=most, enough=np.inf if most is None else most)
+        first_trial = _FIRST_AT_AN_EDGE * size * self._has_only_bands if most is None else most
+        brackets = Brackets(at_zero, size, ceiling, first_trial, enough=np.inf if most is None else most)
         brackets.close(measure, self.deadline)
         return brackets
 
@@ -177,19 +181,6 @@ class _Search:
         if found is None:
             return self._nothing(demand, NO_SOLUTION)
         return Capacity(found.value, ended_by if found.share > _AT_THE_LIMIT else NO_SOLUTION)
-
-    def _prove_at_edge(self, demand: Complexes, power: float, ended_by: int) -> Capacity | None:
-        """The capacity just below a power that keeps the limits at the bands' edges. None if that is not proved.
-
-        The proof for the whole of the bands is a little less tight than the power flows at their edges.
-        """
-        if self.deadline.has_passed() or power == 0:
-            return self._prove(demand, power, ended_by)
-        for share in _SHARES_OF_THE_EDGE:
-            point = self._power_flow(share * power * demand)
-            if certificate := self._certificate(point, demand, share * power):
-                return Capacity(certificate, ended_by)
-        return None
 
     def _certificate(self, point: Point | None, demand: Complexes, power: float) -> Certificate[Connection] | None:
         try:

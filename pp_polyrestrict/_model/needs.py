@@ -58,6 +58,10 @@ class NeededEnergy(Coupling):
     def delivered(self, u: Reals) -> Reals:
         return self.sums @ u
 
+    def has_any(self, of_entries: Mask) -> Mask:
+        """Find the needs that have a power among these entries of u."""
+        return self.sums @ of_entries > 0
+
     @cached_property
     def attainable(self) -> Reals:
         """What each need wants, or less if its load's own limits allow no more."""
@@ -101,7 +105,7 @@ class NeededEnergy(Coupling):
     def linearised(self, u: Reals) -> Block:
         """Return the rows of those needs that have a power to choose."""
         delivered = self.delivered(u)
-        has_choice = self.delivered(self.units.upper > self.units.lower) > 0
+        has_choice = self.has_any(self.units.upper > self.units.lower)
         exact = np.flatnonzero(has_choice & (self.least >= self.wanted))
         ranged = np.flatnonzero(has_choice & (self.least < self.wanted))
         sums = take(self.sums, ranged)

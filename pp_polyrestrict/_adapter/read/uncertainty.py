@@ -45,7 +45,7 @@ def with_uncertainty(reading: Reading, uncertainty: Uncertainty) -> Reading:
 
 def with_regulators_bands(reading: Reading, of_slacks: Reals | None) -> Reals | None:
     """The slacks' `voltage_radius`, by cases, together with the bands that the reading's problem has already."""
-    present = reading.problem.uncertain and reading.problem.uncertain.voltage_radius
+    present = None if reading.problem.uncertain is None else reading.problem.uncertain.voltage_radius
     if present is None:
         return of_slacks
     return present[:, None] if of_slacks is None else np.where(of_slacks > 0, of_slacks, present[:, None])

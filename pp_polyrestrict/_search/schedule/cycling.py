@@ -22,6 +22,9 @@ from .shortage import try_from
 
 _LEVELS = 201  # of energy, at which the least cost of the remaining steps is known. It is interpolated in between
 _MOST_ROUNDS = 4  # the prices move with the plan, so other directions may then be better
+# Where only the net's limits make a price negative, cycling mostly gains far less than that price promises. It is then
+# tried only if it could gain this share of the value of all that the storage takes and gives.
+_LEAST_GAIN = 0.01
 
 _log = logging.getLogger(__name__)
 
@@ -69,12 +72,16 @@ def _proposals(energy: StoredEnergy, point: Point, prices: Prices, negligible: f
     Prices suit a limit that other units can relieve, and ranges one that holds the storage itself.
     """
     with_limits = _tariff(energy, point, prices)
-    yield from _new_directions(energy, point, with_limits, negligible)
-    if prices.rows.sum() <= negligible:
+    if prices.rows.sum() <= negligible:  # no limit binds
+        yield from _new_directions(energy, point, with_limits, negligible)
         return
     without_limits = _tariff(energy, point, replace(prices, rows=np.zeros(len(prices.rows))))
     if _waste_pays(energy, without_limits, negligible).any():
+        yield from _new_directions(energy, point, with_limits, negligible)
         yield from _new_directions(_within_the_net(energy, point), point, without_limits, negligible)
+    else:
+        turnover = np.abs(with_limits.charging * point.u[energy.entries]).sum(axis=0)
+        yield from _new_directions(energy, point, with_limits, np.maximum(negligible, _LEAST_GAIN * turnover))
 
 
 def _within_the_net(energy: StoredEnergy, point: Point) -> StoredEnergy:
@@ -98,7 +105,7 @@ def _within_the_net(energy: StoredEnergy, point: Point) -> StoredEnergy:
     return replace(energy, units=replace(energy.units, lower=lower, upper=upper))
 
 
-def _waste_pays(energy: StoredEnergy, tariff: _Tariff, negligible: float) -> Mask:
+def _waste_pays(energy: StoredEnergy, tariff: _Tariff, negligible: Reals | float) -> Mask:
     """Find where charging and discharging at once would pay, for each storage that could gain enough by that."""
     lower, upper = energy.power_range
     round_trip = energy.storage.efficiency**2
@@ -107,7 +114,9 @@ def _waste_pays(energy: StoredEnergy, tariff: _Tariff, negligible: float) -> Mas
     return (gain > 0) & (most_gain > negligible)
 
 
-def _new_directions(energy: StoredEnergy, point: Point, tariff: _Tariff, negligible: float) -> Iterator[Indices]:
+def _new_directions(
+    energy: StoredEnergy, point: Point, tariff: _Tariff, negligible: Reals | float
+) -> Iterator[Indices]:
     """Yield the best direction for each step in which waste would pay, unless the point has them all already."""
     pays = _waste_pays(energy, tariff, negligible)
     direction = np.full(pays.shape, EITHER)

@@ -25,7 +25,7 @@ from ..start import NoFeasiblePoint
 # A share is held this much below its largest, relative to it. At the very largest the plans would have no interior,
 # and no step could aim inside the limits.
 _EASING = 1e-4
-_SAME_SHARE = 5e-5  # relative. The search does not tell shares apart that differ by less
+_SAME_SHARE = 5e-5  # the search does not tell shares apart that differ by less
 _OUT_OF_BUDGET = (StopReason.MAX_ITERATIONS, StopReason.TIME_LIMIT)
 _FINISHED = (StopReason.CONVERGED, StopReason.NOTHING_TO_CONTROL)
 

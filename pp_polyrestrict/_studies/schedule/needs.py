@@ -44,10 +44,10 @@ def shortage_findings(steps: Steps, plan: Point, is_settled: bool) -> Iterator[F
         rows = rows[np.argsort(np.round(delivered[rows] / needed.wanted[rows], 3), kind="stable")]
         return tuple(
             f"{table.name(k)} (row {table.given.index[k]}: {steps.mwh(delivered[k]):.6g} of {table.e_mwh[k]:.6g} MWh)"
-            for k in rows
+            for k in rows.tolist()
         )
 
-    is_supplied = needed.delivered(needed.units.acts) > 0
+    is_supplied = needed.has_any(needed.units.acts)
     has_its_most = delivered >= (1 - _AT_OWN_LIMIT) * needed.attainable
     for text, which in (
         (_BY_THE_NET if is_settled else _CUT_SHORT, is_short & is_supplied & ~has_its_most),

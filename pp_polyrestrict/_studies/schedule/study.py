@@ -82,9 +82,9 @@ def schedule(
             under way and the cross-check still finish.
         cross_check_every: Also hold every so many steps against `pp.runpp`: 1 for all, 0 for none.
         progress: Show a progress bar.
-        uncertainty: As for `runopp`. A share is taken of each step's own powers.
+        uncertainty: As for `runopp`. A share or a band is taken around each step's own powers and voltages.
         three_phase: Keep the limits on every phase, as `runopp_3ph` does.
-        pandapower_keywords: As for `runopp`.
+        pandapower_keywords: As for `runopp`, such as `run_control`.
 
     Raises:
         InfeasibleError: No schedule was found. It names the step, the limit, and the storage that falls short.

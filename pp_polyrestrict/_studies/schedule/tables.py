@@ -58,17 +58,17 @@ def _long_table(steps: Steps, plan: Point, tables: dict[str, pd.DataFrame]) -> p
     first = steps.readings[0]
     units = setpoint_index(first)
     places = unit_places(first, units)
-    long = places.iloc[np.tile(np.arange(len(units)), len(steps))].reset_index(drop=True)
-    long.insert(0, "step", steps.labels.to_flat_index().repeat(len(units)))
+    long = {"step": steps.labels.to_flat_index().repeat(len(units))}
+    long |= {name: np.tile(values, len(steps)) for name, values in places.items()}
     for name in power_tables(first):
         values = tables[name].to_numpy()
         if not np.isnan(values).all() or (name in ("p_mw", "q_mvar") and not len(units)):
             long[name] = values.ravel()
-    if places.et.isin(("gen", "ext_grid")).any():  # these are set by their voltage
+    if np.isin(places["et"], ("gen", "ext_grid")).any():  # these are set by their voltage
         long["vm_pu"] = np.concatenate(
             [setpoint_columns(first, steps.y_at(t, plan))["vm_pu"] for t in range(len(steps))]
         )
-    return long
+    return pd.DataFrame(long)
 
 
 def _exchange(steps: Steps, plan: Point) -> pd.DataFrame:

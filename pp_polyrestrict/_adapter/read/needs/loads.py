@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...._model.arrays import Mask, Reals
+from ...._model.arrays import Mask, Reals, sum_at
 from ...._model.needs import Needs
 from ..columns import Columns, limit_names
 from ..profiles import Profiles
@@ -65,4 +65,4 @@ def energy_of_needs(readings: Sequence[Reading], table: NeedTable, step_h: float
 
 def _sums(needs: Needs, powers: Reals) -> Reals:
     """Each need's sum of these powers, which are by time step and unit."""
-    return np.bincount(needs.need, powers[needs.step, needs.unit], len(needs.wanted))
+    return sum_at(needs.need, powers[needs.step, needs.unit], len(needs.wanted))

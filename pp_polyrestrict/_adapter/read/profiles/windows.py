@@ -54,6 +54,7 @@ class Timeline:
         value = number(label)
         if value is not None and np.isinf(value):
             return int(np.sign(value)) * _BEYOND_ANY_TIME
+        found: float | None
         if self._times is not None:
             found = None if value is not None else self._nanoseconds(label)
         elif self._numbers is not None:
@@ -106,6 +107,7 @@ def _as_time(label: Any) -> pd.Timestamp | None:
     """Text is read as the profiles' own is, so that a day is never taken for a month."""
     if isinstance(label, pd.Period):
         return label.to_timestamp()
+    attempts: list[tuple[Any, str | None]]
     if isinstance(label, str):
         attempts = [(label.strip(), written) for written in TIME_FORMATS]
     else:

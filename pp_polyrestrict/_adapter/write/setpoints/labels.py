@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ...._model.arrays import Indices
+from ...._model.arrays import Array, Indices
 from ...check.schema import TABLES
 from ...read.reading import Reading
 from .cells import column_names
@@ -33,20 +33,21 @@ def entry_labels(reading: Reading, entries: Indices) -> list[Label]:
     return list(zip(et[entries].tolist(), element[entries].tolist(), column[entries].tolist(), strict=True))
 
 
-def unit_places(reading: Reading, index: pd.MultiIndex) -> pd.DataFrame:
+def unit_places(reading: Reading, index: pd.MultiIndex) -> dict[str, Array]:
     """The `et`, `element`, `name` and `bus` of each row of a set-point table. A DC line has its from bus."""
     columns = reading.columns
-    places = index.to_frame(index=False)
+    ets = index.get_level_values(0).to_numpy(object)
+    elements = index.get_level_values(1).to_numpy(np.int64)
     names = np.full(len(index), None, object)
     buses = np.zeros(len(index), np.int64)
-    for et in places.et.unique():
-        own = (places.et == et).to_numpy()
-        rows = columns.index(et).get_indexer(places.element[own])
+    for et in set(ets):
+        own = ets == et
+        rows = columns.index(et).get_indexer(elements[own])
         given = reading.source.as_given[et]
         if "name" in given:
             names[own] = given["name"].to_numpy(object)[rows]
         buses[own] = columns(et, TABLES[et].buses[0])[rows]
-    return places.assign(name=names, bus=buses)
+    return {"et": ets, "element": elements, "name": names, "bus": buses}
 
 
 def node_buses(reading: Reading, nodes: Indices) -> list[tuple[str, int]]:

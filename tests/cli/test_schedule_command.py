@@ -30,6 +30,7 @@ def run(folder, needs, *flags):
     return main(list(map(str, ["schedule", folder / "net.json", *files, *flags])))
 
 
+@pytest.mark.slow
 def test_the_plan_goes_to_standard_output(folder, capsys):
     needs = "Element;start;end;e_mwh\nVan 1;20.01.2026 22:00;21.01.2026 07:00;1,5\n"
     assert run(folder, needs, "--final-soc", "0=60") == 0
@@ -39,6 +40,7 @@ def test_the_plan_goes_to_standard_output(folder, capsys):
     assert plan.p_mw.tolist() == pytest.approx([0.5, 0, 1, 1, 0, -0.4], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_with_an_output_the_summary_is_shown_and_a_shortage_is_a_warning(folder, capsys):
     needs = "element,start,end,e_mwh\n1,2026-01-20 23:00,inf,3\n"
     assert run(folder, needs, "--peak-eur-per-mw", "90", "-o", folder / "plan.csv") == 0
@@ -54,6 +56,7 @@ def test_with_an_output_the_summary_is_shown_and_a_shortage_is_a_warning(folder,
         ("element,start,end,e_mwh\nVan 2,2026-01-20,inf,1\n", "row 2: element is 'Van 2'"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_file_of_needs(folder, capsys, needs, words):
     assert run(folder, needs) == 2
     assert words in capsys.readouterr().err

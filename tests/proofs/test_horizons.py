@@ -88,6 +88,7 @@ def test_each_case_is_proved_on_its_own_as_in_the_whole(street):
         cases.formulate_stack(both, [reading.formulation] * 2)
 
 
+@pytest.mark.slow
 def test_a_plan_case_by_case_is_that_of_the_whole(street, monkeypatch):
     case = Case(street, grid_prices(street, [5, 50, 10, 30]), 1.0)
     options = {

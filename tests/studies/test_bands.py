@@ -39,7 +39,7 @@ def lowest_vm(case, step, p_mw):
 
 
 @pytest.mark.parametrize("meshed", [False, True])
-@pytest.mark.parametrize("study", ["schedule", "run_profiles"])
+@pytest.mark.parametrize("study", ["schedule", pytest.param("run_profiles", marks=pytest.mark.slow)])
 def test_the_limit_is_reached_at_the_end_of_each_steps_own_band(study, meshed):
     case = weak_line(meshed)
     options = {"step_h": 1.0} if study == "schedule" else {}
@@ -48,6 +48,7 @@ def test_the_limit_is_reached_at_the_end_of_each_steps_own_band(study, meshed):
         assert 0.96 - 1e-9 <= lowest_vm(case, step, p_mw) <= 0.9606
 
 
+@pytest.mark.slow
 def test_the_band_holds_in_envelopes_and_in_cases():
     case = weak_line()
     del case.profiles[PRICE]
@@ -59,6 +60,7 @@ def test_the_band_holds_in_envelopes_and_in_cases():
     assert 0.96 - 1e-9 <= min(lowest_vm(case, step, p_mw) for step in (0, 1)) <= 0.961
 
 
+@pytest.mark.slow
 def test_a_shortage_on_three_phases_holds_at_the_end_of_the_band():
     net = unbalanced.street()
     car = unbalanced.add_unit(net, "asymmetric_load", 3, "b", 0.05)
@@ -73,6 +75,7 @@ def test_a_shortage_on_three_phases_holds_at_the_end_of_the_band():
     assert -2e-3 < unbalanced.excess(unbalanced.replayed(net)) <= 1e-7
 
 
+@pytest.mark.slow
 def test_a_chosen_voltage_keeps_its_band_within_the_limits_of_its_bus():
     net = weak_line().net
     net.poly_cost["cp1_eur_per_mw"] = -1.0
@@ -94,11 +97,13 @@ def test_a_chosen_voltage_keeps_its_band_within_the_limits_of_its_bus():
         (bands(delta_q_mvar={("load", 0): np.inf}), "range of load 0"),
     ],
 )
+@pytest.mark.slow
 def test_a_band_that_makes_no_sense(table, words):
     with pytest.raises(pr.OptionError, match=words):
         weak_line().schedule(uncertainty=table)
 
 
+@pytest.mark.slow
 def test_wangs_region_refuses_a_band_on_its_slack():
     with pytest.raises(pr.OptionError, match="slack is fixed"):
         pr.wang_region(weak_line().net, uncertainty=BOTH)

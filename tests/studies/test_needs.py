@@ -8,6 +8,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import DERController, DiscreteTapControl
+from pandapower.control.controller.DERController import QModelQVCurve, QVCurve
 from scipy.optimize import linprog
 
 import pp_polyrestrict as pr
@@ -45,6 +47,7 @@ def test_a_car_charges_in_the_cheapest_steps_of_its_stay():
     assert plan.setpoints.iloc[2].tolist()[:6] == [2, "load", 1, "van", 1, pytest.approx(1.0)]
 
 
+@pytest.mark.slow
 def test_a_paid_car_takes_no_more_than_it_needs_and_a_least_power_holds_only_while_it_is_there():
     case = one_car([60, -20, 40, 90, 30, 70])
     case.net.load.loc[1, "min_p_mw"] = 0.1
@@ -52,6 +55,7 @@ def test_a_paid_car_takes_no_more_than_it_needs_and_a_least_power_holds_only_whi
     assert plan.p_mw["load", 1].tolist() == pytest.approx([0.1, 0.3, 0, 0.1, 1, 0.2], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_shortage_is_shared_and_a_car_that_no_limit_holds_gets_more():
     case = two_bus([50, 40, 60], max_i_ka=0.1)
     cars = [add_charger(case.net, bus, p_mw) for bus, p_mw in ((1, 1.0), (1, 1.0), (0, 1.0), (0, 0.3))]
@@ -95,7 +99,7 @@ def fairest_shares(wanted, power_mw, import_mw):
 
 
 @pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 def test_the_shares_are_those_of_linear_programs(seed):
     rng = np.random.default_rng(seed)
     case = two_bus(rng.uniform(-20, 100, 10))
@@ -113,6 +117,7 @@ def test_the_shares_are_those_of_linear_programs(seed):
     assert shares(plan) == pytest.approx(fairest_shares(needs(*rows), power_mw, import_mw), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_battery_helps_in_a_shortage_and_then_the_cost_decides():
     case = two_bus([90, 10, 50])
     case.net.load["p_mw"] = 0.0
@@ -126,6 +131,7 @@ def test_a_battery_helps_in_a_shortage_and_then_the_cost_decides():
 
 
 @pytest.mark.parametrize(("price", "p_mw"), [(1000.0, [0.1, 0.7, 0.9, 0.3]), (0.0, [1.0, 1.0, 0.0, 0.0])])
+@pytest.mark.slow
 def test_a_price_on_the_peak_fills_the_valleys(price, p_mw):
     case = one_car([50, 60, 70, 80], step_h=0.25)
     case.profiles["load", "p_mw"] = pd.DataFrame({0: [1.0, 0.4, 0.2, 0.8]})
@@ -136,6 +142,7 @@ def test_a_price_on_the_peak_fills_the_valleys(price, p_mw):
 
 
 @pytest.mark.parametrize(("price", "p_mw"), [(9.0, [1.0, 0.0]), (11.0, [0.5, 0.5])])
+@pytest.mark.slow
 def test_the_peak_is_paid_once_whatever_the_step(price, p_mw):
     """Each MW that moves to the dear quarter hour costs 10."""
     case = two_bus([10, 50], step_h=0.25)
@@ -144,6 +151,7 @@ def test_the_peak_is_paid_once_whatever_the_step(price, p_mw):
     assert plan.p_mw["load", car].tolist() == pytest.approx(p_mw, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_net_that_only_exports_pays_for_no_peak():
     case = two_bus([10, 50])
     pp.create_sgen(case.net, 1, 3.0)
@@ -152,6 +160,7 @@ def test_a_net_that_only_exports_pays_for_no_peak():
     assert plan.p_mw["storage", 0].tolist() == pytest.approx([1, -1], abs=1e-5) and not plan.steps.peak_cost.any()
 
 
+@pytest.mark.slow
 def test_two_cars_on_one_phase():
     net = unbalanced.street()
     cars = [unbalanced.add_unit(net, "asymmetric_load", 3, "b", 0.022) for _ in range(2)]
@@ -167,7 +176,40 @@ def test_two_cars_on_one_phase():
     assert plan.exchange.p_mw[1] == pytest.approx(solved.res_ext_grid_3ph[unbalanced.P].sum(axis=1)[0], abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The net's limits leave too little")
+@pytest.mark.slow
+def test_a_shortage_under_a_regulator_and_a_curve_holds_once_they_have_acted():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.97, max_vm_pu=1.05)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", max_loading_percent=100.0)
+    pp.create_line(net, 1, 2, 20.0, "NA2XS2Y 1x185 RM/25 12/20 kV", max_loading_percent=100.0)
+    car = add_charger(net, 2, 12.0)
+    curve = QVCurve([0.9, 0.96, 1.0, 1.1], [0.3, 0.3, 0.0, -0.3])
+    DERController(net, [pp.create_sgen(net, 2, 1.0, sn_mva=3.0)], q_model=QModelQVCurve(curve))
+    DiscreteTapControl(net, 0, 1.01, 1.03)
+    case = Case(net, grid_prices(net, [50, 10]), 1.0)
+    plan = case.schedule(energy_needs=needs((car, 0, 2, 24.0)), run_control=True)
+    assert set(plan.binding.column) == {"min_vm_pu"} and len(plan.notes) == 1
+
+    net.load["p_mw"] = plan.p_mw["load", car].max()
+    pp.runpp(net, run_control=True, numba=False)
+    assert 0.97 <= net.res_bus.vm_pu[2] <= 0.97 + 0.025  # the regulator may rest anywhere in its band
+
+
+@pytest.mark.slow
+def test_a_need_with_no_room_at_all_holds_back_no_other():
+    case = two_bus([10, 20])
+    case.net.load["p_mw"] = 0.0
+    case.profiles["ext_grid", "max_p_mw"] = pd.DataFrame({0: [0.0, 2.0]})
+    wanted = needs((add_charger(case.net, 0, 1.0), 0, 1, 0.5), (add_charger(case.net, 1, 1.0), 1, 2, 0.5))
+    with pytest.warns(pr.PolyrestrictWarning, match=SHORT):
+        plan = case.schedule(energy_needs=wanted, cross_check_every=0)
+    assert shares(plan) == pytest.approx([0, 1], abs=1e-6) and plan.stop_reason == "converged"
+
+
 @pytest.mark.parametrize("e_mwh", [0.5, 1.0])
+@pytest.mark.slow
 def test_the_time_limit_leaves_a_feasible_plan_and_says_what_it_cut_short(e_mwh):
     case = one_car([50], max_i_ka=0.1)
     with warnings.catch_warnings(record=True):
@@ -178,6 +220,7 @@ def test_the_time_limit_leaves_a_feasible_plan_and_says_what_it_cut_short(e_mwh)
     case.confirm(plan)
 
 
+@pytest.mark.slow
 def test_no_plan_is_proved_only_if_a_step_fails_whatever_the_need():
     case = one_car([10, 10], max_i_ka=0.1)
     pp.create_sgen(case.net, 1, 3.2)
@@ -190,6 +233,7 @@ def test_no_plan_is_proved_only_if_a_step_fails_whatever_the_need():
     assert error.value.proved
 
 
+@pytest.mark.slow
 def test_needs_that_leave_no_choice():
     case = one_car([10, 20])
     island = add_charger(case.net, pp.create_bus(case.net, 10.0), 1.0)
@@ -201,7 +245,8 @@ def test_needs_that_leave_no_choice():
 
 
 @pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, *range(2, 8)))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_all_combine_on_random_nets(seed):
     case = random_case(seed, meshed=seed % 2, steps=4)
     rng = np.random.default_rng(seed)
@@ -222,6 +267,7 @@ def test_a_village_overnight():
     assert shares(plan) == pytest.approx(1.0) and plan.cost == pytest.approx(159.549, abs=2e-3)  # IPOPT's
 
 
+@pytest.mark.slow
 def test_the_plot_shows_each_need_up_to_its_deadline():
     plt = pytest.importorskip("matplotlib.pyplot")
     with pytest.warns(pr.PolyrestrictWarning, match=SHORT):

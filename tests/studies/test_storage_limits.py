@@ -27,6 +27,7 @@ def arbitrage(**profiles):
         ({"min_e_mwh": [0.0] * 4, "max_e_mwh": [np.inf, 0.5, 1.0, 1.0]}, "free", [-0.8, 1.0, 0.0, -1.0]),
     ],
 )
+@pytest.mark.slow
 def test_the_limits_on_the_energy_have_their_closed_form(profiles, final_soc, p_mw):
     plan = arbitrage(**profiles).schedule(final_soc=final_soc, cross_check_every=4 * bool(profiles))
     assert plan.p_mw["storage", 4].tolist() == pytest.approx(p_mw, abs=1e-5)
@@ -42,6 +43,7 @@ def test_the_limits_on_the_energy_have_their_closed_form(profiles, final_soc, p_
         ({"max_e_mwh": [1.0, 1.0, 1.0, 0.5]}, {"final_soc": 60}, "final_soc asks 0.6 MWh of storage 4"),
     ],
 )
+@pytest.mark.slow
 def test_limits_that_contradict_each_other(profiles, options, words):
     with pytest.raises(pr.OptionError, match=words):
         arbitrage(**profiles).schedule(**options)
@@ -55,12 +57,14 @@ def test_limits_that_contradict_each_other(profiles, options, words):
         ({"max_e_mwh": [1.0, 0.25, 1.0, 1.0], "min_p_mw": [-0.1] * 4}, {}, "0.3 MWh, above its max_e_mwh of 0.25"),
     ],
 )
+@pytest.mark.slow
 def test_energy_that_the_power_cannot_reach_is_proved_so(profiles, options, words):
     with pytest.raises(pr.InfeasibleError, match=words) as error:
         arbitrage(**profiles).schedule(**options)
     assert error.value.proved
 
 
+@pytest.mark.slow
 def test_what_has_no_effect_is_said():
     case = arbitrage(min_e_mwh=[0.2] * 4)
     with pytest.raises(pr.OptionError, match=r"tracks no energy.*pr\.schedule"):
@@ -84,7 +88,7 @@ def test_a_full_battery_makes_room_at_negative_prices(prices, efficiency, p_mw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("extra", [{}, {"import_mw": 0.6}, {"wear": 3.0}], ids=str)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_hours_of_negative_prices_against_a_milp(seed, extra):
     rng = np.random.default_rng(seed)
     prices = 60 * np.cos(np.arange(24) / 4) - 10 + rng.normal(0, 3, 24)

@@ -45,9 +45,9 @@ def _serve_needs(horizon: Horizon, starts: Starts, budget: Budget, tolerance: fl
     if not needs.attainable.any():
         return Plan(optimise_from(starts, budget, tolerance), needs.least)
 
-    # Mostly there is enough for all, and then nothing has to be shared out.
+    # Mostly there is enough for all, and then nothing has to be shared out. What that try caches goes with its copy.
     full = starts.idle(horizon.promising(needs.attainable))
-    if full is not None and (run := try_from(full, replace(budget), tolerance)) is not None:
+    if full is not None and (run := try_from(replace(full), replace(budget), tolerance)) is not None:
         return Plan(run, needs.attainable)
 
     rationing = share_out(horizon, starts if full is None else chain([full], starts), budget, tolerance)

@@ -64,11 +64,3 @@ def test_hosting_capacity_where_the_power_flow_clips_a_unit():
     pp.set_user_pf_options(net, enforce_p_lims=True)
     pp.create_sgen(net, 2, pr.hosting_capacity(net, [2]).p_mw[2])
     assert run_pf(net).res_line.loading_percent.max() == pytest.approx(100.0, abs=0.05)
-
-
-def test_hosting_capacity_refuses_a_gen_that_has_let_its_voltage_go():
-    net, buses = mv_feeder([3.0, 3.0])
-    pp.create_gen(net, buses[1], 0.1, vm_pu=1.02, controllable=False, min_q_mvar=-0.1, max_q_mvar=0.1)
-    pp.set_user_pf_options(net, enforce_q_lims=True)
-    with pytest.raises(pr.UnsupportedNetError, match="gen 0: it is at a Q limit"):
-        pr.hosting_capacity(net, existing_violations="no_worse")

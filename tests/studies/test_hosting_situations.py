@@ -13,6 +13,7 @@ from pp_polyrestrict._model.rules import Rules
 from pp_polyrestrict._studies.hosting.brief import Brief
 
 from ..support import unbalanced
+from ..support.pitfalls import set_shares
 from ..support.planning import Planner, three_cases, two_feeders
 from ..support.random_nets import RANDOM_NETS
 
@@ -192,9 +193,10 @@ def test_an_overload_that_nothing_limits_is_found_in_an_outage_that_ends_nothing
         assert pr.hosting_capacity(net, [1], **options).outage.item() is None
 
 
-def test_a_gen_at_its_q_limit_in_one_case_is_refused_by_that_case():
+def test_a_gen_that_must_keep_its_q_limit_and_is_at_it_in_one_case_is_refused_by_that_case():
     net = two_feeders()
     pp.create_gen(net, 4, 0.5, 1.01, min_q_mvar=-5.0, max_q_mvar=5.0)
+    set_shares(net, pp.create_load(net, 4, 0.01), const_z=50.0)
     with pytest.raises(pr.UnsupportedNetError, match="gen 0 in case noon"):
         pr.hosting_capacity(net, [3], cases=three_cases(), enforce_q_lims=True, **NO_WORSE)
 

@@ -28,6 +28,7 @@ from .read.positions import MOST_COMBINATIONS, Positions, no_positions, read_pos
 from .read.profiles import Profiles, has_times, read_profiles, step_findings, step_length_h
 from .read.reading import Purpose, Reading, Source, read_net
 from .read.situations.outages import Outage
+from .read.situations.steps import read_steps
 from .read.storage import FinalSoc, read_storage, schedule_findings
 from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
@@ -134,6 +135,7 @@ __all__ = [
     "read_profiles",
     "read_q_model",
     "read_situations",
+    "read_steps",
     "read_storage",
     "read_switches",
     "schedule_findings",

@@ -20,6 +20,7 @@ from .polytopes.polytope import Polytope
 from .ranges import prove_range
 from .regions import Member, SafePolytope, bytes_to_build, polytope_around
 from .series.claims import ConnectionsInSeries, DispatchInSeries
+from .series.steps import DispatchInSteps, StepFlows
 from .setpoint_box import SetpointBox
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "CostBound",
     "Dispatch",
     "DispatchInSeries",
+    "DispatchInSteps",
     "Member",
     "NoDispatch",
     "NotProved",
@@ -37,6 +39,7 @@ __all__ = [
     "Range",
     "SafePolytope",
     "SetpointBox",
+    "StepFlows",
     "UnlimitedConnection",
     "UnreachableEnergy",
     "bytes_to_build",

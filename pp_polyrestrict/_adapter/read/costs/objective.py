@@ -14,7 +14,7 @@ from .prices import PriceList, intercepts
 
 def read_cost(prices: PriceList, powers: Powers, units: Units, refusals: list[str]) -> Cost:
     at = powers.at
-    C, offset = _priced_powers(prices, powers)
+    C, offset = priced_powers(prices, powers)
     refusals += _constant_current_loads(prices, powers, offset)
     refusals += _droops(prices, powers)
 
@@ -36,7 +36,7 @@ def read_cost(prices: PriceList, powers: Powers, units: Units, refusals: list[st
     return Cost(take(C, kept), offset[kept], c1[kept], c2[kept], float(constant), _lines(prices, kept))
 
 
-def _priced_powers(prices: PriceList, powers: Powers) -> tuple[Sparse, Reals]:
+def priced_powers(prices: PriceList, powers: Powers) -> tuple[Sparse, Reals]:
     """The power of each term is C y + offset."""
     width = powers.at.size
     blocks = [sparse([], (0, width))]

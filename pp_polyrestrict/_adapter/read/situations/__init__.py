@@ -8,4 +8,5 @@
 | `renumbering` | Its readings, where the outage cuts nothing off                  |
 | `grouping`    | Which cases have the same limit rows, and so make up one series  |
 | `arrays`      | The demand and the held voltages of many cases at once           |
+| `steps`       | The same for time steps, with the units' ranges and the prices   |
 """

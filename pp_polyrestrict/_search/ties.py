@@ -56,7 +56,7 @@ def _is_seen_by_prices(point: Point, prices: Prices | None, negligible: float) -
     by_demand, by_held_voltage = point.sensitivities(lagrangian_gradient(point, prices))
     by_port = np.abs(units.demand.data * by_demand[row_of_entries(units.demand)])
     slopes = sum_at(units.demand.indices, by_port, len(point.u))
-    slopes += sum_at(units.layout.held, np.abs(by_held_voltage), len(point.u))
+    slopes += sum_at(np.append(units.layout.held, units.layout.targets), np.abs(by_held_voltage), len(point.u))
     # At its optimum a voltage has no slope. It still moves the losses, which are priced if the power at its port is.
     by_exchange = np.abs(by_demand[problem.network.held]) * problem.quantity_scale[problem.quantities.Q]
     changes = slopes * problem.unit_scale + sum_at(units.layout.held, by_exchange, len(point.u))

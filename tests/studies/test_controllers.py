@@ -28,6 +28,7 @@ from ..support.controlled import (
     substation,
     with_plant,
 )
+from ..support.pitfalls import plant
 
 slow = pytest.mark.slow
 
@@ -110,6 +111,22 @@ def test_a_curve_beyond_the_q_limits_is_warned_of():
     controlled_plant(net, 4, 6.0, q_of_u(), min_q_mvar=0.0, max_q_mvar=0.0)
     with pytest.warns(pr.PolyrestrictWarning, match="The Q of sgen 0 follows its DERController"):
         assert pr.runopp(net, run_control=True).setpoints.q_mvar.item() == pytest.approx(-0.33 * 6.0)
+
+
+@slow
+def test_a_limit_inside_a_band_is_blamed_on_it():
+    net = regulated()
+    net.bus.at[1, "max_vm_pu"] = 1.03
+    with pytest.raises(pr.InfeasibleError, match=r"regulators' bands, bus 1 is at 1\.04 pu"):
+        pr.runopp(net, run_control=True)
+
+
+@slow
+def test_a_free_q_with_no_price_is_settled_beside_a_regulator():
+    net = regulated()
+    plant(net, 2, 0.5, -1.0, min_q_mvar=-0.3, max_q_mvar=0.3)
+    net.sgen.at[0, "max_p_mw"] = 1.0
+    assert pr.runopp(net, run_control=True).cost == pytest.approx(-1.5)
 
 
 @slow

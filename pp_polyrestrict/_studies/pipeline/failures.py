@@ -36,7 +36,6 @@ _NO_PROOF = (
     "the power flow was solved, but that solution could not be proved. Look for a branch with almost no impedance, "
     "and for loads near the most that the net can carry."
 )
-_NO_PROOF_FOR_ALL = "a power flow could not be proved to exist for all the uncertain powers. Narrow `uncertainty`."
 _PART_OF_A_RAY = 1e-3  # of its largest entry. Smaller ones are the solver's error
 
 
@@ -123,15 +122,34 @@ def infeasible(
     return InfeasibleError(lead + text, setpoint_table(reading, y), violations, proved=len(certificates) > 0)
 
 
+class Ranges(NamedTuple):
+    name: str
+    cure: str  # for when they are too wide
+
+
+def uncertain_ranges(problem: Problem) -> Ranges | None:
+    """What an error calls the ranges for which a problem's limits must hold, if it has any."""
+    uncertain = problem.uncertain
+    if uncertain is None:
+        return None
+    if not problem.network.regulators:
+        return Ranges("the uncertain powers", "Narrow `uncertainty`.")
+    if uncertain.radius.any() or problem.voltage_spread[problem.units.layout.held].any():
+        return Ranges("the uncertain powers and the regulators' bands", "Narrow `uncertainty`, or the bands.")
+    return Ranges("the voltages in the regulators' bands", "Narrow the bands.")
+
+
 def _what_is_wrong(reading: Reading, point: Point, broken: pd.DataFrame) -> str:
     """This goes on from the lead, for a point whose power flow is solved."""
-    is_uncertain = point.problem.uncertain is not None
+    ranges = uncertain_ranges(point.problem)
     if not has_solution(point):
-        cause = _NO_PROOF_FOR_ALL if is_uncertain else _NO_PROOF
+        cause = (
+            f"a power flow could not be proved to exist for all {ranges.name}. {ranges.cure}" if ranges else _NO_PROOF
+        )
         return f", {cause}" + (f" Besides, {_broken_limits(reading, broken)}" if len(broken) else "")
     if not len(broken):
         return ", the net's own limits hold, but not a condition that ties the set-points together."
-    worst_case = ", in the worst case of the uncertain powers" if is_uncertain else ""
+    worst_case = f", in the worst case of {ranges.name}" if ranges else ""
     return f"{worst_case}, {_broken_limits(reading, broken)}"
 
 

@@ -133,7 +133,7 @@ def wang_region(
     check_number("delta", delta, below=1.0)
     study = Study("wang_region", pandapower_keywords, delta=delta, around=around, uncertainty=uncertainty)
     reading = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"), chosen="")
-    if reading.problem.voltage_spread.any():
+    if reading.problem.voltage_spread.any() and not reading.problem.has_controllers:  # those are refused below
         raise OptionError("uncertainty has a band on a voltage, but Wang's slack is fixed. Use pr.restriction.")
     tables = TableReader(reading)
     model = paper_model(reading)

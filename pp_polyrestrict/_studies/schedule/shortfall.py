@@ -15,7 +15,7 @@ from ..._model.limits import TOLERANCE
 from ..._model.problem import Unbounded
 from ..._proofs import UnreachableEnergy, estimated_excess
 from ..._search.start import NoFeasiblePoint, feasible_start
-from ..pipeline.failures import certificate_if_proved, explained
+from ..pipeline.failures import certificate_if_proved, explained, uncertain_ranges
 from .steps import Steps
 
 _AT_LIMIT = 1e-4  # a storage within this share of its capacity, or of its range of power, is at that limit
@@ -108,7 +108,8 @@ def _not_proved(steps: Steps, nearest: Point) -> InfeasibleError:
         voltages = reading.problem.network.phase_voltages(steps.voltages_at(t, nearest))
         lowest_vm.append(np.abs(voltages).min())
     t = int(np.argmin(lowest_vm))
-    cure = "Tighter voltage limits help." if nearest.problem.uncertain is None else "Narrow `uncertainty`."
+    ranges = uncertain_ranges(nearest.problem)
+    cure = ranges.cure if ranges else "Tighter voltage limits help."
     text = (
         f"{_NOT_FOUND}: a power flow within the limits was found for every step, but it could not be proved. "
         f"The voltage is lowest at time step {steps.labels[t]}, with {lowest_vm[t]:.3g} pu. {cure}"
@@ -151,7 +152,8 @@ def _infeasible(steps: Steps, nearest: Point) -> InfeasibleError:
     y = steps.y_at(t, nearest)
     excess = _known_excess(nearest)[steps.limit_rows_at(t)]
     broken = limit_table(reading.problem.limits, np.flatnonzero(excess > TOLERANCE), excess, y=y)
-    worst_case = "" if reading.problem.uncertain is None else " in the worst case of the uncertain powers,"
+    ranges = uncertain_ranges(reading.problem)
+    worst_case = f" in the worst case of {ranges.name}," if ranges else ""
     sentences = [
         "No schedule within the limits was found, though one may exist.",
         f"At best, at time step {steps.labels[t]},{worst_case} {describe(broken)}",

@@ -1,6 +1,7 @@
 """Answers with `run_control=True`, judged by pandapower's own controllers from several starting taps."""
 
 import copy
+import io
 import itertools
 import pickle
 
@@ -12,7 +13,9 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.controller.DERController import DERController
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._adapter.check.controllers import taps
 from pp_polyrestrict._adapter.write.crosscheck import controllers
+from pp_polyrestrict._cli import main
 
 from ..support.controlled import (
     Q_MODELS,
@@ -203,6 +206,32 @@ def test_cases_outages_and_uncertainty_together():
         there.load["scaling"] = 0.8
         assert_holds(dispatched(there, p_mw), ["tap_min"])
         assert_holds(with_plant(there, 3, capacity), ["tap_min"])
+
+
+@slow
+def test_a_negative_power_in_a_later_case_is_refused():
+    cases = {("sgen", "p_mw"): pd.DataFrame({1: [0.1, 0.2, -0.1]})}
+    with pytest.raises(pr.UnsupportedNetError, match=r"In case 2, sgen 1: .* no negative power"):
+        pr.hosting_capacity(with_neighbours(), [3], cases=cases, run_control=True)
+
+
+@slow
+def test_the_cross_check_notices_a_band_that_is_read_wrongly(monkeypatch):
+    net = substation()
+    ContinuousTapControl(net, 0, 1.03)
+    monkeypatch.setattr(taps, "_bands", lambda controller, count: np.array([[1.0], [1.002]]))
+    with pytest.raises(pr.CrossCheckError, match=r"controller 0 \(ContinuousTapControl\) is not at rest"):
+        pr.hosting_capacity(net, [4], run_control=True)
+
+
+@slow
+def test_the_command_line_takes_the_option(tmp_path, capsys):
+    net = substation()
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    main(["hosting", str(tmp_path / "net.json"), "--buses", "4", "--run-control"])
+    p_mw = pd.read_csv(io.StringIO(capsys.readouterr().out)).p_mw.item()
+    assert 0 <= assert_holds(with_plant(net, 4, p_mw)) < 0.015
 
 
 @slow

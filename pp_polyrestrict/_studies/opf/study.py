@@ -109,7 +109,8 @@ def runopp(
         executor: A `concurrent.futures.Executor`, on which the answer is proved in the cases and outages.
         progress: Show a progress bar, which counts the steps and gives the cost so far.
         pandapower_keywords: Any keyword of `pp.runopp`. Those that change the physics are honoured, and those that
-            only steer its solver have no effect.
+            only steer its solver have no effect. With `run_control=True`, the answer holds once the net's own
+            controllers have acted.
 
     Raises:
         InfeasibleError: No set-points within the limits were found.

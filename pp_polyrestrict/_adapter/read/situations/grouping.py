@@ -54,6 +54,8 @@ def alike_steps(source: Source, profiles: Profiles, holds_q: bool) -> list[Indic
     for key, (rows, values) in profiles.values.items():
         if key[0] != "poly_cost":  # a case has no cost
             parts.append(values[:, ~moves_only_arrays(source, key, holds_q)[rows]])
+        if key[1] == "p_mw":  # a reading refuses a negative power under a controller
+            parts.append(values[:, source.columns.is_follower(key[0])[rows]] < 0)
     return equal_rows(np.hstack(parts))
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import ControllerNotConverged
+from pandapower.control import DiscreteTapControl
 from pandapower.control.controller.DERController import DERController
 
 from ...._model.arrays import Reals
 from ... import private
-from ...check.controllers import copy_as
+from ...check.controllers import by_element, copy_as
 from ...check.values import numbers
 from ...read.reading import Reading
 from .comparison import AGREEMENT_PU
@@ -64,13 +65,21 @@ def restless_regulators(reading: Reading, solved: pp.pandapowerNet) -> Iterator[
     objects = {each.name: each.controller for each in source.control.listed}
     for members in source.regulation.members:
         for control in (source.regulation.controls[member] for member in members):
-            low_pu = control.low_pu - AGREEMENT_PU
-            high_pu = control.high_pu + AGREEMENT_PU
-            band = {"vm_lower_pu": low_pu, "vm_upper_pu": high_pu}
-            if not control.is_stepping:
-                band = {"vm_set_pu": 2 / (1 / low_pu + 1 / high_pu), "tol": (high_pu - low_pu) / (high_pu + low_pu)}
-            whole = objects[control.controller]
-            alone = copy_as(type(whole), whole, element_index=control.label, **{"tol": 0.0, **band})
+            alone = _eased_for(objects[control.controller], control.label)
             alone.initialize_control(solved)
             if not alone.is_converged(solved):
                 yield control.controller
+
+
+def _eased_for(controller: Any, label: int) -> Any:
+    """A copy of a tap controller for one of its transformers, with a band that is a little wider."""
+    labels = np.atleast_1d(controller.element_index).tolist()
+
+    def own(setting: str) -> float:
+        return float(by_element(controller, setting, len(labels))[labels.index(label)])
+
+    if isinstance(controller, DiscreteTapControl):
+        band = {"vm_lower_pu": own("vm_lower_pu") - AGREEMENT_PU, "vm_upper_pu": own("vm_upper_pu") + AGREEMENT_PU}
+    else:
+        band = {"vm_set_pu": own("vm_set_pu"), "tol": own("tol") + AGREEMENT_PU}
+    return copy_as(type(controller), controller, element_index=label, **band)

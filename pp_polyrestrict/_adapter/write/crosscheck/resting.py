@@ -33,7 +33,7 @@ Taps = Literal["nearest", "present", "middle"]
 _MOST_RUNS = 3  # the Q that `apply` writes is where the next run starts, and can lead it to another rest
 _AT_END = 1e-9  # of a step. pandapower takes a tap to be at its end only if the two are equal
 _UNSETTLED = (
-    f"pp.runpp(net, run_control=True) does not bring the controllers to rest within {MOST_ROUNDS} rounds, so the "
+    f"The control loop of pp.runpp does not bring the controllers to rest within {MOST_ROUNDS} rounds, so the "
     "results are those of a rest that it does not reach. Raise the damping_coef of a DERController with a steep "
     "curve, and take a controller out of service if its elements are unsupplied or its tap does nothing."
 )

@@ -107,10 +107,14 @@ def test_only_a_contraction_has_slopes():
     assert solve_contraction(1.1 * swap, right, np.ones(2)) is None
 
 
+@pytest.mark.parametrize("depth", [0, 1])
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 @pytest.mark.parametrize("name", ["resistance", "near_collapse", "gen"])
-def test_a_maximum_between_the_corners_is_not_missed(name, sign):
-    """A tilt moves the maximum of the last phasor that changes through the box, ahead of that of its quadratic."""
+def test_a_maximum_between_the_corners_is_not_missed(name, sign, depth):
+    """A tilt moves the maximum of the last phasor that changes through the box, ahead of that of its quadratic.
+
+    At a depth of 1 the box counts as a face, and is halved.
+    """
     case = Expanded(*BOXES[name], levels=41)
     phasor = 1 if name != "gen" else len(case.phasors.which) - 1
     values = sign * np.array([solution.phasors[phasor].real for solution in case.solutions])
@@ -122,7 +126,7 @@ def test_a_maximum_between_the_corners_is_not_missed(name, sign):
     functions = LinearFunctions(
         np.arange(len(tilts)), sp.csr_matrix(on_phasors), sp.csr_matrix(tilts[:, None]), 1e-6 - highest
     )
-    assert (bound_functions(case.phasors, functions) >= 1e-6 - ROUNDING).all()
+    assert (bound_functions(case.phasors, functions, depth) >= 1e-6 - ROUNDING).all()
 
 
 @pytest.mark.parametrize("name", BOXES)

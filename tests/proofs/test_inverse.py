@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pp_polyrestrict._proofs import has_solution, is_feasible
-from pp_polyrestrict._proofs.nodal import batches
+from pp_polyrestrict._proofs import SetpointBox, has_solution, is_feasible, prove_range
+from pp_polyrestrict._proofs.nodal import batches, inverse, response
 from pp_polyrestrict._proofs.nodal.discs import enclose
 from pp_polyrestrict._proofs.nodal.inverse import (
     comparison_bound,
+    grouped_bound,
     inverse_row_sums,
     residual_bound,
     with_exact_reactive_rows,
@@ -20,6 +21,7 @@ BOUNDS = {
     "comparison": comparison_bound,
     "reactive_rows": lambda jacobian: with_exact_reactive_rows(jacobian, comparison_bound(jacobian)),
     "residual": residual_bound,
+    "grouped": grouped_bound,
 }
 TOYS = {
     "ring": BOXES["ring"][0],
@@ -31,13 +33,14 @@ TOYS = {
 
 @pytest.mark.parametrize("bound", BOUNDS)
 @pytest.mark.parametrize("name", TOYS)
-def test_each_bound_is_above_the_dense_inverse(name, bound):
+def test_each_bound_is_above_the_dense_inverse(name, bound, monkeypatch):
+    monkeypatch.setattr(inverse, "_GROUPS", 2)
     toy = TOYS[name]
     jacobian = toy.formulation.power_flow(toy.u()).jacobian
-    inverse = np.abs(np.linalg.inv(jacobian.matrix().toarray()))
+    dense = np.abs(np.linalg.inv(jacobian.matrix().toarray()))
     times_inverse = BOUNDS[bound](jacobian)
     for g in (*np.eye(jacobian.size), np.random.default_rng(0).random(jacobian.size)):
-        assert (times_inverse(g) >= inverse @ g * (1 - 1e-9) - 1e-12).all()
+        assert (times_inverse(g) >= dense @ g * (1 - 1e-9) - 1e-12).all()
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -91,3 +94,14 @@ def test_a_mesh_on_which_the_factors_fail_is_proved_by_the_residual():
     for margin in (1e-8, -1e-8):
         limited = with_limits(toy.formulation, voltages, voltages @ point.y + margin)
         assert is_feasible(point.under(limited.problem)) == (margin > 0)
+
+
+def test_a_range_on_such_a_mesh_is_proved_without_dense_matrices(monkeypatch):
+    monkeypatch.setattr(response, "_MOST_CELLS", 0)
+    toy = lattice(4, 150, (0.1, 1.5), gen_every=3)
+    moves = toy.moves([{300: 1e-3}])
+    ends = [toy.formulation.power_flow(toy.u() + moves @ [t]).y for t in (-1.0, 1.0)]
+    voltage = sp.eye(1, len(ends[0]), 300)
+    box = SetpointBox(toy.u(), moves, -np.ones(1), np.ones(1))
+    excess = prove_range(with_limits(toy.formulation, voltage, max(y[300] for y in ends)), box)
+    assert 0 <= excess < abs(ends[0] - ends[1])[300]

@@ -26,6 +26,7 @@ _MOST_FACES = (32, 4, 2, 0)  # that one expansion hands on, by depth
 _WORK = 8_000_000  # ports times unknowns, over those faces. On a large net the corners have to do
 _MOST_CORNERS = 32
 _MOST_CORNER_LOSS = 2.0  # times the error that a corner is to replace, which may in truth be as far below 0
+_DOMINANT = 0.6  # the least share of one entry in the slopes' error, for which a face is halved
 _LEAST_FIXED = 0.1  # a face is tried if its fixed entries have this share of a function's slope error
 _LEAST_SHARED = 0.6  # of what could be fixed for each function is still fixed on a face that several share
 
@@ -85,20 +86,37 @@ def _bound_by_slopes(phasors: Phasors, models: QuadraticModels, depth: int) -> R
 
 
 def bound_on_faces(phasors: Phasors, models: QuadraticModels, slope_error: Reals, depth: int) -> Reals:
-    """(W1) Where |slope| > its radius + its error, the true function too has its maximum at that end."""
+    """(W1) Where |slope| > its radius + its error, the true function too has its maximum at that end.
+
+    A face on which no more is fixed is halved, if one entry causes most of its error.
+    """
     response = phasors.response
     affordable_faces = _WORK // (len(response.port_numbers) * response.jacobian.size)
+    most_faces = min(_MOST_FACES[depth], affordable_faces)
     ends = _worst_faces(models, slope_error).t
     bounds = np.full(len(models), np.inf)
-    for shared in islice(_shared_faces(ends, slope_error), min(_MOST_FACES[depth], affordable_faces)):
-        t = models.whole_t(shared.t)
-        functions = models.functions[shared.members].on_face(t)
-        used = np.unique(functions.on_phasors.indices)
-        on_face = _phasors_on_face(phasors, t, used)
-        if on_face is not None:
-            functions = replace(functions, on_phasors=functions.on_phasors[:, used])
-            bounds[shared.members] = bound_functions(on_face, functions, depth + 1)
+    for shared in islice(_shared_faces(ends, slope_error), most_faces):
+        functions = models.functions[shared.members]
+        bounds[shared.members] = _bound_on_part(phasors, functions, models.whole_t(shared.t), depth)
+
+    # The whole box is halved by `ranges`, which can also choose another frame.
+    left = np.flatnonzero(np.isinf(bounds))
+    shares = slope_error[left].sum(axis=0)
+    if depth and most_faces and shares.max(initial=0.0) > _DOMINANT * shares.sum():
+        middle = 0.5 * (np.arange(len(shares)) == shares.argmax())
+        halves = [_bound_on_part(phasors, models.functions[left], models.whole_t(t), depth) for t in (-middle, middle)]
+        bounds[left] = np.maximum(*halves)
     return bounds
+
+
+def _bound_on_part(phasors: Phasors, functions: LinearFunctions, t: Reals, depth: int) -> Reals:
+    """The bounds on the part of the box within 1 - |t| of t, from its own expansion. inf if it has none."""
+    functions = functions.on_face(t)
+    used = np.unique(functions.on_phasors.indices)
+    on_face = _phasors_on_face(phasors, t, used)
+    if on_face is None:
+        return np.full(len(functions.group), np.inf)
+    return bound_functions(on_face, replace(functions, on_phasors=functions.on_phasors[:, used]), depth + 1)
 
 
 def bound_from_corners(phasors: Phasors, models: QuadraticModels, slope_error: Reals) -> Reals:

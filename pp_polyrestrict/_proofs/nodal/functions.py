@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, take
+from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, scaled, take
 from .expansion import Expansion
 from .interval import Interval
 from .quadratics import Quadratics, upper_bounds, worst_faces
@@ -60,9 +60,10 @@ class LinearFunctions:
         )
 
     def on_face(self, t: Reals) -> "LinearFunctions":
-        """The same functions, of the entries that are 0 in t. The others are fixed as t has them."""
-        free = np.flatnonzero(t == 0)
-        return replace(self, on_t=self.on_t[:, free], constant=self.constant + self.on_t @ t)
+        """The same functions on the part of the box within 1 - |t| of t, of the entries that are not fixed there."""
+        half_width = 1 - np.abs(t)
+        on_t = scaled(self.on_t, columns=half_width)[:, np.flatnonzero(half_width)]
+        return replace(self, on_t=on_t, constant=self.constant + self.on_t @ t)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Bounds on |J^-1| g, for a vector g >= 0. The inequalities (I1) and (I2) are in docs/method-nodal.md."""
+"""Bounds on |J^-1| g, for a vector g >= 0. The inequalities (I1) to (I3) are in docs/method-nodal.md."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -17,6 +17,8 @@ InverseBound: TypeAlias = Callable[[Reals], Reals]
 _EPSILON = float(np.finfo(float).eps)  # twice the largest relative error of one operation
 _EXTRA_OPERATIONS = 8  # covers the complex products, the moduli and the subtraction beside a sum's additions
 _MOST_RESIDUAL = 0.5  # any number below 1 would do. This one keeps 1 - theta clear of cancellation
+_GROUPS = 400  # of columns, for each kind of row. More are tighter, and take more memory
+_LOOSE = 10.0  # a bound is loose if it is so many times what one right side really brings about
 
 
 def comparison_bound(jacobian: Jacobian) -> InverseBound:
@@ -61,6 +63,32 @@ def with_exact_reactive_rows(jacobian: Jacobian, rough_bound: InverseBound) -> I
         return radius
 
     return bound
+
+
+def is_loose(jacobian: Jacobian, bound: InverseBound) -> bool:
+    """Whether a bound on the voltages lies far above their response to the same current into every node."""
+    circuit = jacobian.circuit
+    right = jacobian.right_side(np.ones(circuit.windings.width))
+    voltage = circuit.unknowns.voltage
+    return not bound(right)[voltage].max() <= _LOOSE * np.abs(jacobian.solve_rows(right + 0j)[voltage]).max()
+
+
+def grouped_bound(jacobian: Jacobian) -> InverseBound:
+    """(I3) |J^-1| g is at most the sum, over groups of columns, of their largest moduli times their sum of g.
+
+    Neighbouring nodes have like columns, so this is nearly tight. It takes one solve for each unknown.
+    """
+    rows = jacobian.rows
+    conjugate = np.setdiff1d(rows.conjugate_balance, rows.balance)
+    others = np.setdiff1d(np.arange(jacobian.size), np.append(rows.balance, conjugate))
+    kinds = [kind for kind in (np.unique(rows.balance), conjugate, others) if len(kind)]
+    groups = [group for kind in kinds for group in np.array_split(kind, min(_GROUPS, len(kind)))]
+
+    largest = np.empty((len(groups), jacobian.size))
+    for k, group in enumerate(groups):
+        unit_vectors = (np.arange(jacobian.size)[:, None] == group).astype(complex)
+        largest[k] = np.abs(jacobian.solve_rows(unit_vectors)).max(axis=1)
+    return lambda g: np.array([g[group].sum() for group in groups]) @ largest
 
 
 def residual_bound(jacobian: Jacobian) -> InverseBound | None:

@@ -16,7 +16,7 @@ from ..setpoint_box import SetpointBox
 from .box import box_around, directions_of
 from .disc_limits import excess_over
 from .discs import enclose
-from .inverse import comparison_bound, residual_bound, with_exact_reactive_rows
+from .inverse import comparison_bound, grouped_bound, is_loose, residual_bound, with_exact_reactive_rows
 from .range_limits import limits_over
 from .ranges import prove_box
 from .response import Response, response_of
@@ -48,8 +48,10 @@ def _is_undecided(point: NodalPoint, excess: Reals) -> bool:
 
 def _prove_by_expansion(point: NodalPoint, is_sharp: bool) -> Reals | None:
     response = _response_around(point)
-    if response is None or not response.is_affordable:
+    if response is None:
         return None
+    if not response.is_affordable:
+        return _prove_by_tight_discs(point)
     limits = limits_over(response)
     if limits is None:
         return None
@@ -65,7 +67,10 @@ def prove_range(formulation: Nodal, box: SetpointBox, hints: Sequence[Point]) ->
     response = _response_around(middle, moves)
     if response is None:
         return None
-    return prove_box(response) if response.is_affordable else prove_range_by_discs(middle, moves)
+    if response.is_affordable:
+        return prove_box(response)
+    excess = prove_range_by_discs(middle, moves)
+    return _prove_by_tight_discs(middle, moves) if excess is None else excess
 
 
 def _prove_certain_point(point: NodalPoint) -> Reals | None:
@@ -87,6 +92,15 @@ def prove_range_by_discs(middle: NodalPoint, moves: Sparse | None = None) -> Rea
         return None
     inverse_bound = with_exact_reactive_rows(jacobian, comparison_bound(jacobian))
     discs = enclose(middle, directions_of(middle.problem, moves), inverse_bound)
+    return None if discs is None else excess_over(discs)
+
+
+def _prove_by_tight_discs(middle: NodalPoint, moves: Sparse | None = None) -> Reals | None:
+    """The discs with the dear bound on the inverse. It is only tried where the cheap one may be what has failed."""
+    jacobian = middle.jacobian
+    if jacobian.is_singular or not is_loose(jacobian, comparison_bound(jacobian)):
+        return None
+    discs = enclose(middle, directions_of(middle.problem, moves), grouped_bound(jacobian))
     return None if discs is None else excess_over(discs)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
-from .boxes import Probes, halves, highest_corners
-from .tangents import Tangents
+from .boxes import Probes, halves, highest_corners, offsets
+from .tangents import EXTREMES, Tangents
 
 _MOST_NEW_PROBES = 8  # of one ascent. Each costs a power flow for each step length, and one more
 _CELLS = 400_000  # probes times quantities. A missing probe only costs a little width, so large nets get few
@@ -24,6 +24,21 @@ def ascend(model: Tangents, tangents: Indices, watched: Indices) -> Tangents | N
     places = _line_search(model, promising)
     distinct = {place.tobytes(): k for k, place in enumerate(places)}
     return model.with_probes(Probes(places, model.row[promising]).subset(np.array([*distinct.values()])), watched)
+
+
+def climb_from_extremes(model: Tangents, rows: Indices, watched: Indices) -> Tangents | None:
+    """The model with the corners that these rows' slopes at either extreme point to. None if it has them all.
+
+    A convex row can have a second peak. A lower voltage limit has one where other feeders export so much that their
+    reactive losses pull it down, and no ascent from the corner of most import leads there.
+    """
+    at = np.repeat(np.arange(EXTREMES), len(rows))
+    rows = np.tile(rows, EXTREMES)
+    places = np.where(model.boxes.slopes(model.points, at, rows) > 0, np.inf, -np.inf)
+    known = np.vstack([model.offsets, offsets(model.widths, places)])
+    first = np.unique(known + 0.0, axis=0, return_index=True)[1] - len(model.points)  # the sum turns -0.0 into 0.0
+    new = first[first >= 0]
+    return model.with_probes(Probes(places, rows).subset(new), watched) if len(new) else None
 
 
 def _promising(model: Tangents, tangents: Indices) -> Indices:

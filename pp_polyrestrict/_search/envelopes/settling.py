@@ -13,7 +13,7 @@ import numpy as np
 from ..._model.arrays import Indices, Reals
 from ..._model.limits import TOLERANCE
 from ..deadline import Deadline
-from .ascent import ascend
+from .ascent import ascend, climb_from_extremes
 from .boxes import Boxes, Probes
 from .filling import FREE, Allocation
 from .origin import Origin
@@ -40,6 +40,7 @@ _UNDONE = 0.5  # a width oscillates if a round undoes this share of the change b
 _ROUNDS_TO_WAIT = 3  # for oscillating widths, where all others have settled
 _ASCENTS = 2  # in each round
 _MOST_ASCENTS = 6  # ... unless a tangent still breaks a limit that its probe does not
+_ROWS_TO_CLIMB = 2  # of those that fail a proof, so many are searched for a second peak
 _NEARLY_SIZED = 0.3  # in a box that still changes by more than this share, probes would be sought in vain
 
 _log = logging.getLogger(__name__)
@@ -125,6 +126,8 @@ class Settling:
         if is_stale.any():
             model = self._linearise(draft, watched) or model
         model = model.with_rows(watched)
+        worst = failed[np.argsort(-self.boxes.relative_excess(excess)[failed], kind="stable")[:_ROWS_TO_CLIMB]]
+        model = climb_from_extremes(model, worst, watched) or model
         for _ in range(_ASCENTS):
             model = ascend(model, np.flatnonzero(excess[model.row] > TOLERANCE), watched) or model
 

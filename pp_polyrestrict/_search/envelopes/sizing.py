@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._equations.interface import Point
 from ..._model.arrays import Reals
+from ..._model.limits import TOLERANCE
 from ..._model.stack import Stack
 from ..._proofs import Certificate, NotProved, Range, certify, within_limits
 from ..deadline import Deadline
@@ -76,6 +77,13 @@ class _Verdict(NamedTuple):
     @property
     def has_solutions(self) -> bool:
         return self.certificate is not None or self.excess is not None
+
+
+class _Failure(NamedTuple):
+    """A box that failed, at a share of the way from one that has passed to the ceiling."""
+
+    share: float
+    excess: Reals
 
 
 class _Trimmed(NamedTuple):
@@ -156,7 +164,7 @@ class _Sizing:
         if self.deadline.has_stopped:
             return self._prove_hastily(replace(draft, widths=_UNSETTLED_SHARE * draft.widths), model.points)
         verdict = self._prove(draft.widths, model.points)
-        ceiling = draft.widths  # the box worth approaching again, if the repairs go too far
+        ceiling = verdict  # the box worth approaching again, if the repairs go too far
 
         for repairs in range(_MAX_REPAIRS):
             if verdict.certificate is not None:
@@ -165,11 +173,10 @@ class _Sizing:
                 return self._prove_hastily(draft, model.points)
 
             if verdict.excess is None:
-                ceiling = self._cut_until_solvable(rule.rates, draft.widths)
-                rule = with_cuts(rule, draft.widths, ceiling)
-                ended_by = np.where(ceiling < draft.widths, NO_PROOF, draft.ended_by)
-                draft = replace(draft, widths=ceiling, ended_by=ended_by)
-                verdict = self._prove(draft.widths, model.points)
+                cut = self._cut_until_solvable(rule.rates, draft.widths)
+                rule = with_cuts(rule, draft.widths, cut)
+                draft = replace(draft, widths=cut, ended_by=np.where(cut < draft.widths, NO_PROOF, draft.ended_by))
+                ceiling = verdict = self._prove(draft.widths, model.points)
                 continue
 
             factor = _FIRST_MARGIN_FACTOR + _MARGIN_FACTOR_GROWTH * repairs**2
@@ -181,10 +188,10 @@ class _Sizing:
             else:
                 rule = with_cuts(rule, draft.widths, trimmed.draft.widths)
                 draft, verdict = trimmed
-                ceiling = draft.widths
+                ceiling = verdict
 
         if verdict.certificate is None:
-            verdict = _Verdict(np.zeros(len(ceiling)), self._certify_origin(), None)
+            verdict = _Verdict(np.zeros(len(draft.widths)), self._certify_origin(), None)
         verdict = self._approach(verdict, ceiling, model.points)
         assert verdict.certificate is not None
         is_short = (draft.ended_by == OWN_LIMIT) & (verdict.widths < self.origin.own_widths)
@@ -260,20 +267,29 @@ class _Sizing:
         ended_by = np.where(to_trim & (draft.ended_by < 0), row, draft.ended_by)
         return _Trimmed(replace(draft, widths=widths, ended_by=ended_by), verdict)
 
-    def _approach(self, passed: _Verdict, ceiling: Reals, hints: Sequence[Point]) -> _Verdict:
+    def _approach(self, passed: _Verdict, ceiling: _Verdict, hints: Sequence[Point]) -> _Verdict:
         """The largest box that bisection finds to pass, on the way from one that has passed to the ceiling."""
-        gap = np.maximum(ceiling - passed.widths, 0.0)
-        distance = np.max(gap / (reference_widths(ceiling) + _TINY))
-        if distance <= _CLOSE or gap.sum() <= _CLOSE_IN_SUM * ceiling.sum():
+        gap = np.maximum(ceiling.widths - passed.widths, 0.0)
+        distance = np.max(gap / (reference_widths(ceiling.widths) + _TINY))
+        if distance <= _CLOSE or gap.sum() <= _CLOSE_IN_SUM * ceiling.widths.sum():
             return passed
-        verdicts = {0.0: passed}
-
-        def passes(share: float) -> bool:
-            verdicts[share] = self._prove(passed.widths + share * gap, hints)
-            return verdicts[share].certificate is not None
-
-        bisections = int(np.log2(distance / _CLOSE)) + 2  # to less than half of what counts as close
-        return verdicts[self._bisect(passes, bisections)]
+        low = 0.0
+        failures = [] if ceiling.excess is None else [_Failure(1.0, ceiling.excess)]
+        high = 1.0
+        start = passed.widths
+        for _ in range(int(np.log2(distance / _CLOSE)) + 2):  # to less than half of what counts as close
+            high = min(high, _predict_failure(failures))
+            if (high - low) * distance <= _CLOSE / 2 or self.deadline.has_passed():
+                break
+            share = (low + high) / 2
+            verdict = self._prove(start + share * gap, hints)
+            if verdict.certificate is not None:
+                low = share
+                passed = verdict
+            else:
+                high = share
+                failures += [] if verdict.excess is None else [_Failure(share, verdict.excess)]
+        return passed
 
     def _bisect(self, holds: Callable[[float], bool], bisections: int) -> float:
         """The largest share below 1 that is found to hold, or else 0."""
@@ -288,6 +304,16 @@ class _Sizing:
             else:
                 high = middle
         return low
+
+
+def _predict_failure(failures: list[_Failure]) -> float:
+    """The least share at which a row would fail, by the secant through the last two failures, or else 1."""
+    if len(failures) < 2:
+        return 1.0
+    far, near = failures[-2:]
+    rows = (near.excess > TOLERANCE) & (far.excess > near.excess)
+    steps = near.excess[rows] / (far.excess[rows] - near.excess[rows])
+    return near.share - (far.share - near.share) * float(steps.max(initial=0.0))
 
 
 def _larger(first: Envelope, second: Envelope) -> Envelope:

@@ -10,6 +10,7 @@ def main() -> None:
         census,
         controllers,
         envelopes,
+        hard_envelopes,
         opf,
         positions,
         regions,
@@ -22,6 +23,7 @@ def main() -> None:
 
     every = (opf.standard, opf.meshes, opf.large, opf.scaling, opf.gaps, studies.hosting)
     every += (envelopes.envelopes, envelopes.mesh_envelopes, envelopes.large_envelopes, envelopes.envelope_profiles)
+    every += (hard_envelopes.envelope_growth, hard_envelopes.three_phase_envelope_steps)
     every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
     every += (schedule.needs, regions.regions, series.series, secure.secure, secure.secure_scaling)
     every += (controllers.controllers,)

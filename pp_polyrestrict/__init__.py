@@ -29,6 +29,7 @@ from ._studies.profiles.study import ProfileResult, run_profiles
 from ._studies.regions.region import Region
 from ._studies.regions.study import restriction
 from ._studies.regions.wang import WangRegion, wang_region
+from ._studies.resupply.study import resupply
 from ._studies.schedule.study import Schedule, schedule
 from ._studies.validate import Validation, validate
 
@@ -64,6 +65,7 @@ __all__ = [
     "networks",
     "operating_envelopes",
     "restriction",
+    "resupply",
     "run_profiles",
     "runopp",
     "runopp_3ph",

@@ -8,7 +8,18 @@ from .test_documents import ROOT, assert_reads_alike, pictures
 
 
 @pytest.mark.parametrize(
-    "name", ["opf", "regions", "positions", "cases", "hosting", "connection", "controllers", "architecture"]
+    "name",
+    [
+        "opf",
+        "regions",
+        "positions",
+        "cases",
+        "hosting",
+        "connection",
+        "controllers",
+        "architecture",
+        pytest.param("resupply", marks=pytest.mark.slow),
+    ],
 )
 def test_a_reference_page_shows_what_its_code_gives(name):
     examples = pictures["run_page"](ROOT / "docs" / f"{name}.md")

@@ -12,7 +12,7 @@ from .check.schema import BRANCH_TABLES, OUTAGE_TABLES, TABLES, TAP_TEXT, TEXT_C
 from .check.values import flag, is_empty, is_whole, number, numbers, plain_name, shown
 from .notes import Finding, announce, merged
 from .read.columns import power_names
-from .read.geometry import bus_links, bus_positions, distance_km
+from .read.geometry import branch_buses, bus_links, bus_positions, distance_km, tie_buses
 from .read.layout import element_index
 from .read.limits.voltage import held_voltage_limits
 from .read.needs import (
@@ -32,6 +32,7 @@ from .read.situations.steps import read_steps
 from .read.storage import FinalSoc, read_storage, schedule_findings
 from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
+from .resupply import SwitchableNet
 from .situations import Group, Situations, read_situations
 from .write.crosscheck import AGREEMENT_PU, Checked, NewCurve, cross_check
 from .write.exchange import grid_exchange
@@ -84,12 +85,14 @@ __all__ = [
     "Reading",
     "Situations",
     "Source",
+    "SwitchableNet",
     "Switches",
     "Uncertainty",
     "announce",
     "answer_findings",
     "apply_setpoints",
     "as_integers",
+    "branch_buses",
     "bus_links",
     "bus_positions",
     "bus_voltages",
@@ -151,6 +154,7 @@ __all__ = [
     "step_findings",
     "step_length_h",
     "table_entries",
+    "tie_buses",
     "unit_places",
     "unread_cells",
     "unsearched_findings",

@@ -1,7 +1,7 @@
 """Every case with every outage and with none, numbered, and read only on request."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -24,6 +24,7 @@ from .read.situations.emergency import EmergencyLimits, read_emergency_limits
 from .read.situations.grouping import alike_steps, equal_rows
 from .read.situations.outages import Outage, read_outages
 from .read.situations.severing import Severed, emergency_source, leaves_a_branch, sever
+from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .write.limits import labelled, limit_table
 
@@ -49,7 +50,7 @@ class Situations:
     uncertainty: float | pd.DataFrame | None = None
     holds_q: bool = False
     as_it_stands: bool = True
-    left_out: tuple[Outage, ...] = ()  # on three phases, those after which there is no network
+    left_out: tuple[Outage, ...] = ()  # named, but not studied: on three phases, those that leave no network
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The caches stay behind."""
@@ -187,6 +188,19 @@ class Situations:
         """The same situations, for the net at other positions."""
         return replace(self, base=replace(base, source=replace(base.source, columns=base.columns)))
 
+    def after(self, outages: Iterable[Outage]) -> "Situations":
+        """The same cases with these outages. What has been read for all outages alike is shared."""
+        outages = tuple(outages)
+        other = replace(self, outages=outages, left_out=() if outages else (*self.outages, *self.left_out))
+        vars(other).update({name: getattr(self, name) for name in ("switches", "emergency_source", "_alike_steps")})
+        return other
+
+    @cached_property
+    def switches(self) -> Switches:
+        switches = read_switches(self.base.source, always=True)
+        assert switches is not None
+        return switches
+
     @cached_property
     def _alike_steps(self) -> list[Indices]:
         return [] if self.profiles is None else alike_steps(self.base.source, self.profiles, self.holds_q)
@@ -212,7 +226,7 @@ class Situations:
             if severed is None:
                 reading = self._costless.at(self._replaced(step))
             elif severed.renumbering is None:
-                reading = severed.source.at(self.emergency.over(self._replaced(step)))
+                reading = severed.source.at(self.emergency_cells(step))
             else:
                 intact = self._in_emergency(step)
                 columns = severed.source.columns.replacing(intact.columns.replaced)
@@ -222,11 +236,15 @@ class Situations:
     def _replaced(self, step: int) -> dict[Key, Reals]:
         return {} if self.profiles is None or step < 0 else self.profiles.replacement(self.base.columns, step)
 
+    def emergency_cells(self, step: int) -> dict[Key, Reals]:
+        """The columns that a case replaces after an outage."""
+        return self.emergency.over(self._replaced(step))
+
     def _in_emergency(self, step: int) -> Reading:
         """A case of the intact net, with the limits that hold after an outage."""
         reading = self._emergency_readings.get(step)
         if reading is None:
-            reading = self._emergency_source.at(self.emergency.over(self._replaced(step)))
+            reading = self.emergency_source.at(self.emergency_cells(step))
             self._keep(self._emergency_readings, step, reading)
         return reading
 
@@ -234,7 +252,8 @@ class Situations:
         severed = self._severed_nets.get(outage)
         if severed is None:
             with _naming({"outage": self._outage_labels[outage]}):
-                severed = sever(self._emergency_source, self.outages[outage - 1])
+                own = self.outages[outage - 1]
+                severed = sever(self.emergency_source, own, self.switches if own.operated else None)
             self._keep(self._severed_nets, outage, severed)
         return severed
 
@@ -244,7 +263,8 @@ class Situations:
         return source if source.prices is None else replace(source, prices=None)
 
     @cached_property
-    def _emergency_source(self) -> Source:
+    def emergency_source(self) -> Source:
+        """The intact net with the limits that hold after an outage."""
         keys = () if self.profiles is None else self.profiles.values
         assumes_voltages = self.base.voltage.assumed and not any(column in VOLTAGE_LIMITS for _, column in keys)
         return emergency_source(self.base.source, self.emergency, assumes_voltages)
@@ -283,6 +303,10 @@ class Group:
     def reading(self) -> Reading:
         """That of the first. Where nothing is dispatched, its `present` is the u of the whole series."""
         return self.situations.reading(self.numbers[0])
+
+    @property
+    def outage(self) -> int:
+        return int(self.situations.outage_of(self.numbers[0]))
 
     @property
     def steps(self) -> Indices:

@@ -85,6 +85,10 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "BRANCHES",
         "help": "keep the limits after any one of these outages too: all, or such as line=3,4 trafo=0",
     },
+    "resupply": {
+        "action": "store_true",
+        "help": "operate the controllable switches after each outage, and keep each as well supplied as it is today",
+    },
     "shape": {
         "metavar": "CSV",
         "help": "the new unit's power in each case as a share of its size: FILE, or COLUMN=FILE",
@@ -175,14 +179,20 @@ _COMMANDS = (
     _Command(
         commands.hosting,
         "find how much can be connected at each bus, as CSV or GeoJSON",
-        ("buses", *_OF_A_NEW_UNIT, *_OF_EVERY_SEARCH),
+        ("buses", *_OF_A_NEW_UNIT, "resupply", *_OF_EVERY_SEARCH),
         _Output("OUT", "write a .csv file or a .geojson map here, not CSV to standard output"),
     ),
     _Command(
         commands.connection,
         "answer one request to connect: its firm size, and what the size that is asked for would lose",
-        ("bus", "p_mw", "step_h", *_OF_A_NEW_UNIT, *_OF_EVERY_SEARCH),
+        ("bus", "p_mw", "step_h", *_OF_A_NEW_UNIT, "resupply", *_OF_EVERY_SEARCH),
         _Output("OUT.csv", "write the power that is allowed in each case here"),
+    ),
+    _Command(
+        commands.resupply,
+        "find the switches to close and to open after each outage, as CSV",
+        _OF_EVERY_SEARCH,
+        _CSV_OUTPUT,
     ),
     _Command(
         commands.schedule,

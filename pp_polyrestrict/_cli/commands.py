@@ -95,6 +95,17 @@ def schedule(source: Path, output: Path | None = None, progress: bool = False, *
     return table if output is None else report.paragraphs(repr(replace(plan, notes=())), table)
 
 
+def resupply(source: Path, output: Path | None = None, **options: Any) -> str:
+    if output is not None:
+        files.check_writable(output, ".csv")
+    net = files.load(source)
+    with study_keywords(net, {"outages": ["all"], **options}) as keywords:
+        table = pr.resupply(net, **keywords)
+    for column in ("close", "open"):
+        table[column] = [" ".join(map(str, switches)) or None for switches in table[column]]
+    return _as_csv(table, output, net)
+
+
 def validate(source: Path, **options: Any) -> str:
     result = pr.validate(files.load(source), **options)
     return report.paragraphs(report.violations(result), report.agreement(result))

@@ -12,6 +12,7 @@ from ._flexibility import flexibility_area
 from ._hosting import hosting_capacity
 from ._profile import voltage_profile
 from ._region import region_slice
+from ._resupply import resupply
 from ._schedule import schedule
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "flexibility_area",
     "hosting_capacity",
     "region_slice",
+    "resupply",
     "schedule",
     "voltage_profile",
 ]

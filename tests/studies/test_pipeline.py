@@ -136,7 +136,7 @@ def test_the_reference_lists_the_options_of_each_study():
     for row in rows:
         common = [name.strip("`") for name, cell in zip(header, row, strict=True) if cell == "yes"]
         listed[row[0].strip("`")] = {*common, *re.findall(r"`(\w+)`", row[header.index("Its own options")])}
-    assert listed == {study.__name__: set(options_of(study)) for study in (*STUDIES, pr.runopp_3ph)}
+    assert listed == {study.__name__: set(options_of(study)) for study in (*STUDIES, pr.runopp_3ph, pr.resupply)}
 
 
 def test_the_options_of_a_result_give_it_again():

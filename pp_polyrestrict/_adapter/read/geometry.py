@@ -1,11 +1,14 @@
 """Where the buses are, for drawing."""
 
 import json
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..._model.arrays import Indices, Reals, sum_at
+from ..check.schema import OUTAGE_TABLES, SWITCHED, TABLES
 from .reading import Reading
+from .switches import controllable_switches
 
 
 def distance_km(reading: Reading) -> Reals:
@@ -61,3 +64,27 @@ def bus_links(reading: Reading) -> Indices:
     fused = np.column_stack([live, first_bus[node[live]]])
     links = np.vstack([along_tree, closing_loops, fused])
     return links[(links >= 0).all(axis=1)]
+
+
+def branch_buses(reading: Reading, branches: Iterable[tuple[str, int]]) -> Indices:
+    """The rows of net.bus at the first two ends of each (et, element), as (branches, 2), or -1 for none such."""
+    columns = reading.columns
+    buses = []
+    for et, element in branches:
+        if et in OUTAGE_TABLES and element in columns.index(et):
+            row = columns.index(et).get_loc(element)
+            buses.append([columns.index("bus").get_loc(columns(et, end)[row]) for end in TABLES[et].buses[:2]])
+        else:
+            buses.append([-1, -1])
+    return np.array(buses, int).reshape(-1, 2)
+
+
+def tie_buses(reading: Reading) -> Indices:
+    """The pairs of rows of net.bus that a controllable switch keeps apart, as (ties, 2)."""
+    columns = reading.columns
+    is_open = controllable_switches(columns) & ~columns("switch", "closed").astype(bool)
+    kind, bus, element = (columns("switch", name)[is_open] for name in ("et", "bus", "element"))
+    is_coupler = kind == "b"
+    couplers = np.column_stack([columns.index("bus").get_indexer(end[is_coupler]) for end in (bus, element)])
+    branches = dict.fromkeys(zip((SWITCHED[code] for code in kind[~is_coupler]), element[~is_coupler], strict=True))
+    return np.vstack([couplers, branch_buses(reading, branches)])

@@ -16,6 +16,7 @@ from ..._search.hosting.flexible import flexible_connection
 from ..hosting.brief import Brief, read_brief
 from ..hosting.endings import WORDS
 from ..hosting.requests import Requests
+from ..hosting.resupplied import resupplied
 from ..hosting.series import searching, survey_of
 from ..hosting.shape import Shape
 from ..hosting.unrated import overload_findings
@@ -39,6 +40,7 @@ def connection(
     q_model: Any = None,
     cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outages: Mapping[str, Mapping[str, Any]] | Literal["all"] | None = None,
+    resupply: bool = False,
     shape: Shape = None,
     step_h: float | None = None,
     max_voltage_change_pu: float | None = None,
@@ -63,7 +65,7 @@ def connection(
         p_mw: Its size. With `shape`, it wants `p_mw * shape` in each case.
         step_h: The length of a time step in hours, for the energy. A time index of the cases gives it too.
         time_limit_s: Study no more after this time. What is left gets 0, and the limit "time limit".
-        kind, power_factor, q_model, cases, outages, shape: As for `hosting_capacity`.
+        kind, power_factor, q_model, cases, outages, resupply, shape: As for `hosting_capacity`.
         max_voltage_change_pu, existing_violations, allowance: Its planning rules.
         three_phase, phase, uncertainty, executor, progress, pandapower_keywords: As there too.
 
@@ -93,6 +95,7 @@ def connection(
         q_model=q_model,
         cases=cases,
         outages=outages,
+        resupply=resupply,
         shape=shape,
         step_h=step_h,
         max_voltage_change_pu=max_voltage_change_pu,
@@ -111,6 +114,7 @@ def connection(
     hours = _step_length_h(brief, step_h)
 
     size = p_mw / brief.base_mva
+    brief = resupplied(brief, p_mw / brief.base_mva)
     requests = Requests(brief)
     with searching(requests) as keywords:
         found = flexible_connection(requests, size, **keywords)

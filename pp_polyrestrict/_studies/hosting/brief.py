@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,7 @@ class Brief:
     buses: pd.Index  # as the user listed them
     shares: Reals  # of its size, that the plant has in each case
     curve: PlantCurve | None  # of its Q
+    serves: Mask | None = None  # outages by sites, where each site needs only one of the states after an outage
 
     @cached_property
     def proved_shares(self) -> Reals:
@@ -99,9 +100,11 @@ class Brief:
         """Each site's node in one situation, or -1 where an outage cuts it off."""
         return reading.source.grid.bus_node[reading.columns.index("bus").get_indexer(self.sites)]
 
-    def demands_in(self, reading: Reading) -> Sparse:
-        """Sites by the ports of one situation. A site that is cut off has an empty row."""
+    def demands_in(self, reading: Reading, outage: int = 0) -> Sparse:
+        """Sites by the ports of one situation. A site that is cut off, or that this outage does not serve, is empty."""
         nodes = self.nodes_in(reading)
+        if self.serves is not None:
+            nodes[~self.serves[outage]] = -1
         demands = reading.problem.network.connection(np.maximum(nodes, 0), self.demand)
         if (nodes < 0).any():
             demands = scaled(demands, (nodes >= 0).astype(float)).copy()
@@ -140,7 +143,9 @@ def read_brief(study: Study, net: pp.pandapowerNet, buses: Iterable[int] | None,
     _check_combinations(study)
     q_model = study.options["q_model"]
     curve = None if q_model is None else read_q_model(q_model)
-    situations = study.read_situations(net, _PURPOSE, chosen="", holds_q=True)
+    resupply = bool(study.options["resupply"])
+    purpose = replace(_PURPOSE, switches=resupply)
+    situations = study.read_situations(net, purpose, chosen="", holds_q=True, resupplied=resupply)
     shares = read_shape(study.options["shape"], situations.steps)
     brief = Brief(study, situations, _known_buses(situations.base, buses, option), shares, curve)
     study.note(shape_findings(shares))
@@ -163,6 +168,8 @@ def _check_combinations(study: Study) -> None:
         raise OptionError("q_model is for balanced studies. With three_phase=True, give a power_factor in its place.")
     if options["q_model"] is not None and abs(options["power_factor"]) != 1:
         raise OptionError("q_model and power_factor both set the new unit's Q. Leave one of them out.")
+    if options["resupply"] and options["outages"] is None:
+        raise OptionError('resupply=True switches after each outage, and there are none. Pass outages="all" too.')
     if options["allowance"] and options["existing_violations"] != "no_worse":
         raise OptionError(
             f"allowance={options['allowance']!r} eases the net's limits. "

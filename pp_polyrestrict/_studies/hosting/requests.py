@@ -36,7 +36,7 @@ class Requests(Sequence[Request]):
         limits = brief.rows_in(reading, series.problem)
         if limits is not series.problem.limits:
             series = replace(series, problem=replace(series.problem, limits=limits))
-        demands = brief.demands_in(reading)
+        demands = brief.demands_in(reading, group.outage)
         return Request(series, reading.present, brief.rules, demands, brief.proved_shares[cases], cases, brief.curve)
 
     def situations(self, requests: Indices, cases: Indices) -> Indices:

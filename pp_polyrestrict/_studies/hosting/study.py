@@ -12,6 +12,7 @@ from ..._search.hosting.brackets import NO_TIME
 from ..pipeline import Study, summary
 from .brief import Brief, bus_names, read_brief
 from .endings import UNSUPPLIED, WORDS, Survey, count_limits
+from .resupplied import resupplied
 from .series import survey_series
 from .shape import Shape
 from .snapshot import survey_snapshot
@@ -28,6 +29,7 @@ def hosting_capacity(
     q_model: Any = None,
     cases: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outages: Mapping[str, Mapping[str, Any]] | Literal["all"] | None = None,
+    resupply: bool = False,
     shape: Shape = None,
     max_voltage_change_pu: float | None = None,
     existing_violations: Literal["raise", "no_worse"] = "raise",
@@ -57,6 +59,8 @@ def hosting_capacity(
         cases: Profiles as for `run_profiles`, with a row for each study case or time step. They take the place of the
             net as it stands.
         outages: "all" for each line and transformer, or such as `{"line": {"index": [3, 4]}}`.
+        resupply: Operate the controllable switches after each outage. It must then be as well supplied as the
+            function `resupply` has it without the connection.
         shape: The plant's power in each case, as a share of its size: a Series by the cases' labels, or an array.
         max_voltage_change_pu: The most that the connection may move any voltage by, in each case and outage.
         existing_violations: With "no_worse", a limit that is already broken is held at its present value.
@@ -93,6 +97,7 @@ def hosting_capacity(
         q_model=q_model,
         cases=cases,
         outages=outages,
+        resupply=resupply,
         shape=shape,
         max_voltage_change_pu=max_voltage_change_pu,
         existing_violations=existing_violations,
@@ -104,7 +109,7 @@ def hosting_capacity(
         executor=executor,
         progress=progress,
     )
-    brief = read_brief(study, net, buses)
+    brief = resupplied(read_brief(study, net, buses))
     is_snapshot = not (brief.has_situations or brief.has_nominal_change or brief.curve)
     survey = survey_snapshot(brief) if is_snapshot else survey_series(brief)
     table = _table(brief, survey)

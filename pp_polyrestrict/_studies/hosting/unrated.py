@@ -38,7 +38,7 @@ def overload_findings(
         series = group.series
         series = replace(series, problem=replace(series.problem, limits=reading.unrated))
         plant = brief.curve and PlantInSeries(brief.curve, shares[cases], rating)
-        equations = SeriesEquations(series, reading.present, brief.demands_in(reading), plant=plant)
+        equations = SeriesEquations(series, reading.present, brief.demands_in(reading, group.outage), plant=plant)
         trials = Trials(places, sites, sizes[sites] * shares[cases[places]])
         for block in equations.blocks(len(trials)):
             yield from answer_findings(reading, equations.power_flows(trials[block]), energy=False)

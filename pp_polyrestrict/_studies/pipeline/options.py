@@ -210,6 +210,7 @@ OPTIONS = {
     "phase": Option(_one_of("abc", "a", "b", "c")),
     "power_factor": Option(_check_power_factor),
     "q_model": Option(_left_to_the_study, may_be_none=True),
+    "resupply": Option(check_flag),
     "rule": Option(_one_of(*RULES)),
     "shape": Option(_left_to_the_study, may_be_none=True),
     # Regions

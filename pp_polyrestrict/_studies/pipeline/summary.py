@@ -36,6 +36,8 @@ def scope(options: Mapping[str, Any], powers: str = "these powers") -> str:
         powers += " with the uncertainty"
     controllers = "each state in which the controllers rest" if options.get("run_control") else "no controllers"
     devices = "these switches and unregulated taps" if options.get("run_control") else "these taps and switches"
+    if options.get("resupply"):
+        devices = "these unregulated taps" if options.get("run_control") else "these taps"
     return f"The proof covers {powers}{_situations(options)}, {devices}, and {controllers}."
 
 
@@ -52,6 +54,8 @@ def _situations(options: Mapping[str, Any]) -> str:
         names = list({f"{et} {int(float(label))}": None for et, given in outages.items() for label in given["index"]})
         which = f"the outage of {names[0]}" if len(names) == 1 else f"any one of {len(names)} outages"
         text += f", before and after {which}"
+    if outages is not None and options.get("resupply"):
+        text += " and the switching that follows"
     return text
 
 

@@ -1,7 +1,7 @@
 """The N-1 limit columns. After an outage each takes the place of the usual limit, wherever it is not empty."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...._model.arrays import Reals, Texts
 from ...check.schema import N_MINUS_1, OUTAGE_TABLES, TABLES, VOLTAGE_LIMITS, limit_of
 from ...check.values import NOT_A_NUMBER, numbers, plain_limits, plain_name
 from ..columns import Columns, Key
+from ..profiles import Profiles
 
 _READ = {
     table: tuple(name for name, usual in N_MINUS_1.items() if table in limit_of(usual).tables)
@@ -40,6 +41,15 @@ class EmergencyLimits:
             values = self.given[key].values
             cells[key] = np.where(np.isnan(values), usual[key], values)
         return cells
+
+    def over_profiles(self, profiles: Profiles) -> Profiles:
+        """These profiles, likewise."""
+        values = dict(profiles.values)
+        for key in self.given.keys() & values.keys():
+            rows, usual = values[key]
+            given = self.given[key].values[rows]
+            values[key] = values[key]._replace(values=np.where(np.isnan(given), usual, given))
+        return replace(profiles, values=values)
 
     def cells(self, columns: Columns) -> dict[Key, Reals]:
         """The tables' limit columns that an outage changes."""

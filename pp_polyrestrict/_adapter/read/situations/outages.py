@@ -15,11 +15,12 @@ _FORM = '{"line": {"index": [3, 4]}}'
 
 
 class Outage(NamedTuple):
-    """One branch that is out of service."""
+    """One branch that is out of service, and what is switched after that."""
 
     et: str
     element: int
     row: int  # in its table
+    operated: tuple[int, ...] = ()  # places among the controllable switches
 
     @property
     def name(self) -> str:

@@ -11,6 +11,7 @@ from ...._model.arrays import Mask
 from ..network import Grid
 from ..reading import Source
 from ..rewiring import phase_grid, rewire, source_on
+from ..switches import Switches
 from .emergency import EmergencyLimits
 from .outages import Outage
 from .renumbering import Renumbering
@@ -31,8 +32,12 @@ def emergency_source(source: Source, emergency: EmergencyLimits, assumes_voltage
     return replace(source, columns=columns, prices=None)
 
 
-def sever(intact: Source, outage: Outage) -> Severed:
-    """Take a branch out of the `emergency_source`."""
+def sever(intact: Source, outage: Outage, switches: Switches | None) -> Severed:
+    """Take a branch out of the `emergency_source`. The switches are given if the outage operates any."""
+    if switches is not None:
+        closed = switches.present.copy()
+        closed[list(outage.operated)] ^= True
+        return Severed(switches.source_at(intact, closed, outage), None)
     in_service = intact.columns(outage.et, "in_service").copy()
     in_service[outage.row] = False
     columns = intact.columns.replacing({(outage.et, "in_service"): in_service})

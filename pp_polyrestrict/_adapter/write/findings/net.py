@@ -2,16 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ...._errors import InvalidNetError, UnsupportedNetError
-from ...._model.arrays import Reals
 from ...check.curves import read_curves
 from ...check.ignored import ignored_cells
 from ...check.schema import PHASE_TABLES
 from ...notes import Finding, calling_modules
-from ...read.columns import Columns
+from ...read.consumers import CONSUMERS, consumption_mw
 from ...read.demand import SIGN, phase_powers
 from ...read.findings import reading_findings
 from ...read.limits.voltage import ASSUMED_VM_PU
@@ -50,14 +50,6 @@ _UNREAD_CURVE = "The capability curve of {names} cannot be read, so it is not ch
 _UNTRACKED = "Each time step is solved on its own, so the energy in {names} is not tracked. Use pr.schedule for that."
 
 _UNEQUAL_SHARE = 1e-3  # of the power at a bus. Less is what typing a third of a power leaves
-# The columns whose sum is each consumer's active power.
-_CONSUMERS = {
-    "load": ("p_mw",),
-    "motor": ("pn_mech_mw",),
-    "asymmetric_load": ("p_a_mw", "p_b_mw", "p_c_mw"),
-    "ward": ("ps_mw", "pz_mw"),
-    "xward": ("ps_mw", "pz_mw"),
-}
 
 
 def net_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
@@ -126,19 +118,12 @@ def unsupplied(reading: Reading) -> dict[str, float]:
     if not len(dead_buses):
         return {}
     found = {}
-    for table in _CONSUMERS:
-        p_mw = _consumption_mw(columns, table)
+    for table in CONSUMERS:
+        p_mw = consumption_mw(table, partial(columns, table))
         cut_off = np.isin(columns(table, "bus"), dead_buses) & columns(table, "in_service").astype(bool)
         for row in np.flatnonzero(cut_off):
             found[f"{table} {columns.index(table)[row]}"] = float(p_mw[row])
     return found
-
-
-def _consumption_mw(columns: Columns, table: str) -> Reals:
-    p_mw = np.sum([columns(table, name) for name in _CONSUMERS[table]], axis=0) * columns(table, "scaling", 1.0)
-    if table == "motor":
-        return p_mw * columns(table, "loading_percent") / columns(table, "efficiency_percent")
-    return p_mw
 
 
 def _unequal_elements(reading: Reading) -> tuple[str, ...]:

@@ -29,15 +29,18 @@ _UNREAD = (
 _SERVED = (*UNIT_TABLES, *PHASE_TABLES, "motor", "ward", "xward")
 
 
-def situation_findings(situations: Situations, chosen: str = "pq") -> Iterator[Finding]:
-    """The first situation stands in for the tables, since a case can supply a limit."""
+def situation_findings(situations: Situations, chosen: str = "pq", resupplied: bool = False) -> Iterator[Finding]:
+    """The first situation stands in for the tables, since a case can supply a limit.
+
+    Where outages are `resupplied` by switching, what each cuts off is not yet known.
+    """
     yield from net_findings(situations.reading(0), chosen)
     if situations.profiles is not None:
         yield from map(Finding, situations.profiles.notes)
     outages = (*situations.outages, *situations.left_out)
     if outages:
         found = {
-            _CUT_OFF: tuple(_losses(situations, outages)),
+            _CUT_OFF: () if resupplied else tuple(_losses(situations, outages)),
             _NOTHING_LEFT: tuple(outage.name for outage in situations.left_out),
             _UNREAD: tuple(unread_emergency_columns(situations.base.columns)),
         }

@@ -1,0 +1,1 @@
+"""Resupply after an outage. `study` is the way in."""

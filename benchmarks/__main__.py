@@ -19,6 +19,7 @@ def main() -> None:
         secure,
         series,
         studies,
+        switching,
         three_phase,
     )
 
@@ -27,7 +28,7 @@ def main() -> None:
     every += (hard_envelopes.envelope_growth, hard_envelopes.three_phase_envelope_steps)
     every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
     every += (schedule.needs, regions.regions, series.series, secure.secure, secure.secure_scaling)
-    every += (controllers.controllers, resupply.resupply)
+    every += (controllers.controllers, switching.switching, resupply.resupply)
     parts = {part.__name__: part for part in (*every, positions.positions, census.census)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")

@@ -18,6 +18,7 @@ from .test_documents import ROOT, assert_reads_alike, pictures
         "connection",
         "controllers",
         "architecture",
+        pytest.param("switching", marks=pytest.mark.slow),
         pytest.param("resupply", marks=pytest.mark.slow),
     ],
 )

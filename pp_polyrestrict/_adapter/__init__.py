@@ -38,6 +38,7 @@ from .write.crosscheck import AGREEMENT_PU, Checked, NewCurve, cross_check
 from .write.exchange import grid_exchange
 from .write.findings import (
     answer_findings,
+    cut_off_findings,
     net_findings,
     phase_findings,
     series_findings,
@@ -99,6 +100,7 @@ __all__ = [
     "checked_uncertainty",
     "clear_results",
     "cross_check",
+    "cut_off_findings",
     "describe",
     "distance_km",
     "element_index",

@@ -186,6 +186,10 @@ class Situations:
 
     def on(self, base: Reading) -> "Situations":
         """The same situations, for the net at other positions."""
+        if untested := [outage.name for outage in self.left_out if leaves_a_branch(base.source.grid, outage)]:
+            raise UnsupportedNetError(
+                f"{name}: its outage is left out, but matters in this state." for name in untested
+            )
         return replace(self, base=replace(base, source=replace(base.source, columns=base.columns)))
 
     def after(self, outages: Iterable[Outage]) -> "Situations":

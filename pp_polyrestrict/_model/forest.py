@@ -33,7 +33,7 @@ class Forest:
     @property
     def chords(self) -> Mask:
         """The edges outside the forest that have both ends in it."""
-        is_chord = (self.node[self.ends] >= 0).all(axis=0)
+        is_chord = self.node[self.ends].min(axis=0) >= 0
         is_chord[self.feeding] = False
         return is_chord
 

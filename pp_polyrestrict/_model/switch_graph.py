@@ -58,7 +58,8 @@ class SwitchGraph:
         return is_open
 
     def conducting(self, closed: Mask, out: Mask | None = None) -> Mask:
-        conducts = ~self.open_ends(closed).any(axis=0)
+        at_from, at_to = self.open_ends(closed)
+        conducts = ~(at_from | at_to)
         return conducts if out is None else conducts & ~out
 
     def islands(self, edges: Mask) -> Indices:

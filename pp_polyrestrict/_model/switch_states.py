@@ -20,6 +20,7 @@ from .switch_graph import SwitchGraph
 class SwitchStates:
     graph: SwitchGraph
     most_operations: float
+    keeps_loops: bool = False  # whether the present loops stay closed
 
     @cached_property
     def conducts_at_present(self) -> Mask:
@@ -30,8 +31,10 @@ class SwitchStates:
         """The edges that lead to a bus which is unsupplied at present. It may be so on purpose, so they stay."""
         graph = self.graph
         is_dark = ~graph.supplied(graph.present)
-        island = graph.islands(is_dark[graph.ends].all(axis=0))
-        return np.isin(island, island[is_dark & graph.is_bus])[graph.ends].any(axis=0)
+        start, end = graph.ends
+        island = graph.islands(is_dark[start] & is_dark[end])
+        reaches_a_dark_bus = np.isin(island, island[is_dark & graph.is_bus])
+        return reaches_a_dark_bus[start] | reaches_a_dark_bus[end]
 
     @cached_property
     def movable(self) -> Mask:
@@ -107,13 +110,13 @@ class Neighbours:
         return self._forest.loops(self.ties)
 
     @cached_property
-    def _on_a_loop(self) -> Mask:
-        return self._forest.loops(np.flatnonzero(self._forest.chords & self.conducts)).any(axis=0)
+    def on_a_loop(self) -> Mask:
+        return np.count_nonzero(self._forest.loops(np.flatnonzero(self._forest.chords & self.conducts)), axis=0) > 0
 
     @cached_property
     def breaks_loops(self) -> Mask:
         """The edges that can open a tie's loop again. One that is on another loop too would leave a way round."""
-        return self.states.movable & ~self._on_a_loop
+        return self.states.movable & ~self.on_a_loop
 
     @cached_property
     def exchangeable(self) -> Indices:
@@ -143,14 +146,14 @@ class Neighbours:
         graph = states.graph
         is_spur = ~graph.is_bus[graph.ends].all(axis=0)
         has_opened_a_loop = (~self.conducts).sum() > (~states.conducts_at_present).sum() or is_spur.any()
-        may_open = self.conducts & (self._on_a_loop | is_spur)
+        may_open = self.conducts & np.where(self.on_a_loop, not states.keeps_loops, is_spur)
         may_close = ~self.conducts & (is_spur | (states.conducts_at_present & has_opened_a_loop))
         for edge in np.flatnonzero(states.movable & (may_open | may_close)).tolist():
             if may_open[edge]:
                 moved = states.with_edges(self.closed, [], [edge])
             else:
                 moved = states.with_edges(self.closed, [edge], [])
-            if states.is_affordable(moved) and (self._on_a_loop[edge] or self._is_sound(moved)):
+            if states.is_affordable(moved) and (self.on_a_loop[edge] or self._is_sound(moved)):
                 yield moved
 
     def _is_sound(self, closed: Mask) -> bool:

@@ -38,8 +38,8 @@ _EXACT = 1e-6  # in the limits and in the cost: a hundred times what the solver 
 _NEAR_COSTS = 10  # times the costs at a point. It stands in for the cost's range where a huge price blows that up
 _MOST_NAMED = 3  # set-points in a message
 _UNTRIED = (
-    "No lower bound is given, as switching could give {names} a use that is not searched: to supply a bus that is "
-    "dark, or to move a tap that is idle or tied to another. Set controllable to False for the switches there."
+    "No lower bound is given, as the search leaves out some positions of {names}: those that supply a dark bus, open a "
+    "loop despite outages, or move a spare or a parallel transformer alone. Set controllable to False for them."
 )
 _NOT_MODELLED = "No lower bound is given, as a switching state cannot be modelled: {names}"
 _TOO_MANY = (

@@ -11,7 +11,7 @@ import pytest
 
 from pp_polyrestrict._cli import files, main
 
-from ..support import feeders, pitfalls
+from ..support import feeders, pitfalls, rings
 from ..support.judge import hosting_by_bisection, run_pf, violations
 
 COST = feeders.REFERENCE["pitfalls"]["scaling_round_trip"]["cost"]
@@ -85,6 +85,14 @@ def test_a_meshed_net(saved, tmp_path, capsys):
     assert run_pf(pp.from_json(str(tmp_path / "out.json"))).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
     assert main(["validate", source]) == 0
     assert float(capsys.readouterr().out.split()[-2]) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cap", "closed"), [("1", [True, True, False]), ("2", [True, False, True])])
+def test_switch_operations(saved, tmp_path, cap, closed):
+    source = saved(rings.ring([0.5, 0.5], [2.0] * 3, open_at=2))
+    assert main(["run", source, "--max-switch-operations", cap, "--apply", "-o", str(tmp_path / "out.json")]) == 0
+    assert pp.from_json(str(tmp_path / "out.json")).switch.closed.tolist() == closed
 
 
 def test_fairness(saved, tmp_path):

@@ -6,6 +6,7 @@ import itertools
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandapower.topology as top
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
@@ -20,6 +21,22 @@ def ring(loads_mw, lengths_km, open_at, vm_pu=1.0):
     lines = pp.create_lines(net, buses, [*buses[1:], 0], lengths_km, CABLE, max_loading_percent=100.0)
     pp.create_switches(net, buses, lines, "l", closed=lines != open_at)
     net.switch["controllable"] = True
+    return net
+
+
+def ladder(seed, load_mw=1.0, vm_pu=1.0):
+    """Three feeders of four loads, and two ties. Line k has switch k. It has too many states to try all."""
+    random = np.random.default_rng(seed)
+    net = pp.create_empty_network()
+    pp.create_buses(net, 13, 20.0, min_vm_pu=0.96, max_vm_pu=1.04)
+    pp.create_ext_grid(net, 0, vm_pu=vm_pu)
+    starts = [0, 1, 2, 3, 0, 5, 6, 7, 0, 9, 10, 11, 4, 8]
+    ends = [*range(1, 13), 8, 11]
+    pp.create_lines(net, starts, ends, random.uniform(1, 6, len(ends)), CABLE, max_loading_percent=100.0)
+    pp.create_switches(net, starts, net.line.index, "l", closed=net.line.index < 12)
+    net.switch["controllable"] = True
+    p_mw = load_mw * random.random(12) ** 2
+    pp.create_loads(net, range(1, 13), p_mw, 0.3 * p_mw)
     return net
 
 
@@ -85,3 +102,36 @@ def allowed_states(net):
         state.switch.loc[net.switch.controllable, "closed"] = closed
         if top.unsupplied_buses(state) == dark and loops(state) <= on_loops:
             yield copy.deepcopy(state)
+
+
+def open_at(net, *switches):
+    return switched(net, ~net.switch.index[net.switch.controllable].isin(switches))
+
+
+def kept(net):
+    """A copy in which no switch is controllable."""
+    net = copy.deepcopy(net)
+    net.switch["controllable"] = False
+    return net
+
+
+def opened(result):
+    switches = result.positions["switch"]
+    return switches.index[switches == 0].tolist()
+
+
+def applied(net, result):
+    net = copy.deepcopy(net)
+    result.apply(net)
+    return net
+
+
+def case33bw():
+    """Baran and Wu's feeder, with a switch on each line and no costs."""
+    net = pn.case33bw()
+    pp.create_switches(net, net.line.from_bus, net.line.index, "l", closed=net.line.in_service)
+    net.switch["controllable"] = True
+    net.line["in_service"] = True
+    net.poly_cost = net.poly_cost.iloc[:0]
+    net.ext_grid["controllable"] = False
+    return net

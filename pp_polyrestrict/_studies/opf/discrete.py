@@ -112,7 +112,8 @@ class _Solver:
     def _closed_net_at(self, setting: Indices) -> ClosedNet:
         switches = self.positions.switches
         assert switches is not None
-        closed = self.members.on(self.positions.closed_reading(self.members.situations.base, setting))
+        members = replace(self.members, situations=replace(self.members.situations, left_out=()))
+        closed = members.on(self.positions.closed_reading(members.situations.base, setting))
         edges = [switches.edges_in(reading.source.grid) for reading in closed.readings]
         return ClosedNet(closed.problem, np.concatenate(edges), len(edges[0]))
 
@@ -197,9 +198,8 @@ def _no_positions_fit(
 ) -> InfeasibleError:
     """The members are at the positions of the nearest miss."""
     values = positions.series(nearest.setting)
-    moved = [
-        _at_position(*name, value) for name, value in values[values != positions.values(positions.present)].items()
-    ]
+    values = values[values != positions.values(positions.present)]
+    moved = [_at_position(et, element, value) for (et, element), value in zip(values.index, values, strict=True)]
     where = ", ".join(moved[:_MOST_NAMED]) or "the present positions"
     if len(moved) > _MOST_NAMED:
         where += f" and {len(moved) - _MOST_NAMED} more moved"

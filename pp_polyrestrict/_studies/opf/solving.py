@@ -20,7 +20,7 @@ _NOTHING_TO_SHARE = (
     "no controllable plant or load has a range of power that the cost wants used in full. "
     "Set max_p_mw and a negative price on those that should share, or leave it out."
 )
-_NO_SWITCH = "this study operates no switch. Set net.switch.controllable for a balanced OPF, or leave it out."
+_NO_SWITCH = "this study operates no switch. Set net.switch.controllable for the default OPF, or leave it out."
 
 
 def solve(

@@ -21,6 +21,7 @@ from ..._adapter import (
     Uncertainty,
     answer_findings,
     clear_results,
+    cut_off_findings,
     read_positions,
     setpoint_table,
     unsupplied,
@@ -187,17 +188,19 @@ def _check_combinations(study: Study) -> None:
 def optimal_power_flow(study: Study, net: pp.pandapowerNet) -> OPFResult:
     """Take a study with checked options through the other stages, and write its answer to the net."""
     is_paper = study.options.get("method") == "paper"
-    keeps_switches = is_paper or study.options["three_phase"]
-    purpose = Purpose(holding="never" if is_paper else "where_useful", switches=not keeps_switches)
+    purpose = Purpose(holding="never" if is_paper else "where_useful", switches=not is_paper)
     situations = study.read_situations(net, purpose, as_it_stands=True)
     cap = study.options.get("max_switch_operations")
     positions = Positions() if is_paper else read_positions(situations.base.source, cap)
+    positions = replace(positions, keeps_loops=situations.has_outages)
     note_idle_cap(study, positions)
 
     found = _solve(study, situations, positions)
     members = found.members  # at the chosen positions
     reading = members.first
     run = found.run
+    if positions.switches is not None:
+        study.note(cut_off_findings(members.situations))
 
     certified = certify_answer(members, run)
     certificates = list(certified.values())

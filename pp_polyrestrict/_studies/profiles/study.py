@@ -91,7 +91,7 @@ def run_profiles(
     if study == "opf":
         if rule != _DEFAULT_RULE:
             call.note_no_effect("rule", 'it shares out envelopes. Pass study="envelopes", or use fairness for the OPF.')
-        series = call.read_series(net, profiles, Purpose(switches=not three_phase))
+        series = call.read_series(net, profiles, Purpose(switches=True))
         source = series.reading.source
         positions = read_positions(source, max_switch_operations)
         job = OPFJob(source, uncertainty, cross_check_every, fairness, positions)

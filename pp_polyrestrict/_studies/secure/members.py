@@ -111,7 +111,8 @@ class Members:
         situations = self.situations
         if base is situations.base:
             return self
-        return replace(self, situations=replace(situations, base=base) if len(situations) == 1 else situations.on(base))
+        is_one_reading = len(situations) == 1 and not situations.has_outages
+        return replace(self, situations=replace(situations, base=base) if is_one_reading else situations.on(base))
 
     def at_positions(self, positions: Positions, setting: Indices) -> "Members":
         """The same members at this setting. These must be at the present one."""
@@ -119,7 +120,7 @@ class Members:
 
     def stack_at(self, positions: Positions, setting: Indices) -> Stack:
         """The stack of `at_positions`, which one situation gets at other taps without a new reading."""
-        if len(self.situations) == 1:
+        if len(self.situations) == 1 and not self.situations.has_outages:
             return stack([positions.problem_at(self.first, setting)])
         return self.at_positions(positions, setting).stack
 

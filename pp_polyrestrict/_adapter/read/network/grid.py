@@ -39,7 +39,8 @@ class Grid:
     def ports(self, table: str, phase: str = "") -> Indices:
         """The ports that share each row's power evenly, as (ports, rows): all of its ports, or that of one phase."""
         ports = self.element_port[table]
-        return ports[[self.network.phase_names.index(phase)]] if phase else ports
+        has_own_port = phase and self.network.phases is not None  # else the phases add up at one
+        return ports[[self.network.phase_names.index(phase)]] if has_own_port else ports
 
 
 def build_grid(net: pp.pandapowerNet, options: dict[str, Any], refusals: list[str]) -> Grid:

@@ -12,8 +12,8 @@ from ...._errors import UnsupportedNetError
 from ...._model.arrays import Indices, Mask, Reals
 from ...._model.network import Network
 from ...._model.problem import Problem
-from ...._model.switch_states import SwitchStates
-from ...check.positions import POSITION_COLUMNS, has_taps
+from ...._model.switch_states import Neighbours, SwitchStates
+from ...check.positions import POSITION_COLUMNS, controllable_rows, has_taps
 from ..columns import Key
 from ..layout import element_index
 from ..reading import Reading, Source
@@ -41,6 +41,8 @@ class Positions:
     groups: tuple[Group, ...] = ()
     switches: Switches | None = None
     most_operations: float = math.inf
+    keeps_loops: bool = False  # as outages ask. With a loop open, one would keep the limits by cutting load off
+    kept: tuple[str, ...] = ()  # the controllable taps and shunts of a three-phase study
 
     @property
     def has_choice(self) -> bool:
@@ -65,7 +67,7 @@ class Positions:
     @cached_property
     def states(self) -> SwitchStates:
         assert self.switches is not None
-        return SwitchStates(self.switches.graph, self.most_operations)
+        return SwitchStates(self.switches.graph, self.most_operations, self.keeps_loops)
 
     @cached_property
     def first_states(self) -> list[Mask]:
@@ -83,16 +85,19 @@ class Positions:
 
     @cached_property
     def untried(self) -> tuple[str, ...]:
-        """The elements that switching gives positions which are not among `every`. Nothing is proved over those."""
+        """The elements with positions that are not among `every`. Nothing is proved over those."""
         switches = self.switches
         if switches is None or self.most_operations == 0:
-            return ()
+            return self.kept
         graph = switches.graph
-        reaches_the_dark = np.append(self.states.borders_on_dark, False)[graph.switch_edge] & ~graph.present
+        on_a_kept_loop = Neighbours(self.states, graph.present).on_a_loop & self.keeps_loops
+        leads_to_the_dark = self.states.borders_on_dark & ~self.states.conducts_at_present
+        stays = np.append(on_a_kept_loop | leads_to_the_dark, False)[graph.switch_edge]  # the extra entry is for -1
         spare = (each for each in self.devices if switches.edges_of(each.et, each.row).sum() > len(each.windings))
         in_parallel = (device for group in self.groups if len(group.members) > 1 for device in group.members)
         return (
-            *(f"switch {label}" for label in switches.labels[reaches_the_dark]),
+            *self.kept,
+            *(f"switch {label}" for label in switches.labels[stays]),
             *(device.name for device in spare),
             *(device.name for device in in_parallel),
         )
@@ -143,10 +148,12 @@ class Positions:
         return self._tapped(self._switched(reading, setting), setting)
 
     def closed_reading(self, reading: Reading, setting: Indices) -> Reading:
-        """The reading at these taps with each switch closed that may be. It serves estimates alone."""
+        """The reading at these taps with each switch closed that may be. It is balanced, and serves estimates."""
         assert self.switches is not None
         grid = rewire(self.switches.whole, ~self.states.borders_on_dark).grid
         source = source_on(reading.source, reading.source.columns, grid, is_estimate=True)
+        balanced = replace(reading.source.purpose, three_phase=False)
+        source = replace(source, purpose=balanced)
         return self._tapped(_read_again(reading, source), setting)
 
     def _switched(self, reading: Reading, setting: Indices) -> Reading:
@@ -189,9 +196,11 @@ def no_positions() -> pd.Series:
 
 def read_positions(source: Source, most_operations: int | None = None) -> Positions:
     """This raises an error for each controllable transformer, shunt or switch whose position cannot be chosen."""
-    if source.grid.network.phases is not None:
-        return Positions()
-    devices = read_devices(source) if has_taps(source.columns.net) else []
-    groups = group_devices(source, devices) if devices else []
+    net = source.columns.net
     cap = math.inf if most_operations is None else most_operations
+    if source.grid.network.phases is not None:
+        kept = (f"{et} {label}" for et in POSITION_COLUMNS for label in net[et].index[controllable_rows(net, et)])
+        return Positions(switches=read_switches(source), most_operations=cap, kept=tuple(kept))
+    devices = read_devices(source) if has_taps(net) else []
+    groups = group_devices(source, devices) if devices else []
     return Positions(tuple(devices), tuple(groups), read_switches(source), cap)

@@ -6,12 +6,13 @@ what only an answer shows, and `three_phase` where a plain `pp.runpp_3ph` will d
 
 from .answer import answer_findings, unsearched_findings
 from .net import OTHER_Q, net_findings, series_findings, split_findings, unread_cells, unsupplied, untracked_energy
-from .situations import situation_findings
+from .situations import cut_off_findings, situation_findings
 from .three_phase import exchange_findings, phase_findings
 
 __all__ = [
     "OTHER_Q",
     "answer_findings",
+    "cut_off_findings",
     "exchange_findings",
     "net_findings",
     "phase_findings",

@@ -11,6 +11,7 @@ from ...read.columns import Columns
 from ...read.situations.emergency import unread_emergency_columns
 from ...read.situations.outages import Outage
 from ...read.situations.severing import supplied_after
+from ...read.switches import controllable_switches
 from ...situations import Situations
 from .net import net_findings
 
@@ -39,12 +40,22 @@ def situation_findings(situations: Situations, chosen: str = "pq", resupplied: b
         yield from map(Finding, situations.profiles.notes)
     outages = (*situations.outages, *situations.left_out)
     if outages:
+        base = situations.base
+        waits_for_a_state = base.source.purpose.switches and controllable_switches(base.columns).any()
+        if not (resupplied or waits_for_a_state):
+            yield from cut_off_findings(situations)
         found = {
-            _CUT_OFF: () if resupplied else tuple(_losses(situations, outages)),
             _NOTHING_LEFT: tuple(outage.name for outage in situations.left_out),
             _UNREAD: tuple(unread_emergency_columns(situations.base.columns)),
         }
         yield from (Finding(text, names) for text, names in found.items() if names)
+
+
+def cut_off_findings(situations: Situations) -> Iterator[Finding]:
+    """What the outages cut off, in the switching state of these situations."""
+    outages = (*situations.outages, *situations.left_out)
+    if outages and (names := tuple(_losses(situations, outages))):
+        yield Finding(_CUT_OFF, names)
 
 
 def _losses(situations: Situations, outages: tuple[Outage, ...]) -> Iterator[str]:

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._equations.interface import Point
-from ...._model.arrays import Indices, Mask, Reals
-from ...._model.problem import Problem
+from ...._model.arrays import Mask, Reals
 from ...run import Run
 from ..choice import Search, Trial
-from .flows import Injection, StateFlows
+from .flows import StateFlows
 
 _HARD = 1e5  # times the cost at stake, for a violation of 1. So a state that fits comes before any that does not
 _PUSHES = (1.0, 0.25, 0.05)  # shares of the way to the cheapest set-points: for far gains, and for near ones
@@ -26,7 +24,7 @@ class Aim(NamedTuple):
     """A state's merit is its cost, and these prices on its operations and on its violation of the limits."""
 
     name: str
-    injection: Injection
+    u: Reals
     operation_price: float
     violation_price: float
     must_fit: bool = False
@@ -44,19 +42,19 @@ def limits_bind(trial: Trial) -> bool:
 def aims_at(base: Trial, closed: Mask, flows: StateFlows, search: Search, has_taps: bool) -> Iterator[Aim]:
     problem = flows.problem
     if base.point is None:
-        injection = Injection(problem.units.idle(search.u), np.zeros(len(problem.network.held)))
+        u = problem.units.idle(search.u)
         price = search.tolerance * problem.cost_range
     else:
-        injection = Injection(base.point.u, _held_q(base.point, problem))
+        u = base.point.u
         price = search.move_price(base.point)
-    yield Aim("within the limits", injection, price, _HARD * price / search.tolerance, must_fit=True)
+    yield Aim("within the limits", u, price, _HARD * price / search.tolerance, must_fit=True)
     if has_taps or len(problem.units.free):  # they may mend what a state breaks
-        yield Aim("without limits", injection, price, 0.0)
+        yield Aim("without limits", u, price, 0.0)
     if base.run is None or not limits_bind(base):
         return
     way, saving = _way_to_the_cheapest(base.run)
     for share in _PUSHES if saving > 0 else ():
-        pushed = injection._replace(u=problem.units.project(injection.u + share * way))
+        pushed = problem.units.project(u + share * way)
         (violation,) = flows.assess([closed], pushed).violation
         if violation > 0:
             operation_price = max(price, _OPERATION_SHARE * share * saving)
@@ -70,7 +68,8 @@ def _way_to_the_cheapest(run: Run) -> tuple[Reals, float]:
     units = problem.units
     free = units.free
     prices = run.prices
-    slope = units.along_free(point.gradient(problem.cost.gradient(point.y, prices and prices.line_weights)))
+    line_weights = None if prices is None else prices.line_weights
+    slope = units.along_free(point.gradient(problem.cost.gradient(point.y, line_weights)))
     is_held_back = slope != 0
     if prices is not None:
         of_limits = units.along_free(point.gradient(problem.limits.transposed @ prices.rows))
@@ -80,17 +79,3 @@ def _way_to_the_cheapest(run: Run) -> tuple[Reals, float]:
     way = np.zeros(len(point.u))
     way[free] = distance * is_held_back
     return way, float(-slope @ way[free])
-
-
-def _held_q(point: Point, problem: Problem) -> Reals:
-    """The reactive power that each held port of the problem feeds in at a point of another state."""
-    own = point.problem
-    by_name = dict(zip(_port_names(own), point.y[own.quantities.Q], strict=True))
-    return np.array([by_name.get(name, 0.0) for name in _port_names(problem)])
-
-
-def _port_names(problem: Problem) -> list[tuple[int, int]]:
-    """A held port has the same case and the same entry of u in every state."""
-    network = problem.network
-    case: Indices = np.searchsorted(np.cumsum([len(own) for own in network.cases]), network.held, side="right")
-    return list(zip(case.tolist(), problem.units.layout.held.tolist(), strict=True))

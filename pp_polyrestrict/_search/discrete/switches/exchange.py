@@ -20,6 +20,7 @@ from ...._model.switch_states import Neighbours
 _SEED = 0  # the restarts are the same on every run
 _KICK = 3  # random exchanges in loops that touch. The descent would undo a single one
 _MOST_RESTARTS = 500  # else there is one for each pair of ties
+_MOST_CELLS = 30_000_000  # restarts times the size of the tableau, which holds a huge net to some seconds
 _ROUNDING = 1e-10  # of the cost of the losses. A smaller gain is none
 
 
@@ -138,7 +139,7 @@ class Tableau:
         best = self.descended()
         found = {frozenset(best._ties.tolist()): best}
         ties = len(self._ties)
-        for _ in range(min(ties * (ties - 1), _MOST_RESTARTS)):
+        for _ in range(min(ties * (ties - 1), _MOST_RESTARTS, _MOST_CELLS // max(self._loops.size, 1))):
             trial = best._copy()
             trial._kick(random)
             trial._descend()

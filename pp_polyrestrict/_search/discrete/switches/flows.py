@@ -1,8 +1,7 @@
-"""The power flows of many switching states at once, by compensation. They rank states, and prove nothing.
+"""The power flows of many switching states at once. They rank states, and prove nothing.
 
-The net with every switch closed is solved for its loop currents. An open edge is then a voltage across a gap, which
-cancels that edge's current. So each state has one small matrix of its own, and all share the rest. What the buses draw,
-and what a transformer's ratio does, follow the voltages by a fixed-point iteration.
+`compensation` solves the linear network in each state. What the buses draw, what a transformer's ratio does, and what
+the gens and the regulators do to hold their voltages, all follow by a fixed-point iteration.
 """
 
 from collections.abc import Sequence
@@ -12,18 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._model.arrays import Complexes, Indices, Mask, Reals, Sparse, sparse
-from ...._model.forest import Forest
+from ...._model.arrays import Complexes, Indices, Mask, Reals
 from ...._model.problem import Problem
-from ...._model.switch_graph import SwitchGraph, components
+from ...._model.switch_graph import SwitchGraph
+from .compensation import Batch, Loops
 from .exchange import Loading
 
 _VECTOR_GROUP = np.pi / 6  # shifts by whole multiples of this turn all phasors alike, and are left out
-_COUPLER_SHARE = 1e-4  # of a typical impedance. It stands in for none, so that couplers may form a loop
-_GAP_LEAK = 1e-9  # of the admittance of all branches in series. It gives a part that is cut off some voltage
 _ERROR = 1e-6  # in a limit row. An excess up to this is no violation
 _SETTLED_PU = 1e-8
-_MOST_ITERATIONS = 12
+_MOST_ITERATIONS = 15
 _LEAST_VM_PU = 0.5  # loads draw no more current below this, so that a collapse ends as a low voltage
 
 
@@ -35,20 +32,11 @@ class ClosedNet(NamedTuple):
     first_branches: int  # how many belong to the first case
 
 
-class Injection(NamedTuple):
-    """What is fed in and drawn, whatever the state."""
-
-    u: Reals
-    held_q: Reals  # by held port. A gen keeps this reactive power in place of its voltage
-    extra: Complexes | float = 0.0  # demand by port
-
-
 class Flows(NamedTuple):
     """Each array has a column for each state."""
 
     y: Reals
     current: Complexes  # in each series impedance
-    is_live: Mask  # by node
 
 
 class Assessment(NamedTuple):
@@ -67,74 +55,81 @@ class StateFlows:
     def problem(self) -> Problem:
         return self.net.problem
 
-    def assess(self, states: Sequence[Mask], injection: Injection) -> Assessment:
+    def assess(self, states: Sequence[Mask], u: Reals) -> Assessment:
         """With uncertainty, the limits also count where the voltages are lowest and where they are highest."""
         problem = self.problem
-        nominal = self.solve(states, injection)
+        batch = Batch(self.loops, states)
+        nominal = self._solve(batch, u)
         excess = problem.limits.excess(nominal.y)
         if (uncertain := problem.uncertain) is not None:
             for sign in (1.0, -1.0):
-                u = injection.u - sign * problem.voltage_spread
-                corner = injection._replace(u=u, extra=uncertain.centre + sign * uncertain.radius)
-                excess = np.maximum(excess, problem.limits.excess(self.solve(states, corner).y))
-        violation = np.maximum(excess - _ERROR, 0.0) * nominal.is_live[problem.limits.node]
+                corner = self._solve(
+                    batch, u - sign * problem.voltage_spread, uncertain.centre + sign * uncertain.radius
+                )
+                excess = np.maximum(excess, problem.limits.excess(corner.y))
+        violation = np.maximum(excess - _ERROR, 0.0) * batch.is_live[problem.limits.node]
         return Assessment(np.array([problem.cost(y) for y in nominal.y.T]), violation.sum(axis=0))
 
-    def solve(self, states: Sequence[Mask], injection: Injection) -> Flows:
+    def solve(self, states: Sequence[Mask], u: Reals) -> Flows:
+        return self._solve(Batch(self.loops, states), u)
+
+    @cached_property
+    def loops(self) -> Loops:
+        return Loops(self.problem.network, self.graph, self.net.edge)
+
+    def _solve(self, batch: Batch, u: Reals, extra: Complexes | float = 0.0) -> Flows:
         problem = self.problem
         network = problem.network
+        loops = self.loops
         start, end = network.branches.ends
-        open_ends = np.stack([self.graph.open_ends(closed) for closed in states], axis=-1)[:, self.net.edge]
-        is_open = open_ends.any(axis=0)
-        is_live = self._live(~is_open)
-        end_shunt = self._end_shunts(open_ends)
-        gaps = _Gaps(self, is_open)
+        roots = network.tree.roots
+        held_vm = np.sqrt(problem.units.held_v(u))
+        slack_V = np.zeros(len(network), complex)
+        slack_V[roots] = held_vm[: len(roots)] * _without_vector_group(network.slack_angle)
+        fixed = problem.demand.power + problem.units.demand @ u + extra
+        shunt = (network.shunt + problem.demand.impedance.conj())[:, None] + loops.at_ends(*batch.end_shunt)
 
-        held_V = self._held_voltages(injection.u)
-        fixed = problem.demand.power + problem.units.demand @ injection.u + injection.extra
-        gens = slice(len(network.tree.roots), None)
-        fixed[network.held[gens]] -= 1j * injection.held_q[gens]
-        shunt = (network.shunt + problem.demand.impedance.conj())[:, None] + self._at_ends(*end_shunt)
-        ratio = np.tile(self._ratio[:, None], len(states))
-        factors = np.ones((len(network.regulators), len(states)))
-        loop_emf = self._loops @ (held_V[start] - held_V[end])
-
-        V = np.ones(is_live.shape, complex)
-        current = np.zeros(is_open.shape, complex)
+        V = np.ones(batch.is_live.shape, complex)
+        current = np.zeros(batch.is_open.shape, complex)
+        ratio = self._ratio[:, None] + current
+        factors: Reals = np.ones((len(network.regulators), len(batch)))
+        gen_q: Reals = np.zeros((len(loops.gens), len(batch)))
         for _ in range(_MOST_ITERATIONS):
             vm = np.maximum(np.abs(V), _LEAST_VM_PU)
-            power = fixed[:, None] + problem.law.power(vm, injection.u[:, None])
-            drawn = is_live * (power.conj() / vm**2 + shunt) * V
-            off_nominal = 1 - 1 / ratio
-            drawn -= self._incidence[0] @ (off_nominal.conj() * current)
-            current, drop = gaps.solve(self._forest.flows(drawn), off_nominal * V[start] * ~is_open, loop_emf)
+            power = fixed[:, None] + problem.law.power(vm, u[:, None])
+            power[loops.gens] -= 1j * gen_q
+            off_nominal = (1 - 1 / ratio) * ~batch.is_open
+            drawn = batch.is_live * (power.conj() / vm**2 + shunt) * V
+            drawn -= loops.from_ends @ (off_nominal.conj() * current)
             before = V
-            V = np.where(is_live, self._forest.potentials(held_V, drop), 1.0)
-            if network.regulators:
-                factors = self._regulated(factors, V, injection.u)
-                ratio[network.regulators.branch] = self._regulated_ratios(factors)
+            V, current = batch.solve(drawn, off_nominal * V[start], slack_V)
+            V[~batch.is_live] = 1.0
             if np.median(np.abs(V - before).max(axis=0)) < _SETTLED_PU:  # the slow ones are the bad states
                 break
+            if len(loops.gens):
+                gen_q = self._within_range(gen_q + batch.gen_q_for(held_vm[len(roots) :, None] - np.abs(V[loops.gens])))
+            if network.regulators:
+                factors = self._regulated(factors, V, u)
+                ratio[network.regulators.branch] = self._regulated_ratios(factors)
 
         at = problem.quantities
-        roots = network.tree.roots
-        fed_in = V[roots] * (drawn + self._at_ends(current, -current))[roots].conj()
-        into_ends = [current / ratio.conj() + end_shunt[0] * V[start], end_shunt[1] * V[end] - current]
-        y = np.empty((at.size, len(states)))
+        fed_in = V[roots] * (drawn + loops.at_ends(current, -current))[roots].conj()
+        into_from = current / ratio.conj() + batch.end_shunt[0] * V[start]
+        into_to = batch.end_shunt[1] * V[end] - current
+        y = np.empty((at.size, len(batch)))
         y[at.v] = np.abs(V) ** 2
-        y[at.l] = np.abs(np.vstack(into_ends)) ** 2
+        y[at.l] = np.abs(np.vstack([into_from, into_to])) ** 2
         y[at.P] = fed_in.real
-        y[at.Q] = injection.held_q[:, None]
-        y[at.Q[: len(roots)]] = fed_in.imag
-        y[at.u] = injection.u[:, None]
-        return Flows(y, current, is_live)
+        y[at.Q] = np.vstack([fed_in.imag, gen_q])
+        y[at.u] = u[:, None]
+        return Flows(y, current)
 
-    def loading(self, closed: Mask, injection: Injection) -> Loading:
+    def loading(self, closed: Mask, u: Reals) -> Loading:
         """The first case's currents and their costs. Where the losses cost nothing, they are made to."""
         problem = self.problem
         at = problem.quantities
         network = problem.network
-        flows = self.solve([closed], injection)
+        flows = self.solve([closed], u)
         weights = problem.cost.gradient(flows.y[:, 0])
         slack_price = weights[at.P] + 1j * weights[at.Q[: len(at.P)]]
         price = np.zeros(len(network), complex)
@@ -148,14 +143,8 @@ class StateFlows:
             return placed
 
         start, end = network.branches.ends
-        resistance = by_edge(np.conj(loss_price) * self.impedance).real
+        resistance = by_edge(np.conj(loss_price) * self.loops.impedance).real
         return Loading(by_edge(flows.current[:, 0]), resistance, by_edge(price[start] - price[end]))
-
-    @cached_property
-    def impedance(self) -> Complexes:
-        impedance = self.problem.network.branches.impedance[0]
-        fuses = self.graph.impedance[self.net.edge] == 0
-        return np.where(fuses, 1j * _COUPLER_SHARE * np.median(np.abs(impedance)), impedance)
 
     @cached_property
     def _ratio(self) -> Complexes:
@@ -175,95 +164,11 @@ class StateFlows:
         exponent = np.where(regulators.end == 0, 1, -1)
         return self._ratio[regulators.branch, None] * factors[regulators.regulator] ** exponent[:, None]
 
-    def _held_voltages(self, u: Reals) -> Complexes:
-        """By node, and 0 but at the slacks."""
-        network = self.problem.network
-        roots = network.tree.roots
-        vm = np.sqrt(u[self.problem.units.layout.held[: len(roots)]])
-        V = np.zeros(len(network), complex)
-        V[roots] = vm * _without_vector_group(network.slack_angle)
-        return V
-
-    @cached_property
-    def _forest(self) -> Forest:
-        network = self.problem.network
-        branches = network.branches
-        return Forest.spanning(branches.ends, np.ones(len(branches), bool), network.tree.roots, len(network))
-
-    @cached_property
-    def _loops(self) -> Reals:
-        return self._forest.loops(np.flatnonzero(self._forest.chords))
-
-    @cached_property
-    def loop_matrices(self) -> "_LoopMatrices":
-        loops = np.pad(self._loops, [(0, 0), (0, 1)]).astype(complex)
-        admittance = np.linalg.inv((self._loops * self.impedance) @ self._loops.T)
-        return _LoopMatrices(loops, admittance, admittance @ loops)
-
-    @cached_property
-    def _incidence(self) -> list[Sparse]:
-        """The nodes by the branches' from ends, and by their to ends."""
-        network = self.problem.network
-        branches = np.arange(len(network.branches))
-        return [sparse([(ends, branches, 1.0)], (len(network), len(branches))) for ends in network.branches.ends]
-
-    def _at_ends(self, at_from: Complexes, at_to: Complexes) -> Complexes:
-        return self._incidence[0] @ at_from + self._incidence[1] @ at_to
-
-    def _end_shunts(self, open_ends: Mask) -> Complexes:
-        """The shunt of an open end is charged from the other end."""
-        own = self.problem.network.branches.end_shunt[:, :, None]
-        if self.graph.drops_open_branches:
-            seen = own * ~open_ends.any(axis=0)
-        else:
-            seen = (own + own[::-1] * open_ends[::-1]) * ~open_ends
-        seen[0] /= np.abs(self._ratio[:, None]) ** 2
-        return seen
-
-    def _live(self, conducts: Mask) -> Mask:
-        """The nodes that a slack reaches, from one search through all the states side by side."""
-        network = self.problem.network
-        branch, state = np.nonzero(conducts)
-        count = conducts.shape[1]
-        island = components(network.branches.ends[:, branch] * count + state, len(network) * count)
-        is_live = np.zeros(island.max() + 1, bool)
-        island = island.reshape(len(network), count)
-        is_live[island[network.tree.roots]] = True
-        return is_live[island]
-
-
-class _LoopMatrices(NamedTuple):
-    """They have a last column of zeros, which stands for no branch."""
-
-    loops: Complexes  # by branches
-    admittance: Complexes  # the inverse of the loops' impedance matrix
-    response: Complexes  # the loop currents that a voltage in each branch drives
-
-
-class _Gaps:
-    """The open branches of each state, and the voltages across them that stop their currents."""
-
-    def __init__(self, flows: StateFlows, is_open: Mask) -> None:
-        self._matrices = matrices = flows.loop_matrices
-        self._impedance = flows.impedance[:, None]
-        counts = is_open.sum(axis=0)
-        first_open = np.argsort(~is_open.T, axis=1, kind="stable")[:, : counts.max()]
-        self._branch = np.where(np.arange(counts.max()) < counts[:, None], first_open, len(is_open))  # by state
-        self._state = np.arange(len(counts))[:, None]
-        coupling = matrices.loops.T[self._branch] @ matrices.response.T[self._branch].swapaxes(1, 2)
-        leak = _GAP_LEAK / np.abs(flows.impedance).sum()
-        self._inverse = np.linalg.inv(coupling + leak * np.eye(counts.max()))
-
-    def solve(self, tree_current: Complexes, emf: Complexes, loop_emf: Complexes) -> tuple[Complexes, Complexes]:
-        """The branches' currents and voltage drops, from the currents that the spanning forest alone would carry."""
-        loops, admittance, response = self._matrices
-        loop_current = admittance @ (loop_emf[:, None] - loops[:, :-1] @ (self._impedance * tree_current + emf))
-        all_closed = loops.T @ loop_current
-        all_closed[:-1] += tree_current
-        gap = np.zeros_like(all_closed)
-        gap[self._branch, self._state] = (self._inverse @ all_closed[self._branch, self._state, None])[:, :, 0]
-        current = (all_closed - loops.T @ (response @ gap))[:-1]
-        return current, self._impedance * current + emf + gap[:-1]
+    def _within_range(self, gen_q: Reals) -> Reals:
+        """A gen that lets its voltage go keeps to its range of reactive power."""
+        limits = self.problem.reactive_range
+        gens = slice(len(self.problem.network.tree.roots), None)
+        return gen_q if limits is None else np.clip(gen_q, limits.low[gens, None], limits.high[gens, None])
 
 
 def _without_vector_group(angle: Reals) -> Complexes:

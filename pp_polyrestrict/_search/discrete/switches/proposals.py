@@ -25,10 +25,11 @@ from .scout import Estimate, Scout
 
 _MOST_SETBACKS = 2  # states in a row that an aim ranks high, and that gain nothing
 _MOST_SETBACKS_IF_EXACT = 6  # each is only a power flow
-_MOST_NEIGHBOURS = 6  # that are solved though the estimates promise no gain
-_MOST_NEIGHBOURS_FOR_LOSSES = 2  # ... where no limit binds
-_MOST_NEIGHBOURS_UNTIL_FEASIBLE = 24
-_MOST_TRIALS = 80  # after which no further round begins
+# So many states next to the best are solved, though the estimates promise no gain.
+_NEIGHBOURS = 6
+_NEIGHBOURS_AT_LIMITS = 48  # where limits bind or are broken, new set-points decide, and the estimates say least
+_NEIGHBOURS_AT_LIMITS_AFTER_A_GUESS = 16  # the search for a similar problem has been there
+_MOST_TRIALS = 100  # after which only operations are undone
 _MOST_TAP_SEARCHES = 8  # from states that gained nothing at the taps of the best
 
 
@@ -56,6 +57,9 @@ class Switching(Choice):
     def state_of(self, setting: Indices) -> Mask:
         return setting[len(self.last_taps) :].astype(bool)
 
+    def setting_of(self, taps: Indices, closed: Mask) -> Indices:
+        return np.append(taps, closed.astype(int))
+
     def proposals(self, search: Search) -> Iterator[Candidate]:
         return _Proposer(self, search).proposals()
 
@@ -68,16 +72,20 @@ class _Proposer:
     _tap_searches: int = 0
     _flows: dict[bytes, StateFlows] = field(default_factory=dict)  # by the taps
     _searched_widely: set[str] = field(default_factory=set)  # the aims' names
+    _spent_aims: set[str] = field(default_factory=set)  # those that have led to no gain
+    _moves_made: set[bytes] = field(default_factory=set)
 
     def proposals(self) -> Iterator[Candidate]:
         search = self.search
         searched_widely = search.best
         self._choose_taps(search.best)
+        if len(self.choice.few_states) == 1:
+            return
         base = None
         while search.best is not base and self._trials < _MOST_TRIALS and not search.out_of_time():
             base = search.best
             yield from self._one_round(base)
-            if self._is_exact:
+            if self._is_exact and base.run is not None:
                 break
         yield from self._undo_operations()
         best = search.best
@@ -88,10 +96,17 @@ class _Proposer:
     @cached_property
     def _is_exact(self) -> bool:
         """Whether a state's estimate is its answer, so that a second round would only repeat the first."""
+        if self._has_phases:
+            return False
         problem = self._flows_at(self.choice.present).problem
         has_gens = len(problem.network.held) > len(problem.network.tree.roots)
         has_choice = len(problem.units.free) > 0 or len(self.choice.last_taps) > 0
         return not (has_choice or has_gens or problem.has_controllers or problem.uncertain is not None)
+
+    @cached_property
+    def _has_phases(self) -> bool:
+        """Whether the estimates, which are balanced, miss what the unbalance does."""
+        return self.choice.stack_at(self.choice.present).problem.network.phases is not None
 
     def _flows_at(self, setting: Indices) -> StateFlows:
         key = self.choice.taps_of(setting).tobytes()
@@ -109,11 +124,13 @@ class _Proposer:
         flows = self._flows_at(base.setting)
         closed = choice.state_of(base.setting)
         deadline = math.inf if base.run is None else search.deadline
-        nearest = None
+        nearest = None  # the scout whose ranking tells most of the states next to the base
         for aim in aims_at(base, closed, flows, search, has_taps=len(choice.last_taps) > 0):
             scout = Scout(choice.states, flows, aim, deadline)
             if nearest is None or aim.is_pushed:
                 nearest = scout
+            if aim.name in self._spent_aims:
+                continue
             if choice.few_states:
                 ranked = scout.ranked(choice.few_states)
             else:
@@ -124,42 +141,54 @@ class _Proposer:
             yield from self._until_a_gain(base, better, _MOST_SETBACKS_IF_EXACT if self._is_exact else _MOST_SETBACKS)
             if search.best is not base:
                 return
+            if not aim.must_fit and base.run is not None:
+                self._spent_aims.add(aim.name)
         if nearest is not None and not self._is_exact:
             yield from self._unpromising(base, nearest)
 
     def _unpromising(self, base: Trial, scout: Scout) -> Iterator[Candidate]:
-        """The estimates know nothing of new set-points or taps, so the next best states are solved all the same."""
-        few_states = self.choice.few_states
-        if base.run is None:
-            count = _MOST_NEIGHBOURS_UNTIL_FEASIBLE
-        elif limits_bind(base):
-            count = max(_MOST_NEIGHBOURS, len(few_states))
-        elif len(self.choice.last_taps):
-            count = _MOST_NEIGHBOURS
+        """The estimates know nothing of new set-points, taps or unbalance. So the next best states are solved too."""
+        choice = self.choice
+        if base.run is None or limits_bind(base) or self._has_phases:
+            is_followed_up = self.search.guess is not None and base.run is not None and not choice.few_states
+            count = _NEIGHBOURS_AT_LIMITS_AFTER_A_GUESS if is_followed_up else _NEIGHBOURS_AT_LIMITS
         elif _sees_the_network(base.run.answer):
-            count = _MOST_NEIGHBOURS_FOR_LOSSES
+            count = _NEIGHBOURS
         else:
             return
-        ranked = scout.ranked(few_states) if few_states else scout.neighbours(self.choice.state_of(base.setting))
-        yield from self._until_a_gain(base, ranked, count)
+        if choice.few_states:
+            yield from self._until_a_gain(base, scout.ranked(choice.few_states), count)
+            return
+        closed = choice.state_of(base.setting)
+        ranked = scout.neighbours(closed, count)
+        yield from self._until_a_gain(base, (each for each in ranked if self._is_new_move(closed, each.closed)), count)
+
+    def _is_new_move(self, closed: Mask, moved: Mask) -> bool:
+        """A move that gained nothing seldom does so after a gain elsewhere, so each is made once."""
+        operated = (closed != moved).tobytes()
+        is_new = operated not in self._moves_made
+        self._moves_made.add(operated)
+        return is_new
 
     def _until_a_gain(self, base: Trial, ranked: Iterable[Estimate], most: int) -> Iterator[Candidate]:
-        """An exact estimate goes on until a state fits, since no other round follows."""
-        left = most
+        """Of the states that differ only in which ends are open, the best stands for all."""
+        search = self.search
+        seen = set()
+        last_trial = self._trials + most
         for estimate in ranked:
-            for candidate in self._solve(estimate.closed, base):
-                yield candidate
-                left -= 1
-            has_gained = self.search.best is not base
-            if self._is_exact and self.search.best.run is None:
-                has_gained = estimate.violation > 0
-            if has_gained or left == 0:
+            conducting = self.choice.states.graph.conducting(estimate.closed).tobytes()
+            if conducting not in seen or self._is_exact:
+                yield from self._solve(estimate.closed, base)
+            seen.add(conducting)
+            # If an exact estimate fits and is refused all the same, the next round would find none better.
+            was_refused = self._is_exact and search.best.run is None and estimate.violation == 0
+            if (search.best is not base and not was_refused) or self._trials >= min(last_trial, _MOST_TRIALS):
                 return
 
     def _solve(self, closed: Mask, base: Trial) -> Iterator[Candidate]:
         """This yields the state at the base's taps and set-points, if it is new and can be modelled."""
         search = self.search
-        setting = np.append(self.choice.taps_of(base.setting), closed)
+        setting = self.choice.setting_of(self.choice.taps_of(base.setting), closed)
         if not search.is_new(setting):
             return
         try:
@@ -182,14 +211,16 @@ class _Proposer:
         if not len(choice.last_taps) or search.out_of_time():
             return
         closed = choice.state_of(trial.setting)
-        taps = Taps(
-            choice.taps_of(choice.present), choice.last_taps, lambda own: choice.stack_at(np.append(own, closed))
-        )
+
+        def cases_at(own: Indices) -> Stack:
+            return choice.stack_at(choice.setting_of(own, closed))
+
+        taps = Taps(choice.taps_of(choice.present), choice.last_taps, cases_at)
         first = replace(trial, setting=choice.taps_of(trial.setting))
         inner = Search(taps, search.solve, first, search.u, search.tolerance, search.deadline, restate=search.restate)
         found = inner.best_trial()
         if found is not first:
-            search.consider(replace(found, setting=np.append(found.setting, closed)))
+            search.consider(replace(found, setting=choice.setting_of(found.setting, closed)))
 
     def _undo_operations(self) -> Iterator[Candidate]:
         """Where limits bind, an estimate can add operations that gain nothing. So each is tried without."""

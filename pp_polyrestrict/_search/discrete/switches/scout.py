@@ -61,10 +61,10 @@ class Scout:
         self._choose_ends(self._best.closed)
         return sorted(self._known.values(), key=_merit)
 
-    def neighbours(self, closed: Mask) -> list[Estimate]:
-        """The likeliest states that are one move away, with the best first."""
+    def neighbours(self, closed: Mask, count: int) -> list[Estimate]:
+        """So many exchanges and the moves on loops, with the best first."""
         around = Neighbours(self.states, closed)
-        return self.ranked([*self._exchanges(around, self._tableau(around), self._batch_size), *around.loop_moves()])
+        return self.ranked([*self._exchanges(around, self._tableau(around), count), *around.loop_moves()])
 
     @property
     def _best(self) -> Estimate:
@@ -80,13 +80,13 @@ class Scout:
 
     def _estimates(self, states: Sequence[Mask]) -> list[Estimate]:
         aim = self.aim
-        costs, violations = self.flows.assess(states, aim.injection)
+        costs, violations = self.flows.assess(states, aim.u)
         operations = np.array([self.states.operations(closed) for closed in states])
         merits = np.nan_to_num(costs + aim.operation_price * operations + aim.violation_price * violations, nan=np.inf)
         return [Estimate(*each) for each in zip(merits.tolist(), violations.tolist(), states, strict=True)]
 
     def _tableau(self, around: Neighbours) -> Tableau:
-        return Tableau(around, self.flows.loading(around.closed, self.aim.injection), self.aim.operation_price)
+        return Tableau(around, self.flows.loading(around.closed, self.aim.u), self.aim.operation_price)
 
     def _explore_widely(self, start: Mask) -> None:
         """The states of least losses are the best or, where the limits are in the way, good starts."""
@@ -98,9 +98,13 @@ class Scout:
             return
         for each in (start, self.states.graph.present, optima[0]):
             self._descend(each)
+        if self.aim.must_fit:  # the other aims are too rough for their best state to be worth the time
+            self._restart()
+
+    def _restart(self) -> None:
         random = np.random.default_rng(_SEED)
         for restart in range(_MOST_RESTARTS * _MORE_UNTIL_FEASIBLE):
-            effort = _MORE_UNTIL_FEASIBLE if self._best.violation > 0 and self.aim.must_fit else 1
+            effort = _MORE_UNTIL_FEASIBLE if self._best.violation > 0 else 1
             cells = len(self._known) * len(self.flows.problem.network)
             if restart >= effort * _MOST_RESTARTS or cells > effort * _CELLS_FOR_RESTARTS or self._out_of_time:
                 return

@@ -9,6 +9,7 @@ def main() -> None:
     from . import (
         census,
         controllers,
+        curtailment,
         envelopes,
         hard_envelopes,
         opf,
@@ -21,6 +22,7 @@ def main() -> None:
         studies,
         switching,
         three_phase,
+        transmission,
     )
 
     every = (opf.standard, opf.meshes, opf.large, opf.scaling, opf.gaps, studies.hosting)
@@ -29,6 +31,7 @@ def main() -> None:
     every += (studies.flexibility, studies.profiles, studies.year, three_phase.three_phase, schedule.schedule)
     every += (schedule.needs, regions.regions, series.series, secure.secure, secure.secure_scaling)
     every += (controllers.controllers, switching.switching, resupply.resupply)
+    every += (transmission.transmission, curtailment.curtailment)
     parts = {part.__name__: part for part in (*every, positions.positions, census.census)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")

@@ -1,0 +1,43 @@
+"""A year's curtailment with Q fixed, counted in calls of pp.runpp. Times are the processor's."""
+
+import copy
+from functools import partial
+
+import numpy as np
+import pandapower as pp
+
+import pp_polyrestrict as pr
+
+from .measure import header, row
+from .transmission import processor_time
+
+_CODE = "1-MV-rural--0-sw"
+_PLANT_FACTOR = 0.95  # on the plants' profiles, so that about one step in twelve is curtailed
+_EVERY_DAYS = 15  # one day in so many stands for the year
+_CURTAILED_MW = 1e-6
+
+
+def _rural_days() -> tuple[pp.pandapowerNet, dict]:
+    import simbench
+
+    net = simbench.get_simbench_net(_CODE)
+    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    net.profiles = {}
+    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "controllable"])
+    net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=net.sgen.p_mw, min_q_mvar=0.0, max_q_mvar=0.0)
+    net.load["controllable"] = net.storage["controllable"] = False
+    pp.create_poly_costs(net, net.sgen.index, "sgen", cp1_eur_per_mw=-1.0)
+    year["sgen", "max_p_mw"] = _PLANT_FACTOR * year.pop(("sgen", "p_mw")).clip(lower=0.0)
+    return net, {key: frame[np.arange(len(frame)) // 96 % _EVERY_DAYS == 0] for key, frame in year.items()}
+
+
+def curtailment() -> None:
+    net, days = _rural_days()
+    available = days["sgen", "max_p_mw"].sum(axis=1)
+    one_call = processor_time(partial(pp.runpp, copy.deepcopy(net)), repeats=30).seconds
+    header("cross_check_every", "Steps", "Curtailed", "Time per step", "In calls of pp.runpp")
+    for every in (24, 0):
+        run = processor_time(partial(pr.run_profiles, net, days, cross_check_every=every, progress=False), repeats=1)
+        curtailed = (available + run.value.steps.cost > _CURTAILED_MW).mean()
+        seconds = run.seconds / len(available)
+        row(every, len(available), f"{100 * curtailed:.1f} %", f"{1e3 * seconds:.1f} ms", f"{seconds / one_call:.3f}")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Indices, Reals
+from .arrays import Indices, Reals, Sparse
 
 _FEW_KNOTS = 24  # in one range. With so many, a table of cos phi is followed to about a thousandth of its height
 _TOLERANCES = 3.0 ** -np.arange(2, 20)  # of a curve's height, for ever finer copies of it
@@ -32,6 +32,15 @@ class Interval(NamedTuple):
 
     def widened(self, extra: Reals) -> "Interval":
         return Interval(self.low - extra, self.high + extra)
+
+    def within(self, other: "Interval") -> "Interval":
+        """The part of each range that lies in the other's."""
+        return Interval(self.low.clip(other.low, other.high), self.high.clip(other.low, other.high))
+
+    def image(self, rows: Reals | Sparse) -> "Interval":
+        """The range of each row times the values."""
+        middle = rows @ self.middle
+        return Interval(middle, middle).widened(abs(rows) @ self.radius)
 
     def holds(self, other: "Interval") -> bool:
         return bool((self.low <= other.low).all() and (other.high <= self.high).all())

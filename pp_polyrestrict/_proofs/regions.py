@@ -1,10 +1,12 @@
 """The polytope around a point, on whichever equations, and the claims that are made of it."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from .._equations.interface import Formulation, Point
+from .._equations.nodal.formulation import NodalPoint
 from .._equations.radial.formulation import BranchFlow, TreePoint
 from .._model.arrays import Reals
 from .._model.limits import TOLERANCE
@@ -12,7 +14,7 @@ from .._model.problem import Problem
 from .._model.stack import Stack
 from .claims import Dispatch
 from .gate import Claim, NotProved
-from .nodal.remainders import NodalExpansion
+from .nodal.regions import nodal_polytope
 from .polytopes.compact import compact_polytope
 from .polytopes.polytope import Polytope
 from .radial.region import MovingBoxPolytope
@@ -43,7 +45,7 @@ def bytes_to_build(formulation: Formulation) -> float:
 def polytope_around(point: Point) -> Polytope:
     """Build a polytope of feasible set-points around this feasible point. On a radial net it is the smaller of two."""
     if not isinstance(point, TreePoint):
-        return compact_polytope(point, NodalExpansion)
+        return nodal_polytope(cast(NodalPoint, point))
     if point.formulation.has_kinks:
         raise NotProved("no polytope covers a regulator or a Q(U) curve")
     moving_box = MovingBoxPolytope(point)

@@ -2,7 +2,7 @@
 
 Let c solve the linearised equations, and let the unknowns z lie within rho of c. That bounds the forcing f by some h.
 If |J^-1| h <= rho, the map z -> c + J^-1 f(z) sends that set into itself, and by Brouwer's theorem it holds a solution.
-The inequalities (D1) and (D2) are in docs/method-nodal.md, and (D5) and (D6) in docs/method-controllers.md.
+The inequalities (D1) and (D2) are in docs/method-nodal.md, and (D5) and (D6) in docs/method-kinks.md.
 """
 
 from dataclasses import dataclass

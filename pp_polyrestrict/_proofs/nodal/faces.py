@@ -38,10 +38,8 @@ class _SharedFace(NamedTuple):
 
 def bound_functions(phasors: Phasors, functions: LinearFunctions, depth: int = 0) -> Reals:
     """An upper bound on each function over the box, first by (E3). It is only refined until it is below 0."""
-    on_phasors = functions.on_phasors
-    constant = functions.constant + (on_phasors @ phasors.middle).real
-    g = (on_phasors @ phasors.first_order).real + functions.on_t.toarray()
-    error = absolute(on_phasors) @ phasors.expansion.phasor_error[phasors.which]
+    constant, g = functions.first_order(phasors)
+    error = absolute(functions.on_phasors) @ phasors.expansion.phasor_error[phasors.which]
     bounds = constant + np.abs(g).sum(axis=1) + error
 
     k = np.flatnonzero(bounds > TOLERANCE)
@@ -51,6 +49,12 @@ def bound_functions(phasors: Phasors, functions: LinearFunctions, depth: int = 0
     error_matters = models.error > NEGLIGIBLE_ERROR * np.abs(g[k]).sum(axis=1)
     bounds[k] = _refine(phasors, models, bounds[k], error_matters, depth)
     return bounds
+
+
+def rough_bounds(phasors: Phasors, functions: LinearFunctions) -> Reals:
+    """An upper bound on each function by (L3) and (Q1) alone, however far from 0 it lies."""
+    models = quadratic_models(phasors, functions, *functions.first_order(phasors))
+    return models.constant + models.error + _worst_faces(models, None).bounds
 
 
 def _refine(phasors: Phasors, models: QuadraticModels, bounds: Reals, error_matters: Mask, depth: int) -> Reals:

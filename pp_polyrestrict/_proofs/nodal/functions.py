@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, scaled, take
+from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, absolute, scaled, stacked, take
 from .expansion import Expansion
 from .interval import Interval
 from .quadratics import Quadratics, upper_bounds, worst_faces
@@ -58,6 +58,20 @@ class LinearFunctions:
         return LinearFunctions(
             self.group[rows], take(self.on_phasors, rows), take(self.on_t, rows), self.constant[rows]
         )
+
+    @staticmethod
+    def joined(parts: "list[LinearFunctions]") -> "LinearFunctions":
+        return LinearFunctions(
+            group=np.concatenate([part.group for part in parts]),
+            on_phasors=stacked([part.on_phasors for part in parts], parts[0].on_phasors.shape[1]),
+            on_t=stacked([part.on_t for part in parts], parts[0].on_t.shape[1]),
+            constant=np.concatenate([part.constant for part in parts]),
+        )
+
+    def first_order(self, phasors: Phasors) -> tuple[Reals, Reals]:
+        """Their values at the middle of the box, and their slopes by t."""
+        constant = self.constant + (self.on_phasors @ phasors.middle).real
+        return constant, (self.on_phasors @ phasors.first_order).real + self.on_t.toarray()
 
     def on_face(self, t: Reals) -> "LinearFunctions":
         """The same functions on the part of the box within 1 - |t| of t, of the entries that are not fixed there."""

@@ -3,7 +3,7 @@
 A plant with a curve draws a straight line of its voltage, and its departure is the reactive power beyond that line. An
 actuator keeps one mode, and its departure is added to what that mode asks. The equations with controllers hold exactly
 if each departure is a given piecewise-linear function of its *argument*. The equations (K1) and (K2) are in
-docs/method-controllers.md.
+docs/method-kinks.md.
 """
 
 from dataclasses import dataclass, replace
@@ -15,12 +15,21 @@ import scipy.sparse as sp
 
 from ..._equations.nodal.actuators import Mode
 from ..._equations.nodal.equations import State, target_entries
-from ..._model.arrays import Indices, Mask, Reals, Sparse, scaled, sparse, stacked, sum_at, take
+from ..._model.arrays import Complexes, Indices, Mask, Reals, Sparse, sparse, stacked, sum_at
 from ..._model.curve import Interval
 from ..._model.law import Droops
+from .batches import batches
 from .box import Directions, PowerBox, row_sums
 
 _ROUNDING = 1e-14  # of a departure from a curve, beside the terms that it is the difference of
+
+
+class Multipliers(NamedTuple):
+    """The weights that each of some functions puts on each kink."""
+
+    on_departure: Reals
+    on_argument: Reals
+    on_size: Reals
 
 
 class Graphs(NamedTuple):
@@ -37,6 +46,27 @@ class Graphs(NamedTuple):
     @property
     def range(self) -> Interval:
         return Interval(self.departure.min(axis=(1, 2)), self.departure.max(axis=(1, 2))).widened(self.error)
+
+    def values(self, multipliers: Multipliers) -> Reals:
+        """What the multipliers come to, by function, kink, size and vertex."""
+        on_departure, on_argument, on_size = (part[:, :, None, None] for part in multipliers)
+        return on_departure * self.departure + on_argument * self.argument[:, None] + on_size * self.size[:, :, None]
+
+    def support(self, multipliers: Multipliers) -> Reals:
+        """(K5) The most that they come to on all the graphs together. On each, that is at a vertex."""
+        support = np.abs(multipliers.on_departure) @ self.error
+        for batch in batches(len(support), self.departure.size):
+            support[batch] += (
+                self.values(Multipliers(*(part[batch] for part in multipliers))).max(axis=(2, 3)).sum(axis=1)
+            )
+        return support
+
+
+class Tangents(NamedTuple):
+    """(K3) For a voltage V + dV, an argument has the part Re(on_change dV) + on_square e, with e from 0 to |dV|^2."""
+
+    on_change: Complexes
+    on_square: Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +112,70 @@ class Kinks:
         return (equations.actuators.sign * self.stiffness / equations.targets)[self.limited]
 
     @cached_property
+    def voltage(self) -> Indices:
+        """The voltage that each kink follows. Its number is that of its node, and of its phasor."""
+        return np.append(self.port, self.box.middle.circuit.target_node[self.limited])
+
+    @cached_property
+    def actuator(self) -> Indices:
+        """The phasor of each actuator that has an end."""
+        return self.box.problem.quantities.Q[0] + self.limited
+
+    def _for_actuators(self, values: Reals) -> Reals:
+        """These values by kink, with 0 for each element."""
+        return np.append(np.zeros(len(self.port)), values)
+
+    @cached_property
+    def own_gain(self) -> Reals:
+        """The slope of each argument by its own departure. Where an actuator holds its voltage, that is v - w."""
+        return self._for_actuators(-self.k * ~self.is_fixed[self.limited])
+
+    @cached_property
+    def _on_error(self) -> Reals:
+        """The slope of each argument by v - w, where that is not the departure."""
+        return self._for_actuators(-self.k * self.is_fixed[self.limited])
+
+    @cached_property
+    def is_element(self) -> Mask:
+        return np.arange(len(self)) < len(self.port)
+
+    def arguments_at(self, state: State) -> Reals:
+        """The arguments in a state, at the middle of the box and with no departures."""
+        vm = np.abs(state.V[self.voltage])
+        error = vm**2 - self._for_actuators(self.box.middle.targets[self.limited])
+        return self.is_element * vm + self._for_actuators(state.actuators[self.limited]) + self._on_error * error
+
+    @cached_property
+    def at_anchor(self) -> Reals:
+        return self.arguments_at(self.anchor)
+
+    def tangents(self, state: State) -> Tangents:
+        """(K3) A modulus m lies above its part along V, and below (|V|^2 + m^2) / 2 |V|."""
+        V = state.V[self.voltage]
+        on_square = self.is_element / (2 * np.abs(V)) + self._on_error
+        return Tangents(2 * on_square * V.conj(), on_square)
+
+    def on_phasors(self, tangents: Tangents, width: int) -> Sparse:
+        """The slopes of the arguments by so many of the circuit's phasors. Their real parts count."""
+        each = np.arange(len(self))
+        terms = [(each, self.voltage, tangents.on_change), (each[~self.is_element], self.actuator, 1.0)]
+        return sparse(terms, (len(self), width))
+
+    @cached_property
+    def by_targets(self) -> Sparse:
+        """The slopes of the arguments by u."""
+        entries = target_entries(self.box.problem)[self.limited]
+        own = np.flatnonzero(~self.is_element)
+        return sparse([(own, entries, -self._on_error[own])], (len(self), len(self.box.middle.u)))
+
+    @cached_property
+    def on_setpoints(self) -> Sparse:
+        """The slopes of the sizes by u."""
+        width = len(self.box.middle.u)
+        rows = [droops.on_setpoints for droops in self.box.problem.droops]
+        return stacked([*rows, sparse([], (len(self.limited), width))], width)
+
+    @cached_property
     def size(self) -> Reals:
         """The size of each kink's curve at the middle of the box. An actuator has 0."""
         sizes = [droops.size_at(self.box.middle.u) for droops in self.box.problem.droops]
@@ -89,9 +183,7 @@ class Kinks:
 
     @cached_property
     def size_per_t(self) -> Sparse:
-        moves = self.box.directions.moves
-        rows = [droops.on_setpoints @ moves for droops in self.box.problem.droops]
-        return stacked([*rows, sparse([], (len(self.limited), moves.shape[1]))], moves.shape[1])
+        return self.on_setpoints @ self.box.directions.moves
 
     @cached_property
     def _size_range(self) -> Reals:
@@ -131,36 +223,30 @@ class Kinks:
         ones = np.ones(smooth.directions.moves.shape[1])
         return box.part(np.append(0 * ones, departures.middle), np.append(ones, departures.radius))
 
-    @cached_property
-    def target_per_t(self) -> Sparse:
-        """What each entry of t adds to the arguments by moving the targets. Only that of a fixed actuator has it."""
-        moves = take(self.box.directions.moves, target_entries(self.box.problem)[self.limited])
-        none = sparse([], (len(self.port), moves.shape[1]))
-        return stacked([none, scaled(moves, self.k * self.is_fixed[self.limited])], moves.shape[1])
-
-    def graphs(self, arguments: Interval) -> Graphs:
-        """The departures, for all arguments in these ranges and all sizes in the box."""
-        parts = [self._curve_graphs(droops, own, arguments) for droops, own in self.groups]
+    def graphs(self, arguments: Interval, sizes: Reals | None = None) -> Graphs:
+        """The departures, for all arguments and sizes in these ranges. By default the sizes are those in the box."""
+        sizes = self._size_range if sizes is None else sizes
+        parts = [self._curve_graphs(droops, own, arguments, sizes[own]) for droops, own in self.groups]
         parts.append(self._actuator_graphs(arguments))
         vertices = np.arange(max(part.argument.shape[1] for part in parts))
         return Graphs(
             argument=np.concatenate([part.argument.take(vertices, axis=1, mode="clip") for part in parts]),
-            size=self._size_range,
+            size=sizes,
             departure=np.concatenate([part.departure.take(vertices, axis=2, mode="clip") for part in parts]),
             error=np.concatenate([part.error for part in parts]),
         )
 
-    def _curve_graphs(self, droops: Droops, own: slice, arguments: Interval) -> Graphs:
+    def _curve_graphs(self, droops: Droops, own: slice, arguments: Interval, size_range: Reals) -> Graphs:
         """(K1) The departure is size (curve(vm) - curve(vm^)) - slope (vm - vm^), and its argument is vm."""
         curve, error = droops.curve.coarse(arguments.low[own], arguments.high[own])
         vm = np.abs(self.anchor.V[droops.port, None])
         slope = self._line_slope[own, None]
-        sizes = self._size_range[own, :, None]
+        sizes = size_range[:, :, None]
         corners = curve.corners(arguments.low[own], arguments.high[own])
         departure = sizes * (curve(corners) - droops.curve(vm))[:, None] - (slope * (corners - vm))[:, None]
         rounding = _ROUNDING * (np.abs(sizes) * np.abs(curve.y).max() + np.abs(slope)[:, None])
         departure[np.abs(departure) <= rounding] = 0.0
-        return Graphs(corners, self._size_range[own], departure, error * np.abs(sizes).max(axis=(1, 2)))
+        return Graphs(corners, size_range, departure, error * np.abs(sizes).max(axis=(1, 2)))
 
     def _actuator_graphs(self, arguments: Interval) -> Graphs:
         """(K2) For the argument p, it is clip(p) - asked if the actuator is fixed, and else (clip(p) - p) / k."""

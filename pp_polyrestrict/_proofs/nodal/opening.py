@@ -2,7 +2,7 @@
 
 Each departure becomes one more entry of t, which opens the controller's loop. If the arguments over that larger box
 call for no departure outside it, Brouwer's theorem closes the loops again. The inequalities (K3) and (K4) are in
-docs/method-controllers.md.
+docs/method-kinks.md.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Indices, Reals, Sparse, absolute, sparse
+from ..._model.arrays import Indices, Reals, Sparse, absolute
 from ..._model.curve import Interval
 from .box import PowerBox
 from .expansion import Expansion, expand
@@ -29,14 +29,14 @@ _SPARE = 1e-12  # on an argument, for the rounding of another power flow
 
 
 class Arguments(NamedTuple):
-    """Each kink's argument is Re(on_phasors M) + on_t t + own_gain departure + constant, plus a part within `bend`.
+    """Each kink's argument is Re(on_phasors M) + on_t t + constant, plus a part within `bend`.
 
-    M are the response's phasors, and t the entries of the box without the departures.
+    M are the response's phasors, and t the entries of the box without the departures. Its own departure adds
+    `Kinks.own_gain` times itself.
     """
 
     on_phasors: Sparse
     on_t: Sparse
-    own_gain: Reals
     constant: Reals
     bend: Interval
 
@@ -60,33 +60,23 @@ class Opening:
 
     @cached_property
     def arguments(self) -> Arguments:
-        """(K3) A voltage M = V + dV has |M| and |M|^2 above their tangents at V, and by at most these bends."""
+        """(K3) A modulus exceeds its tangent by little more than half the square of the move across it."""
         kinks = self.kinks
         response = self.expansion.response
-        elements = len(kinks.port)
-        of_actuators = np.arange(elements, len(kinks))
-        voltage, actuator = _places(kinks, response)
-        V = response.middle[voltage]
+        voltage, _ = _places(kinks, response)
+        tangents = kinks.tangents(response.anchor)
+        on_phasors = kinks.on_phasors(tangents, response.jacobian.circuit.readout.shape[0])[:, response.entries]
+
         travel = response.first_order.travel
         error = self.expansion.phasor_error[voltage]
-        least_along = np.abs(V) - travel.along[voltage] - error
-        across = travel.across[voltage] + error
-        distance = travel.modulus[voltage] + error
-
-        # Where an actuator holds its voltage, v - w is the departure itself.
-        is_fixed = kinks.is_fixed[kinks.limited]
-        on_square = np.append(np.zeros(elements), -kinks.k * is_fixed)
-        is_element = np.arange(len(kinks)) < elements
-        on_voltage = (is_element / np.abs(V) + 2 * on_square) * V.conj()
-        terms = [(np.arange(len(kinks)), voltage, on_voltage), (of_actuators, actuator, 1.0)]
-        targets = np.append(np.zeros(elements), kinks.box.middle.targets[kinks.limited])
-        modulus_bend = np.where(least_along > distance, across**2 / (2 * np.maximum(least_along, _SPARE)), 2 * distance)
-        bend = is_element * modulus_bend + on_square * distance**2
+        bend = tangents.on_square * (travel.modulus[voltage] + error) ** 2
+        least_along = np.abs(response.middle[voltage]) - travel.along[voltage] - error
+        by_turn = (travel.across[voltage] + error) ** 2 / (2 * np.maximum(least_along, _SPARE))
+        bend = np.where(kinks.is_element & (least_along > _SPARE), np.minimum(bend, by_turn), bend)
         return Arguments(
-            on_phasors=sparse(terms, (len(kinks), len(response.entries))),
-            on_t=kinks.target_per_t,
-            own_gain=np.append(np.zeros(elements), -kinks.k * ~is_fixed),
-            constant=-on_square * (np.abs(V) ** 2 + targets),
+            on_phasors=on_phasors,
+            on_t=kinks.by_targets @ kinks.box.directions.moves,
+            constant=kinks.arguments_at(response.anchor) - (on_phasors @ response.middle).real,
             bend=Interval(np.minimum(bend, 0.0), np.maximum(bend, 0.0)),
         )
 
@@ -105,7 +95,7 @@ class Opening:
         return LinearArguments(
             constant=at_middle - by_departures @ self.departures.middle,
             on_t=on_t,
-            on_departures=by_departures + np.diag(arguments.own_gain),
+            on_departures=by_departures + np.diag(self.kinks.own_gain),
             error=Interval(arguments.bend.low - error, arguments.bend.high + error),
         )
 
@@ -116,9 +106,8 @@ class Opening:
     def argument_range(self, departures: Interval) -> Interval:
         """It holds for departures within the opening's own ranges, and is a guess for others."""
         linear = self.linear
-        middle = linear.constant + linear.on_departures @ departures.middle
-        radius = self._travel + np.abs(linear.on_departures) @ departures.radius
-        return Interval(middle - radius + linear.error.low, middle + radius + linear.error.high)
+        low, high = departures.image(linear.on_departures).widened(self._travel)
+        return Interval(linear.constant + low + linear.error.low, linear.constant + high + linear.error.high)
 
     @property
     def closes(self) -> bool:
@@ -141,7 +130,7 @@ class Opening:
 def open_kinks(true: Response) -> Opening | None:
     """An opening that passes (K4), for a response of the equations with controllers. None if none is found."""
     kinks = Kinks.tangent(true.box, true.anchor, true.jacobian.stiffness)
-    entries = np.union1d(true.entries, np.concatenate(_entries(kinks)))
+    entries = np.union1d(true.entries, np.append(kinks.voltage, kinks.actuator))
     response = Response(kinks.smooth, true.anchor, entries)
     for _ in range(_LINE_ROUNDS):
         suited = _suited(kinks, response)
@@ -153,6 +142,17 @@ def open_kinks(true: Response) -> Opening | None:
         kinks = replace(suited, stiffness=other.jacobian.stiffness)
         response = other
 
+    opening = _close(kinks, response)
+    if opening is not None or not kinks.curve_slope.any():
+        return opening
+    # From a flat line, a departure is at most the height of its curve, however far the voltage goes.
+    flat = replace(kinks, curve_slope=0 * kinks.curve_slope)
+    response = Response(flat.smooth, true.anchor, entries)
+    return None if response.jacobian.is_singular else _close(flat, response)
+
+
+def _close(kinks: Kinks, response: Response) -> Opening | None:
+    """Widen the departures until they pass (K4). The response is that of the smooth box."""
     departures = Interval(*np.zeros((2, len(kinks))))
     for _ in range(_EXPANSIONS):
         expansion = expand(response)
@@ -184,7 +184,7 @@ def _suited(kinks: Kinks, response: Response) -> Kinks | None:
     slope = kinks.curve_slope.copy()
     for droops, own in kinks.groups:
         vm = np.abs(response.middle[voltage[own]])
-        radius = travel[voltage[own]] + _SPARE
+        radius = travel[voltage[own]] + response.first_order.travel.across[voltage[own]] ** 2 + _SPARE
         slopes = droops.curve.slope_range(vm - radius, vm + radius)
         secant = (droops.curve(vm + radius) - droops.curve(vm - radius)) / (2 * radius)
         slope[own] = secant.clip(slopes.low, slopes.high)
@@ -197,14 +197,6 @@ def _suited(kinks: Kinks, response: Response) -> Kinks | None:
     return replace(kinks, curve_slope=slope, is_fixed=is_fixed)
 
 
-def _entries(kinks: Kinks) -> tuple[Indices, Indices]:
-    """Among the circuit's phasors: the voltage of each kink, and each actuator that has an end."""
-    at = kinks.box.problem.quantities
-    voltages = np.append(kinks.port, kinks.box.middle.circuit.target_node[kinks.limited])
-    return at.v[voltages], at.Q[0] + kinks.limited
-
-
 def _places(kinks: Kinks, response: Response) -> tuple[Indices, Indices]:
-    """The same, among the response's entries."""
-    voltages, actuators = _entries(kinks)
-    return response.entries.searchsorted(voltages), response.entries.searchsorted(actuators)
+    """The place among the response's entries of each kink's voltage, and of each actuator that has an end."""
+    return response.entries.searchsorted(kinks.voltage), response.entries.searchsorted(kinks.actuator)

@@ -13,12 +13,13 @@ from .faces import bound_functions
 from .functions import Phasors
 from .interval import Interval, highest_value
 from .majorants import SECTOR_ERROR, LimitRows, linear_majorants
-from .multipliers import Ties
-from .opening import Opening, open_kinks
+from .opening import open_kinks
 from .response import Response
+from .ties import Ties
 
 _CELLS = 30_000  # rows times ports or directions in one batch. A row has up to about a hundred sectors
 _FINE_SECTOR_ERROR = SECTOR_ERROR / 16  # for four times as many sectors
+_NARROWINGS = 3  # each costs an expansion, and later ones gain little
 _LEAST_BATCH = 16  # so that the rows of one branch still share their faces on a large net
 
 
@@ -27,7 +28,7 @@ class RangeLimits:
     """Two bounds on each limit row less its own bound. The expansion must follow every measured entry in a row."""
 
     expansion: Expansion
-    opening: Opening | None = None  # of which it is the expansion, if its box has departures
+    ties: Ties | None = None  # if the expansion's box has departures
 
     @cached_property
     def _rows(self) -> LimitRows:
@@ -78,10 +79,6 @@ class RangeLimits:
         """
         return self._refined(np.where(nominal <= TOLERANCE, nominal, np.inf))
 
-    @cached_property
-    def _ties(self) -> Ties | None:
-        return None if self.opening is None else Ties.of(self.opening)
-
     def _refined(self, floor: Reals) -> Reals:
         """The rows that the first bound does not clear get the second, as far down as their floor."""
         excess = self.first_bound.copy()
@@ -110,15 +107,15 @@ class RangeLimits:
         """How far each row can lie above its floor, by its linear majorants. They only cover the points above it."""
         on_entries = take(self._rows.on_entries, rows)
         which = np.unique(on_entries.indices)
-        if self._ties is not None:
-            which = np.union1d(which, self._ties.phasors)
+        if self.ties is not None:
+            which = np.union1d(which, self.ties.phasors)
         own = LimitRows(on_entries[:, which], take(self._rows.on_t, rows), self._rows.constant[rows] - floor)
         phasors = Phasors.of(self.expansion, which)
         majorants = linear_majorants(
             phasors, own, self.interval.high[which], self.first_bound[rows] - floor, sector_error
         )
-        if self._ties is not None:
-            majorants = self._ties.tie(phasors, majorants)
+        if self.ties is not None:
+            majorants = self.ties.tie(phasors, majorants)
         excess = np.zeros(len(rows))
         np.maximum.at(excess, majorants.group, bound_functions(phasors, majorants))
         return excess
@@ -132,4 +129,13 @@ def limits_over(response: Response) -> RangeLimits | None:
     opening = open_kinks(response)
     if opening is None:
         return None
-    return RangeLimits(opening.expansion, opening if opening.departures.radius.any() else None)
+    limits = RangeLimits(opening.expansion)
+    if not opening.departures.radius.any() or (limits.first_bound <= TOLERANCE).all():
+        return limits
+    ties = Ties.of(opening)
+    for _ in range(_NARROWINGS):
+        narrower = ties.narrowed()
+        if narrower is None:
+            break
+        ties = narrower
+    return RangeLimits(ties.opening.expansion, ties)

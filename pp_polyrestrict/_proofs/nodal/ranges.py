@@ -35,11 +35,11 @@ def prove_box(response: Response, splits: int = _MOST_SPLITS) -> Reals | None:
     excess = limits.excess()
     if not (excess > TOLERANCE).any():
         return excess
-    if limits.opening is None and limits.expansion.slope_error is not None:
+    if limits.ties is None and limits.expansion.slope_error is not None:
         return _refine_by_halves(limits.expansion, excess, splits)
     # An opening's own halves would lose the ties, so the true box is halved, and each half is opened anew.
     shares = _error_shares(limits.expansion, excess)[: response.box.directions.moves.shape[1]]
-    by_halves = _prove_halves(response, shares, splits if limits.opening is None else min(splits, _SPLITS_WITH_KINKS))
+    by_halves = _prove_halves(response, shares, splits if limits.ties is None else min(splits, _SPLITS_WITH_KINKS))
     return excess if by_halves is None else by_halves
 
 

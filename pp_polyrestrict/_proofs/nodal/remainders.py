@@ -8,7 +8,7 @@ does, which follows |1 + d| = 1 + Re d + b. The port's remainder is then
 A held voltage has the further remainder |d|^2. So the factors are the two parts of each d, and of each sigma.
 
 A row on several squared moduli, such as a slack's power on three phases, takes each |w|^2 as its tangent plus |dw|^2.
-Those are the last remainders, and their dw the last factors.
+Those are the last remainders. The departure of a controller's kink is one more uncertain input.
 """
 
 from dataclasses import dataclass
@@ -17,10 +17,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..._equations.nodal.equations import is_controlled
+from ..._equations.nodal.equations import demand_slope, is_controlled, target_entries
 from ..._equations.nodal.formulation import NodalPoint
 from ..._equations.nodal.jacobian import Jacobian
-from ..._model.arrays import Complexes, Indices, Reals, Sparse, row_of_entries, scaled, sparse
+from ..._model.arrays import Array, Complexes, Indices, Reals, Sparse, picking, sparse
+from ..._model.curve import Interval
 from ..polytopes.expansion import (
     Circles,
     Conditions,
@@ -30,15 +31,14 @@ from ..polytopes.expansion import (
     Majorants,
     RemainderBound,
     Role,
-    allowed_bounds,
-    limit_roles,
 )
 from ..polytopes.probing import principal_angle, root_mean_square
+from .box import PowerBox, directions_of
+from .kinks import Kinks
+from .region_kinks import TRIAL_DEPARTURE, Domain, RegionKinks
+from .region_limits import Enclosure, RegionLimits
 
-# The corners of the polygons inside the circles, in radians from the anchor. They crowd where a phasor is likeliest.
-_VOLTAGE_CORNERS = np.array([0.0, 0.004, 0.016, 0.05, 0.12, 0.3, 1.5, np.pi])
-_CURRENT_CORNERS = np.concatenate([[0.0, 0.02, 0.1], np.linspace(0.35, np.pi, 9)])
-_DEVIATION_CORNERS = np.linspace(0.0, np.pi, 7)
+_DEVIATION_CORNERS = np.linspace(0.0, np.pi, 7)  # of the polygon inside the circle of each d
 
 _LARGEST_DEVIATION = 0.25  # of a port's voltage from the anchor's, angle included
 _DEVIATION_OVER_PROBES = 1.25  # the polytope ends before its probes do, so little more is needed
@@ -47,24 +47,12 @@ _CELLS = 2_000_000  # unknowns times remainders in one solve
 
 
 @dataclass(frozen=True, eq=False)
-class _Response:
-    """Each of these complex quantities lies within gain h of constant + slope t."""
-
-    constant: Complexes
-    slope: Complexes
-    gain: Reals
-
-    def __getitem__(self, rows: Indices | slice) -> "_Response":
-        return _Response(self.constant[rows], self.slope[rows], self.gain[rows])
-
-
-@dataclass(frozen=True, eq=False)
 class _Places:
     """Where the remainders are, in their order."""
 
     ports: Indices  # those at which power flows
     held: Indices  # the held voltages that can move, as places among all held ones
-    squared: Indices  # the measured phasors whose square stands in a row beside others
+    squared: Indices  # the measured phasors whose square stands in a row beside others, or in a kink's argument
 
     def __len__(self) -> int:
         return len(self.ports) + len(self.held) + len(self.squared)
@@ -75,10 +63,7 @@ class NodalExpansion(Expansion):
     """The expansion of the nodal equations."""
 
     anchor: NodalPoint
-
-    def __post_init__(self) -> None:
-        if is_controlled(self.anchor.problem):
-            raise NotImplementedError("No polytope on the nodal equations covers a controller.")
+    domain: Domain | None = None  # of the kinks. Without one, kinks have a trial departure and no bound
 
     @property
     def _jacobian(self) -> Jacobian:
@@ -89,75 +74,77 @@ class NodalExpansion(Expansion):
         return Inputs.of(self.anchor.problem)
 
     @cached_property
+    def kinks(self) -> RegionKinks:
+        """The anchor's Jacobian is that of their smooth equations."""
+        jacobian = self._jacobian
+        stiffness = jacobian.stiffness if is_controlled(self.anchor.problem) else np.ones(len(jacobian.holds))
+        box = PowerBox(self.anchor.equations, directions_of(self.anchor.problem))
+        return RegionKinks(Kinks.tangent(box, self.anchor.state, stiffness), self._inputs.setpoints)
+
+    @cached_property
+    def _departures(self) -> Reals:
+        """Each departure, as a row on 1 and the inputs. Those that have a width are the last inputs."""
+        count = len(self.kinks.kinks)
+        trial = np.full(count, TRIAL_DEPARTURE)
+        ranges = Interval(-trial, trial) if self.domain is None else self.kinks.departures(self.domain)
+        others = np.zeros((count, self._inputs.setpoints.shape[1]))
+        return np.column_stack([ranges.middle, others, np.diag(ranges.radius)[:, ranges.radius > 0]])
+
+    def _on_all_inputs(self, columns: Array) -> Array:
+        """Columns for the problem's own inputs, and then zeros for the departures."""
+        return np.pad(columns, ((0, 0), (0, self._departures.shape[1] - 1 - columns.shape[1])))
+
+    @cached_property
+    def _setpoints(self) -> Reals:
+        """The change in u for each input."""
+        return self._on_all_inputs(self._inputs.setpoints)
+
+    @cached_property
     def _drawn(self) -> Complexes:
-        """The demand that each input adds at each port."""
-        return self.anchor.problem.units.demand @ self._inputs.setpoints + self._inputs.demand
+        """The demand that is added at each port, as a row on 1 and the inputs."""
+        by_setpoints = demand_slope(self.anchor.problem, self._jacobian.W) @ self._setpoints
+        drawn = np.column_stack([self._inputs.shift, by_setpoints + self._on_all_inputs(self._inputs.demand)])
+        return self._jacobian.circuit.padded(drawn + self.kinks.kinks.directions.demand @ self._departures)
 
     @cached_property
-    def _held_change(self) -> Reals:
-        """The change that each input asks of each held squared voltage."""
-        return self.anchor.problem.units.held_v(self._inputs.setpoints)
+    def _asked(self) -> Reals:
+        """Likewise, what is added to the value that each held voltage's mode asks."""
+        asked = self.kinks.kinks.directions.held @ self._departures
+        asked[:, 1:] += self._jacobian.holds[:, None] * self._setpoints[target_entries(self.anchor.problem)]
+        return asked
 
     @cached_property
-    def _phasors(self) -> Complexes:
-        """The measured voltages and currents at the anchor."""
-        return self._jacobian.circuit.meters @ self.anchor.V
-
-    @cached_property
-    def _square_rows(self) -> Sparse:
-        """The part of each limit row that is on squared moduli."""
-        rows = self.anchor.problem.limits.C[:, : len(self._phasors)].tocsr()
-        rows.eliminate_zeros()
-        return rows
-
-    @cached_property
-    def _circle_rows(self) -> Indices:
-        """These rows bound one modulus from above, by a constant or by a multiple of another modulus."""
-        problem = self.anchor.problem
-        squares = self._square_rows
-        entry_count = np.diff(problem.limits.C.indptr)
-        on_squares_alone = np.diff(squares.indptr) == entry_count
-        positive_count = np.bincount(row_of_entries(squares), squares.data > 0, len(entry_count))
-        bound = problem.limits.bound
-        has_radius = ((entry_count == 1) & (bound > 0)) | ((entry_count == 2) & (bound >= 0))
-        return np.flatnonzero(on_squares_alone & (positive_count == 1) & has_radius)
-
-    @cached_property
-    def _flat_rows(self) -> Indices:
-        return np.setdiff1d(np.arange(len(self.anchor.problem.limits)), self._circle_rows)
+    def _limit_rows(self) -> RegionLimits:
+        return RegionLimits(self.anchor)
 
     @cached_property
     def _places(self) -> _Places:
         problem = self.anchor.problem
-        held = problem.network.held
-        is_slack = np.arange(len(held)) < self._jacobian.circuit.slacks
-        moves = ~is_slack | self._held_change.any(axis=1)
-        is_active = (self._jacobian.fed != 0) | (problem.demand.current != 0) | self._drawn.any(axis=1)
-        is_active |= self._inputs.shift != 0
+        circuit = self._jacobian.circuit
+        held = circuit.target_port
+        is_slack = np.arange(len(held)) < circuit.slacks
+        moves = ~is_slack | self._asked.any(axis=1)
+        is_active = (self._jacobian.fed != 0) | circuit.padded(problem.law.acts, True) | self._drawn.any(axis=1)
         is_active[held] = moves  # at a fixed slack, d is zero
-        flat = self._square_rows[self._flat_rows]
-        return _Places(np.flatnonzero(is_active), np.flatnonzero(moves), np.unique(flat.indices[flat.data > 0]))
+        squared = np.union1d(self._limit_rows.squared, self.kinks.kinks.voltage)
+        return _Places(np.flatnonzero(is_active), np.flatnonzero(moves), squared)
 
     def _observed(self, z: Complexes) -> Complexes:
-        """The result has the change in each measured phasor, each entry of y that is an exchange, each d at a
-        remainder's port, and each complex exchange, for the solutions z of the Jacobian in columns."""
+        """The change in the circuit's phasors, in d at each remainder's port, and in what the unknowns feed in."""
         circuit = self._jacobian.circuit
         ports = self._places.ports
-        dV = z[: circuit.nodes]
-        exchange = circuit.exchange(z)
-        d = circuit.network.ports[ports] @ dV / self._jacobian.W[ports, None]
-        return np.concatenate([circuit.meters @ dV, exchange.real[: circuit.slacks], exchange.imag, d, exchange])
+        d = circuit.port_changes[ports] @ z / self._jacobian.W[ports, None]
+        return np.concatenate([circuit.readout @ z, d, circuit.feeding_changes @ z])
 
     @cached_property
-    def _change(self) -> _Response:
+    def _change(self) -> Enclosure:
         """The change in what `_observed` lists. The constant is what the anchor's own mismatch asks for."""
         anchor = self.anchor
         jacobian = self._jacobian
-        circuit = jacobian.circuit
-        held_v = np.abs(anchor.V[circuit.held_node]) ** 2
-        by_anchor = anchor.mismatch - jacobian.currents(self._inputs.shift)
-        currents = np.column_stack([by_anchor, -jacobian.currents(self._drawn)])
-        held = np.column_stack([anchor.held_mismatch, self._held_change / held_v[:, None]])
+        currents = -jacobian.currents(self._drawn)
+        currents[:, 0] += anchor.mismatch
+        held = self._asked * jacobian.held_per_asked[:, None] + 0j
+        held[:, 0] += anchor.held_mismatch
         linear = self._observed(jacobian.solve(currents, held))
 
         gain = np.zeros((len(linear), len(self._places)))
@@ -167,7 +154,20 @@ class NodalExpansion(Expansion):
             some = ports[first : first + batch]
             gain[:, first : first + len(some)] = self._gain_of_power(some)
         gain[:, len(ports) : len(ports) + len(self._places.held)] = self._gain_of_held_voltages()
-        return _Response(linear[:, 0], linear[:, 1:], gain)
+        return Enclosure(linear[:, 0], linear[:, 1:], gain)
+
+    @cached_property
+    def arguments(self) -> Enclosure:
+        """(K3) gives the change in each kink's argument, which is the real part of this."""
+        kinks = self.kinks.kinks
+        tangents = kinks.tangents(self.anchor.state)
+        rows = kinks.on_phasors(tangents, len(self._change.constant))
+        gain = abs(rows) @ self._change.gain
+        squared = self._places.squared
+        gain[np.arange(len(kinks)), squared.searchsorted(kinks.voltage) - len(squared)] = np.abs(tangents.on_square)
+        own = kinks.own_gain[:, None] * self._departures
+        slope = rows @ self._change.slope + kinks.by_targets @ self._setpoints + own[:, 1:]
+        return Enclosure(rows @ self._change.constant + own[:, 0], slope, gain)
 
     def _gain_of_power(self, ports: Indices) -> Reals:
         """A map that is linear over the reals is a r + b conj(r), and its largest gain is |a| + |b|."""
@@ -181,95 +181,54 @@ class NodalExpansion(Expansion):
     def _gain_of_held_voltages(self) -> Reals:
         """The remainder |d|^2 of a held voltage acts as a change in the voltage that is asked for."""
         circuit = self._jacobian.circuit
-        held = np.eye(len(circuit.held_node))[:, self._places.held]
-        return np.abs(self._observed(self._jacobian.solve(np.zeros((circuit.nodes, held.shape[1]), complex), held)))
+        held = np.diag(1.0 * self._jacobian.holds)[:, self._places.held]
+        no_currents = np.zeros((circuit.windings.width, held.shape[1]), complex)
+        return np.abs(self._observed(self._jacobian.solve(no_currents, held)))
 
     @cached_property
-    def _deviations(self) -> _Response:
-        first = self.anchor.problem.quantities.measured
+    def _deviations(self) -> Enclosure:
+        first = self._jacobian.circuit.readout.shape[0]
         return self._change[first : first + len(self._places.ports)]
 
+    @property
+    def largest_uncertain_deviation(self) -> float:
+        """How far the uncertain inputs alone move any d, to first order."""
+        d = self._deviations
+        by_inputs = np.abs(d.slope[:, len(self.anchor.problem.units.free) :]).sum(axis=1)
+        return float((np.abs(d.constant) + by_inputs).max())
+
     @cached_property
-    def _held_to_ports(self) -> Sparse:
-        """This matrix takes a value at each held voltage to the remainders' ports."""
-        places = self._places
-        held = self.anchor.problem.network.held
-        entries = (np.searchsorted(places.ports, held[places.held]), places.held, 1.0)
-        return sparse([entries], (len(places.ports), len(held)))
+    def _fed_to_ports(self) -> Sparse:
+        """This matrix takes what the unknowns feed in to the remainders' ports."""
+        circuit = self._jacobian.circuit
+        return picking(circuit.fed_ports, len(self._jacobian.W)).T.tocsr()[self._places.ports]
 
     @cached_property
     def _gains_on_powers(self) -> tuple[Reals, Reals]:
         """These are the gains on the real and on the imaginary part of each sigma."""
         at = self.anchor.problem.quantities
         gain = self._change.gain
-        return self._held_to_ports[:, : len(at.P)] @ gain[at.P], self._held_to_ports @ gain[at.Q]
+        at_products = gain[len(gain) - 2 * len(self._jacobian.circuit.windings) :]
+        no_active_power = np.zeros((len(at.Q) - len(at.P), gain.shape[1]))
+        on_p = np.vstack([gain[at.P], no_active_power, at_products])
+        return self._fed_to_ports @ on_p, self._fed_to_ports @ np.vstack([gain[at.Q], at_products])
 
     @cached_property
-    def _powers(self) -> _Response:
+    def _powers(self) -> Enclosure:
         """The change sigma in the power fed in at each remainder's port: by the inputs, and by the exchange."""
         ports = self._places.ports
-        held = self.anchor.problem.network.held
-        exchange = self._change[len(self._change.constant) - len(held) :]
-        to_ports = self._held_to_ports
-        constant = to_ports @ exchange.constant - self._inputs.shift[ports]
-        return _Response(constant, to_ports @ exchange.slope - self._drawn[ports], to_ports @ exchange.gain)
+        to_ports = self._fed_to_ports
+        fed = self._change[-to_ports.shape[1] :]
+        drawn = self._drawn[ports]
+        return Enclosure(
+            to_ports @ fed.constant - drawn[:, 0], to_ports @ fed.slope - drawn[:, 1:], to_ports @ fed.gain
+        )
 
     @cached_property
     def limits(self) -> Conditions:
-        rows = self._circle_rows
-        phasor = self._square_rows[rows].maximum(0).tocsr()
-        phasor.eliminate_zeros()
-        is_constant = np.diff(self._square_rows[rows].indptr) == 1
-        is_near_one = is_constant & (phasor.indices < len(self.anchor.problem.quantities.v))
-        circles = [
-            self._circles(rows[is_near_one], _VOLTAGE_CORNERS),
-            self._circles(rows[~is_near_one], _CURRENT_CORNERS),
-        ]
-        return Conditions(self._flat_limits(), circles)
-
-    def _flat_limits(self) -> Majorants:
-        """P1 for a row that is no circle. A squared modulus is its tangent plus |dw|^2, which is never negative."""
-        problem = self.anchor.problem
-        at = problem.quantities
-        rows = self._flat_rows
-        C = problem.limits.C[rows]
-        measured = self._change[: at.measured]
-        tangent = np.concatenate([2 * self._phasors.conj(), np.ones(at.measured - len(self._phasors))])
-        on_change = scaled(C[:, : at.measured].tocsr(), columns=tangent)
-
-        constant = C @ self.anchor.y + (on_change @ measured.constant).real - allowed_bounds(problem)[rows]
-        slope = (on_change @ measured.slope).real + C[:, at.u] @ self._inputs.setpoints
-        gain = abs(on_change) @ measured.gain
-        squared = self._places.squared
-        gain[:, len(self._places) - len(squared) :] = C[:, squared].maximum(0).toarray()
-        return Majorants(constant, slope, gain, limit_roles(problem)[rows])
-
-    def _circles(self, rows: Indices, corners: Reals) -> Circles:
-        """P1 for a row a |w|^2 - b |x|^2 <= bound, with b = 0 or bound >= 0. In the second case |x| is at least its
-        part along the anchor's x, and the radius sqrt(b |x|^2 + bound) at least its tangent in |x|."""
-        squares = self._square_rows[rows].tocoo()
-        is_own = squares.data > 0
-        own = squares.col[is_own]
-        b = np.zeros(len(rows))
-        other = own.copy()
-        b[squares.row[~is_own]] = -squares.data[~is_own]
-        other[squares.row[~is_own]] = squares.col[~is_own]
-
-        # Both sides are multiplied by twice the radius, so that a row changes as the limit's own does near its bound.
-        x = self._phasors[other]
-        squared_radius = b * np.abs(x) ** 2 + allowed_bounds(self.anchor.problem)[rows]
-        factor = 2 * np.sqrt(squared_radius * squares.data[is_own])
-        on_x = -2 * b * x.conj()
-        dw = self._change[own]
-        dx = self._change[other]
-        minus_radius = Majorants(
-            constant=(on_x * dx.constant).real - 2 * squared_radius,
-            slope=(on_x[:, None] * dx.slope).real,
-            gain=np.abs(on_x)[:, None] * dx.gain + factor[:, None] * dw.gain,
-            role=np.full(len(rows), Role.NET_LIMIT),
-        )
-        centre = factor * (self._phasors[own] + dw.constant)
-        return Circles(centre, factor[:, None] * dw.slope, None, minus_radius, corners)
+        """The kinks' domain stands among the limits, as it binds like them and should steer the sizing."""
+        limits = self._limit_rows.conditions(self._change, self._setpoints, self._places.squared)
+        return limits if self.domain is None else limits + self.kinks.conditions(self.domain, self.arguments)
 
     @cached_property
     def _powered(self) -> Indices:
@@ -293,6 +252,10 @@ class NodalExpansion(Expansion):
         )
 
     def remainder_bound(self, probes: Reals) -> RemainderBound:
+        assert self.domain is not None or not self.kinks.kinks, "kinks need a domain"
+        return self.smooth_bound(probes)
+
+    def smooth_bound(self, probes: Reals) -> RemainderBound:
         """P2: while |d| <= delta, a port's remainder is at most (|sigma| |d| + (|s^| + |c|) |d|^2) / (1 - delta).
 
         For delta up to 1/2, b lies from 0 to (Im d)^2, and so |d Re d - b| <= |d|^2. The product is at most
@@ -306,14 +269,16 @@ class NodalExpansion(Expansion):
         delta = np.minimum(_DEVIATION_OVER_PROBES * d_at_probes.max(axis=1) + _DEVIATION_SPARE, _LARGEST_DEVIATION)
         sigma = self._powers[powered]
         sigma_size = root_mean_square(np.abs(sigma.constant)[:, None] + np.abs(sigma.slope @ probes))
-        least_sigma = 1e-6 * self.anchor.problem.flow_scale[self.anchor.problem.network.port_bus[ports[powered]]]
+        problem = self.anchor.problem
+        circuit = self._jacobian.circuit
+        least_sigma = 1e-6 * circuit.padded(problem.flow_scale[problem.network.port_bus], 1.0)[ports[powered]]
         k = (sigma_size + least_sigma) / (root_mean_square(d_at_probes[powered]) + 1e-6)
 
         inverse = 1 / (1 - delta)
-        current = np.abs(self.anchor.problem.demand.current * self._jacobian.W)[ports]
+        current = np.abs(self._jacobian.current_demand[ports])
         per_d = np.abs(self._jacobian.fed[ports]) + current
         each_port = np.arange(len(ports))
-        held_port = np.searchsorted(ports, self.anchor.problem.network.held[places.held])
+        held_port = np.searchsorted(ports, circuit.target_port[places.held])
         each_square = np.arange(len(places.squared))
         entries = [
             (each_port, each_port, per_d * inverse),
@@ -322,7 +287,7 @@ class NodalExpansion(Expansion):
             (len(ports) + np.arange(len(held_port)), held_port, 1.0),
             (len(ports) + len(held_port) + each_square, len(ports) + len(powered) + each_square, 1.0),
         ]
-        on_moduli = sparse(entries, (len(places), len(self.factors.offset) // 2))
+        on_moduli = sparse(entries, (len(places), len(ports) + len(powered) + len(each_square)))
         weights = sp.hstack([on_moduli, on_moduli], format="csr")
 
         radius = Majorants(-delta, np.zeros(d.slope.shape), d.gain, np.full(len(ports), Role.DOMAIN))
@@ -330,7 +295,7 @@ class NodalExpansion(Expansion):
         return RemainderBound(weights, Conditions(radius[:0], [within_delta]))
 
 
-def _along_main_axis(phasors: _Response) -> _Response:
+def _along_main_axis(phasors: Enclosure) -> Enclosure:
     """The result has each phasor turned, so that its real part varies most."""
     turn = np.exp(-1j * principal_angle(phasors.slope))
-    return _Response(turn * phasors.constant, turn[:, None] * phasors.slope, phasors.gain)
+    return Enclosure(turn * phasors.constant, turn[:, None] * phasors.slope, phasors.gain)

@@ -1,5 +1,6 @@
 """A polytope with few rows: the state is solved out, and only a few squares stand for all the remainders."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,7 +27,7 @@ _ROUNDING = 1e-12  # by which a scaled set-point may pass the box
 class CompactPolytope(Polytope):
     """The t in `box` that keep `rows` and `polygons`, for some s above the chords of the stand-ins."""
 
-    expand: type[Expansion]
+    expand: Callable[..., Expansion]
     scale: Reals  # t is the change in the free set-points over this
     box: Box
     stand_ins: StandIns
@@ -63,7 +64,7 @@ class _Remainders:
     per_square: Reals
 
 
-def compact_polytope(anchor: Point, expand: type[Expansion], margin: float = 0.0) -> CompactPolytope:
+def compact_polytope(anchor: Point, expand: Callable[..., Expansion], margin: float = 0.0) -> CompactPolytope:
     """Build the polytope around a feasible anchor, with every limit of the net tightened by `margin`."""
     expansion = expand(anchor)
     unscaled = probing.input_box(anchor, expansion.limits)

@@ -1,0 +1,227 @@
+"""Each term of the nodal proofs with controllers, held against the true solutions on both sides of the kinks."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from pp_polyrestrict._model.curve import Interval
+from pp_polyrestrict._proofs import has_solution, polytope_around, prove_range, proved_excess
+from pp_polyrestrict._proofs.nodal import ties as ties_module
+from pp_polyrestrict._proofs.nodal.box import box_around
+from pp_polyrestrict._proofs.nodal.expansion import Expansion
+from pp_polyrestrict._proofs.nodal.functions import LinearFunctions, Phasors
+from pp_polyrestrict._proofs.nodal.kinks import Multipliers
+from pp_polyrestrict._proofs.nodal.opening import Opening, open_kinks
+from pp_polyrestrict._proofs.nodal.point import prove_range_by_discs
+from pp_polyrestrict._proofs.nodal.response import Response
+from pp_polyrestrict._proofs.nodal.ties import Ties
+
+from ..support.circuits import Toy, with_limits
+from ..support.controlled_circuits import KINKED, Controlled, ramp
+from ..support.regulated_rings import RINGS, at_its_limits, box_of, read_ring, regulated_ring, samples, solve
+from ..support.regulated_trees import cos_phi_of_u, q_of_u
+
+ROUNDING = 1e-10
+each_case = pytest.mark.parametrize("name", KINKED)
+
+
+def moves_of(case):
+    return sp.csr_matrix(case.columns[:, : len(case.moves)])
+
+
+@cache
+def opened(name):
+    case = KINKED[name]
+    entries = np.arange(case.formulation.problem.quantities.measured)
+    return open_kinks(Response(box_around(case.middle.equations, moves_of(case)), case.middle.state, entries))
+
+
+def true_kinks(kinks, point):
+    """The arguments and the departures at a solution, from what it needs beyond the smooth equations."""
+    problem = point.problem
+    smooth = kinks.smooth.middle
+    vm = np.abs(point.V)
+    anchor_vm = np.abs(kinks.anchor.V)
+    line = problem.law.power(anchor_vm, point.u) + smooth.current * (vm - anchor_vm)
+    of_curves = (problem.law.power(vm, point.u) - line).imag[kinks.port]
+    own = kinks.limited
+    values = point.state.actuators[own]
+    error = (vm[smooth.circuit.target_node] ** 2 - point.equations.targets)[own]
+    of_actuators = np.where(kinks.is_fixed[own], values - smooth.mode.asked[own], error)
+    return np.append(vm[kinks.port], values - kinks.k * error), np.append(of_curves, of_actuators)
+
+
+def in_opening(opening, t, point):
+    """A solution's entries of t in the opened box, and its phasors."""
+    departures = true_kinks(opening.kinks, point)[1]
+    radius = opening.departures.radius
+    s = (departures - opening.departures.middle)[radius > 0] / radius[radius > 0]
+    phasors = point.formulation.circuit.phasors(*point.state)[opening.expansion.response.entries]
+    return np.append(t, s), phasors
+
+
+def holds(interval, values):
+    return interval.widened(ROUNDING).holds(Interval(values, values))
+
+
+@each_case
+def test_an_opening_holds_each_true_solution(name):
+    case = KINKED[name]
+    first = Ties.of(opened(name))
+    assert len(first.open)
+    for ties in filter(None, (first, first.narrowed())):
+        opening = ties.opening
+        expansion = opening.expansion
+        phasors = Phasors.of(expansion, np.arange(len(expansion.response.entries)))
+        for t, point in zip(case.t, case.solutions, strict=True):
+            arguments, departures = true_kinks(opening.kinks, point)
+            assert holds(opening.departures, departures)
+            assert holds(opening.kinks.graphs(Interval(arguments, arguments).widened(0.01)).range, departures)
+            assert holds(ties.argument_range, arguments)
+            linear = opening.linear
+            assert holds(
+                linear.error, arguments - linear.constant - linear.on_t @ t - linear.on_departures @ departures
+            )
+
+            t, true = in_opening(opening, t, point)
+            smooth = expansion.response.box.part(t, 0 * t).middle
+            assert np.abs(smooth.mismatch(point.state)).max() < ROUNDING
+            assert np.abs(smooth.held_mismatch(point.state)).max() < ROUNDING
+            assert expansion.encloses(smooth.jacobian(point.state))
+            assert (np.abs(true - phasors.middle - phasors.first_order @ t) <= expansion.phasor_error + ROUNDING).all()
+
+
+@each_case
+def test_any_multipliers_give_functions_that_are_no_lower(name):
+    case = KINKED[name]
+    ties = Ties.of(opened(name))
+    expansion = ties.opening.expansion
+    phasors = Phasors.of(expansion, np.arange(len(expansion.response.entries)))
+    count = 200
+    multipliers = np.random.default_rng(0).normal(size=(3, count, len(ties.open))) ** 3
+    no_terms = (sp.csr_matrix((count, width)) for width in phasors.first_order.shape)
+    slack = ties.with_slack(
+        phasors, LinearFunctions(np.arange(count), *no_terms, np.zeros(count)), Multipliers(*multipliers)
+    )
+    for t, point in zip(case.t, case.solutions, strict=True):
+        t, true = in_opening(ties.opening, t, point)
+        assert ((slack.on_phasors @ true).real + slack.on_t @ t + slack.constant >= -1e-8).all()
+
+
+@each_case
+def test_the_last_voltage_is_bounded_closely_over_the_box(name):
+    case = KINKED[name]
+    formulation, span = at_its_limits(case.middle, np.array([point.u for point in case.solutions]).T)
+    limits = formulation.problem.limits
+    rows = case.toy.buses - 1 + np.array([0, formulation.problem.quantities.measured])
+    excess = prove_range(formulation.under(replace(formulation.problem, limits=limits.subset(rows))), case.box)
+    assert (excess >= 1e-7 - ROUNDING).all()
+    assert (excess < 0.03 * span[rows]).all()
+
+
+@pytest.mark.slow
+@each_case
+def test_every_quantity_is_covered_over_the_box(name):
+    case = KINKED[name]
+    formulation, _ = at_its_limits(case.middle, np.array([point.u for point in case.solutions]).T)
+    assert (prove_range(formulation, case.box) >= 1e-7 - ROUNDING).all()
+
+
+def test_departures_that_are_too_narrow_do_not_close():
+    opening = opened("steep")
+    assert opening.closes
+    for narrow in (opening.departures._replace(low=np.zeros(1)), opening.departures._replace(high=np.zeros(1))):
+        assert not replace(opening, departures=narrow).closes
+
+
+def test_no_box_is_proved_unless_it_closes(monkeypatch):
+    monkeypatch.setattr(Opening, "wider_departures", lambda self: Interval(np.array([-1e-3]), np.array([1e-3])))
+    assert opened.__wrapped__("steep") is None
+
+
+@pytest.mark.parametrize(("step", "failure"), [("slope_error", None), ("encloses", lambda *_: False)])
+def test_only_the_same_solutions_are_narrowed(step, failure, monkeypatch):
+    monkeypatch.setattr(ties_module, "_WORTH_NARROWING", 2.0)
+    ties = Ties.of(opened("steep"))
+    assert ties.narrowed() is not None
+    ties = Ties.of(opened.__wrapped__("steep"))
+    monkeypatch.setattr(Expansion, step, failure)
+    assert ties.narrowed() is None
+
+
+def test_another_tap_or_current_is_not_taken_for_the_enclosed_one():
+    expansion = opened("tap_runs_out").expansion
+    own = expansion.response.jacobian
+    assert expansion.encloses(own)
+    short = replace(expansion, most=expansion.most._replace(xi=expansion.most.xi + 10))
+    assert not short.encloses(replace(own, taps=own.taps + 0.2))
+    far = replace(expansion, most=expansion.most._replace(d=expansion.most.d + 10))
+    assert not far.encloses(replace(own, taps=own.taps + 0.2))
+
+
+def test_a_gen_that_lets_its_voltage_go_cannot_prevent_a_collapse():
+    """Behind a reactance of 1, a net reactive load has a solution up to 1 / 4."""
+
+    def anchor(load):
+        case = Controlled(Toy.chain(1j, power={1: 1j * load}, gens={1: 1.0}), [], reactive=(-0.1, 0.1))
+        y = np.zeros(case.formulation.problem.quantities.size)
+        y[case.formulation.problem.quantities.Q[1]] = 0.09
+        return case.middle or case.formulation.point_at(case.u, np.ones(2, complex), y)
+
+    assert abs(anchor(0.3).V[1]) == pytest.approx(0.5 + np.sqrt(0.05))
+    assert has_solution(anchor(0.3))
+    assert not has_solution(anchor(0.36))
+
+
+@pytest.mark.parametrize("reactive", [(0.0, 0.1), (-0.1, 0.0), (0.0, 0.0)])
+def test_a_point_right_at_a_kink_is_proved(reactive):
+    case = Controlled(Toy.chain(0.1j, 0.1j, gens={1: 1.0}), [], ramp(1.0, 1.01, 0.3), reactive=reactive)
+    point = with_limits(case.formulation, np.eye(1, case.formulation.problem.quantities.size, 2), 1.0).power_flow(
+        case.u
+    )
+    assert abs(proved_excess(point).item()) < 1e-9
+
+
+@each_case
+@pytest.mark.parametrize("share", [0.1, 1.0])
+def test_the_discs_hold_the_true_solutions_or_prove_nothing(name, share):
+    case = KINKED[name]
+    u = case.u[:, None] + case.columns @ case.t.T * share
+    formulation, _ = at_its_limits(case.middle, u)
+    problem = formulation.problem
+    if case.bands:
+        problem = replace(problem, uncertain=problem.uncertain.mapped(lambda values: share * values))
+    excess = prove_range_by_discs(case.middle.under(problem), share * moves_of(case))
+    assert excess is None or (excess >= 1e-7 - ROUNDING).all()
+    assert excess is not None or share == 1 or name in ("steep", "small_gen", "arc", "power_factor")
+
+
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "gen")) for name in KINKED])
+def test_a_polytope_holds_no_point_beyond_a_limit(name, side):
+    """The last voltage may go 60 % of the way that it goes to one side."""
+    case = KINKED[name]
+    problem = case.formulation.problem
+    row = side * np.eye(1, problem.quantities.size, case.toy.buses - 1)
+    values = np.array([row @ point.y for point in case.solutions]).ravel()
+    at_anchor = values[np.abs(case.t[:, 0]) < 0.34].max()
+    formulation = with_limits(case.formulation, row, at_anchor + 0.6 * (values.max() - at_anchor) + 2e-3)
+    polytope = polytope_around(case.middle.under(formulation.problem))
+    u = case.u[:, None] + case.columns[:, :1] * np.linspace(-1, 1, 61)
+    held = u[:, [polytope.holds(column) for column in u.T]]
+    assert held.shape[1] > 5
+    for end in (-1.0, 1.0):
+        _, y = formulation.power_flows(held + end * problem.voltage_spread[:, None], None, case.middle)
+        assert formulation.problem.limits.excess(y).max() < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(RINGS)))
+def test_seeded_rings_are_covered_across_their_bands(seed, kind):
+    point = solve(read_ring(regulated_ring(seed, kind, 0.02, model=cos_phi_of_u if seed % 3 == 1 else q_of_u)))
+    box = box_of(point, 0.7)
+    formulation, _ = at_its_limits(point, samples(point, box, levels=3))
+    assert (prove_range(formulation, box, [point]) >= 1e-7 - ROUNDING).all()

@@ -4,7 +4,7 @@ The admittance matrix and the factors of the whole take memory for every case. H
 own network, which time steps share, and only the latest point keeps its Jacobians. That pays where each case is large.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -110,24 +110,18 @@ class CasesPoint(Point):
         width = len(self.problem.units.free)
         for k, part in enumerate(self._kept_parts):
             placed.append(_PlacedModel.of(part, size, self.problem, stack.u_entries[k], width))
-            width = placed[-1].columns.width
+            width = placed[-1].change.shape[1]
 
         row_of_entry = stack.y_entries.flat.argsort()
         change = take(stacked([own.change for own in placed], width), row_of_entry)
         equal = stacked([rows for own in placed for rows in own.equal], width)
         series = stacked([own.series for own in placed], width)
-        squares = [(own.squares, own.columns) for own in placed]
-        first_row = np.append(0, stack.y_entries.counts.cumsum())
+        by_case = stacked([own.squares for own in placed], width)
 
-        def joint_squares(entries: Indices) -> Sparse:
-            row = row_of_entry[entries]
-            case = np.searchsorted(first_row, row, side="right") - 1
-            parts = [columns.place(own(row[case == k] - first_row[k])) for k, (own, columns) in enumerate(squares)]
-            by_case = stacked(parts, width)
-            is_in_order = (np.diff(case) >= 0).all()
-            return by_case if is_in_order else take(by_case, case.argsort(kind="stable").argsort())
+        def squares(entries: Indices) -> Sparse:
+            return take(by_case, row_of_entry[entries])
 
-        return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], joint_squares, series)
+        return StepModel(change, [(equal, np.zeros(equal.shape[0]))], [], squares, series)
 
 
 def _still_model(problem: Problem) -> StepModel:
@@ -158,13 +152,12 @@ class _Columns:
 
 @dataclass(frozen=True, eq=False)
 class _PlacedModel:
-    """One case's model. All but `squares` is on the variables of the whole."""
+    """One case's model, on the variables of the whole."""
 
-    columns: _Columns
     change: Sparse
     equal: list[Sparse]
     series: Sparse
-    squares: Callable[[Indices], Sparse]
+    squares: Sparse  # for each entry of y
 
     @classmethod
     def of(cls, part: Point, size: float, whole: Problem, u_entries: Indices, first_column: int) -> "_PlacedModel":
@@ -179,4 +172,5 @@ class _PlacedModel:
             width=first_column + others,
         )
         equal = [columns.place(rows) for rows, _ in model.equal]
-        return cls(columns, columns.place(model.change), equal, columns.place(model.series), model.squares)
+        squares = model.squares(np.arange(part.problem.quantities.size))
+        return cls(columns.place(model.change), equal, columns.place(model.series), columns.place(squares))

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pandapower as pp
 import pytest
 
+from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._equations.nodal.equations import State
 from pp_polyrestrict._proofs.nodal import faces, ranges
 from pp_polyrestrict._proofs.nodal import response as response_module
@@ -17,6 +19,7 @@ from pp_polyrestrict._proofs.nodal.range_limits import RangeLimits
 from pp_polyrestrict._proofs.nodal.response import Response
 
 from ..support.circuits import Toy, grid_points, limit_rows, two_bus_voltage
+from ..support.pitfalls import plant
 
 ROUNDING = 1e-11
 # A ring behind a transformer, which turns it by up to 0.17.
@@ -79,6 +82,32 @@ def test_no_bound_in_the_frame_is_below_a_true_value(solutions):
     highest = np.max([C @ solution.y for solution in solutions], axis=0)
     response = response_with(SUBSTATION, DIRECTIONS, C, highest - 1e-6)
     assert (RangeLimits(expand(turned(response))).excess() >= 1e-6 - ROUNDING).all()
+
+
+def test_the_slacks_of_one_island_turn_together_and_apart_from_the_others():
+    """Two slacks with unlike angles feed bus 3, and a third feeds bus 4. The true voltages are those of pp.runpp."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, 1.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    for slack, (bus, degrees) in enumerate([(3, 0.0), (3, 2.0), (4, 30.0)]):
+        pp.create_ext_grid(net, slack, va_degree=degrees)
+        pp.create_line_from_parameters(net, slack, bus, 1.0, 0.02, 1.0, 0.0, 1.0)
+    plant(net, 3, 0.2)
+    plant(net, 4, 0.1)
+    reading = read_net(net, Purpose(costs=False), {"calculate_voltage_angles": True})
+    units = reading.problem.units
+    middle = reading.formulation.power_flow(units.idle(reading.present))
+    box = box_around(middle.equations, 0.1 * units.directions(units.layout.p))
+    response = turned(Response(box, middle.state, np.arange(5)))
+    phasors = Phasors.of(expand(response), response.entries)
+    assert len(response.frame.reference) == 2
+
+    t = np.array([1.0, -1.0])
+    net.sgen["p_mw"] = (box.directions.moves @ t)[units.layout.p]
+    pp.runpp(net, calculate_voltage_angles=True, numba=False, init="dc")
+    V = np.empty(5, complex)
+    V[reading.source.grid.bus_node] = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
+    predicted = phasors.middle + phasors.first_order @ t
+    assert (np.abs(V * response.frame.turn(V) - predicted) <= phasors.expansion.phasor_error).all()
 
 
 def test_an_anchor_with_another_slack_voltage_is_not_turned():

@@ -24,7 +24,8 @@ def islands_of(network: Network) -> Indices:
 def feeders_of(network: Network) -> Indices:
     """Likewise, but by paths that pass no slack. A slack has -1."""
     is_slack = np.isin(np.arange(len(network)), network.tree.roots)
-    return np.where(is_slack, -1, _components(network, ~is_slack[network.branches.ends].any(axis=0)))
+    start, end = network.branches.ends
+    return np.where(is_slack, -1, _components(network, ~(is_slack[start] | is_slack[end])))
 
 
 def _components(network: Network, branches: Mask) -> Indices:

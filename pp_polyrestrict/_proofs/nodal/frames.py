@@ -118,7 +118,7 @@ def turned(response: Response) -> TurnedResponse | None:
     feeder = feeders_of(network)
     matters = (np.isin(feeder, feeder[response.box.problem.limits.node]) & (feeder >= 0))[ports]
     size = np.abs(response.power_per_t) @ np.ones(D.shape[1]) + np.abs(response.ports.fed) * np.abs(D).sum(axis=1)
-    references = []
+    references: list[int] = []
     place = np.full(len(network), -1)
     for own in np.unique(island[ports[matters]]):
         k = np.flatnonzero(matters & (island[ports] == own))

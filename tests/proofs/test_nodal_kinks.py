@@ -16,6 +16,7 @@ from pp_polyrestrict._proofs.nodal.functions import LinearFunctions, Phasors
 from pp_polyrestrict._proofs.nodal.kinks import Multipliers
 from pp_polyrestrict._proofs.nodal.opening import Opening, open_kinks
 from pp_polyrestrict._proofs.nodal.point import prove_range_by_discs
+from pp_polyrestrict._proofs.nodal.remainders import NodalExpansion
 from pp_polyrestrict._proofs.nodal.response import Response
 from pp_polyrestrict._proofs.nodal.ties import Ties
 
@@ -225,3 +226,44 @@ def test_seeded_rings_are_covered_across_their_bands(seed, kind):
     box = box_of(point, 0.7)
     formulation, _ = at_its_limits(point, samples(point, box, levels=3))
     assert (prove_range(formulation, box, [point]) >= 1e-7 - ROUNDING).all()
+
+
+@each_case
+def test_a_polytopes_expansion_holds_each_argument_and_departure(name):
+    """K7, for a domain that ends within the box."""
+    case = KINKED[name]
+    trial = NodalExpansion(case.middle)
+    kinks = trial.kinks.kinks
+    moves = 0.5 * case.half_width[:, None] * np.array([-1.0, 1.0])
+    domain = trial.kinks.domain(trial.arguments, moves, np.zeros(len(kinks)))
+    expansion = NodalExpansion(case.middle, domain)
+    departures = trial.kinks.departures(domain)
+    has_width = departures.radius > 0
+    rows = expansion.limits.flat
+    inside = 0
+    for t, point in zip(case.t, case.solutions, strict=True):
+        arguments, true = true_kinks(kinks, point)
+        s = (true - departures.middle)[has_width] / departures.radius[has_width]
+        inputs = np.concatenate([t[:1] * case.half_width, t[1:], s])
+        size_change = kinks.on_setpoints @ (point.u - case.u)
+        is_inside = holds(domain.arguments, arguments - kinks.at_anchor) and holds(domain.sizes, size_change)
+        if is_inside:
+            assert holds(departures, true)
+        elif not holds(departures, true):
+            continue
+        h = least_remainders(expansion, inputs)
+        own = expansion.arguments
+        linear = kinks.at_anchor + (own.constant + own.slope @ inputs).real
+        assert (np.abs(arguments - linear) <= own.gain @ h + ROUNDING).all()
+        assert is_inside or (rows.constant + rows.slope @ inputs + rows.gain @ h).max() > 0
+        inside += is_inside
+    assert inside
+
+
+def least_remainders(expansion, inputs):
+    factors = expansion.factors
+    weights = expansion.remainder_bound(inputs[:, None] + 1e-3 * np.array([-1.0, 1.0])).weights
+    h = np.zeros(weights.shape[0])
+    for _ in range(50):
+        h = np.minimum(weights @ (np.abs(factors.slope @ inputs) + factors.offset + factors.gain @ h) ** 2, 1e3)
+    return h

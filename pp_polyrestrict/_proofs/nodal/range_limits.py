@@ -1,5 +1,6 @@
 """The limits over an expansion. A row may be anything that is linear in y."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +10,8 @@ from ..._model.arrays import Indices, Reals, absolute, column_range, take, widen
 from ..._model.limits import TOLERANCE
 from .box import row_sums
 from .expansion import Expansion, expand
-from .faces import bound_functions
-from .functions import Phasors
+from .faces import bound_functions, rough_bounds
+from .functions import LinearFunctions, Phasors
 from .interval import Interval, highest_value
 from .majorants import SECTOR_ERROR, LimitRows, linear_majorants
 from .opening import open_kinks
@@ -21,6 +22,10 @@ _CELLS = 30_000  # rows times ports or directions in one batch. A row has up to 
 _FINE_SECTOR_ERROR = SECTOR_ERROR / 16  # for four times as many sectors
 _NARROWINGS = 3  # each costs an expansion, and later ones gain little
 _LEAST_BATCH = 16  # so that the rows of one branch still share their faces on a large net
+
+# A rough bound is refined if it lies this near to 0, beside its rise from the nominal value.
+_BELOW = 0.005
+_ABOVE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,41 +75,52 @@ class RangeLimits:
 
     def excess(self) -> Reals:
         """The first bound, and the second for the rows that the first does not clear."""
-        return self._refined(np.zeros(len(self.first_bound)))
-
-    def sharp_excess(self, nominal: Reals) -> Reals:
-        """Likewise, but the second bound goes on below 0, so that it tells how far a row is from its bound.
-
-        It ends at the row's `nominal` excess. A row that is broken there keeps its first bound.
-        """
-        return self._refined(np.where(nominal <= TOLERANCE, nominal, np.inf))
-
-    def _refined(self, floor: Reals) -> Reals:
-        """The rows that the first bound does not clear get the second, as far down as their floor."""
         excess = self.first_bound.copy()
-        rows = np.flatnonzero(excess > np.maximum(floor, 0.0) + TOLERANCE)
-        self._lower(excess, rows, floor, SECTOR_ERROR)
+        floor = np.zeros(len(excess))
+        self._lower(excess, np.flatnonzero(excess > TOLERANCE), floor)
 
         # If only the sectors' own error is in the way, finer ones cost less than the proof of a smaller box.
         rows = np.flatnonzero(excess > TOLERANCE)
         span = absolute(take(self._rows.on_entries, rows)) @ (self.interval.high - self.interval.low)
-        if len(rows) and (excess[rows] < SECTOR_ERROR * span).all() and not floor.any():
+        if len(rows) and (excess[rows] < SECTOR_ERROR * span).all():
             self._lower(excess, rows, floor, _FINE_SECTOR_ERROR)
         return excess
 
-    def _lower(self, excess: Reals, rows: Indices, floor: Reals, sector_error: float) -> None:
-        """Lower the excess of these rows to their second bound, in place."""
+    def sharp_excess(self, nominal: Reals) -> Reals:
+        """Likewise, but the second bound goes on below 0, so that it tells how far a row is from its bound.
+
+        It is rough at first, and ends at the row's `nominal` excess. A row that is broken there keeps its first bound.
+        """
+        excess = self.first_bound.copy()
+        rows = np.flatnonzero((excess > TOLERANCE) & (nominal <= TOLERANCE))
+        self._lower(excess, rows, nominal, bound=rough_bounds)
+        rise = excess - nominal
+        near = rows[(excess[rows] > -_BELOW * rise[rows]) & (excess[rows] < _ABOVE * rise[rows])]
+        self._lower(excess, near, -_BELOW * rise)
+        return excess
+
+    def _lower(
+        self,
+        excess: Reals,
+        rows: Indices,
+        floor: Reals,
+        sector_error: float = SECTOR_ERROR,
+        bound: Callable[[Phasors, LinearFunctions], Reals] = bound_functions,
+    ) -> None:
+        """Lower the excess of these rows to their second bound, in place and as far down as their floor."""
         # Neighbours are at their worst on the same faces.
         bus = self.expansion.response.box.problem.limits.node[rows]
         rows = rows[np.argsort(bus, kind="stable")]
         batch_size = max(_CELLS // max(self.expansion.D.shape), _LEAST_BATCH)
         for first in range(0, len(rows), batch_size):
             batch = rows[first : first + batch_size]
-            second = floor[batch] + self._second_bound(batch, floor[batch], sector_error)
-            excess[batch] = np.minimum(excess[batch], second)
+            phasors, majorants = self._majorants(batch, floor[batch], sector_error)
+            above_floor = np.zeros(len(batch))
+            np.maximum.at(above_floor, majorants.group, bound(phasors, majorants))
+            excess[batch] = np.minimum(excess[batch], floor[batch] + above_floor)
 
-    def _second_bound(self, rows: Indices, floor: Reals, sector_error: float) -> Reals:
-        """How far each row can lie above its floor, by its linear majorants. They only cover the points above it."""
+    def _majorants(self, rows: Indices, floor: Reals, sector_error: float) -> tuple[Phasors, LinearFunctions]:
+        """The linear majorants of each row less its floor. They only cover the points above that floor."""
         on_entries = take(self._rows.on_entries, rows)
         which = np.unique(on_entries.indices)
         if self.ties is not None:
@@ -114,11 +130,7 @@ class RangeLimits:
         majorants = linear_majorants(
             phasors, own, self.interval.high[which], self.first_bound[rows] - floor, sector_error
         )
-        if self.ties is not None:
-            majorants = self.ties.tie(phasors, majorants)
-        excess = np.zeros(len(rows))
-        np.maximum.at(excess, majorants.group, bound_functions(phasors, majorants))
-        return excess
+        return phasors, majorants if self.ties is None else self.ties.tie(phasors, majorants)
 
 
 def limits_over(response: Response) -> RangeLimits | None:

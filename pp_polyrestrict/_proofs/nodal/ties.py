@@ -27,6 +27,7 @@ _KNOTS = 6  # at which the functions of one batch may be split
 _WORTH_A_SPLIT = 3e-3  # the least gap between a plane and a graph, beside how far the function moves
 _NEAR = 0.2  # likewise, how far below 0 the first order must stay for a function to need no split
 _TIGHTENINGS = 2
+_MANY_KINKS = 20  # with more, one tightening has to do
 _WORTH_NARROWING = 0.85  # the most that may be left of the departures' effect on the arguments
 _LEAST_RADIUS = 1e-12
 
@@ -47,7 +48,7 @@ class Ties:
         count = len(ties.open)
         both_signs = np.vstack([-np.eye(count), np.eye(count)])
         arguments = ties._above(phasors, Multipliers(0 * both_signs, both_signs, 0 * both_signs))
-        for _ in range(_TIGHTENINGS):
+        for _ in range(1 if count > _MANY_KINKS else _TIGHTENINGS):
             below, above = np.split(rough_bounds(phasors, ties.tie(phasors, arguments, splits=0)), 2)
             low, high = (ends.copy() for ends in ties.argument_range)
             low[ties.open] = -below

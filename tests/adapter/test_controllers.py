@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
 from pandapower.control.basic_controller import Controller
@@ -153,6 +154,10 @@ REFUSED = {
         lambda net: regulated(net, 1),
         lambda net: net.trafo.drop(1, inplace=True),
     ],
+    "trafo 0 the wrong way": [
+        lambda net: ContinuousTapControl(net, 0, 1.0),
+        lambda net: changed(net, "trafo", tap_step_percent=-1.5),
+    ],
     "more than one controller": [regulated, regulated],
     "trafo 1 regulates the same bus as trafo 0": [
         lambda net: add_transformer(net, tap_pos=1),
@@ -250,10 +255,11 @@ def test_a_file_keeps_a_regulator_and_only_a_pickle_keeps_a_q_model(net):
 def test_the_uncertainty_of_p_brings_that_of_q(net, make):
     net.load["in_service"] = False
     fixed_plant(net, 3, 0.6, 1.0, make(), scaling=0.5)
-    reading = with_uncertainty(read(net), 0.5)
+    ranges = pd.DataFrame({"min_p_mw": [0.27], "max_p_mw": [0.45]}, pd.MultiIndex.from_tuples([("sgen", 0)]))
+    reading = with_uncertainty(read(net), ranges)
     uncertain = reading.problem.uncertain
     port = reading.source.grid.bus_node[3]
-    p_pu, vm_pu = (values.ravel() for values in np.meshgrid([0.3, 0.5, 0.9], [0.9, 1.0, 1.1]))
+    p_pu, vm_pu = (values.ravel() for values in np.meshgrid([0.54, 0.7, 0.9], [0.9, 1.0, 1.1]))
     drawn = -0.5 * (make().step(vm_pu=vm_pu, p_pu=p_pu) - make().step(vm_pu=vm_pu, p_pu=np.full(9, 0.6)))
     ends = uncertain.centre[port].imag + np.array([-1, 1]) * uncertain.radius[port].imag
     np.testing.assert_allclose(ends, [drawn.min(), drawn.max()], atol=2e-6)

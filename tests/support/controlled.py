@@ -108,6 +108,8 @@ def random_controlled(seed):
     if rng.random() < 0.7:
         DiscreteTapControl(net, vm_lower_pu=low_pu, vm_upper_pu=low_pu + rng.uniform(0.02, 0.03), **where)
     else:
+        for table in (net.trafo, net.trafo3w):
+            table["tap_step_percent"] = table.tap_step_percent.abs()  # this controller runs away with a negative one
         ContinuousTapControl(net, vm_set_pu=low_pu + 0.01, tol=rng.choice([1e-3, 1e-6]), **where)
     if layout == "in a row":
         lv = bus_at(net, 0.4, 0.9, 1.1)

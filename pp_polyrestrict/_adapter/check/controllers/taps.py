@@ -84,6 +84,11 @@ def read_tap_controls(net: pp.pandapowerNet, name: str, controller: Any, finding
         if not step:
             findings.append(Finding(_IDLE, (f"{et} {cells.name}",)))
             continue
+        if not is_stepping and cells.tap_step_percent < 0:  # its `control_step` takes that sign into account twice
+            raise NotModelled(
+                f"with a negative tap_step_percent, pandapower would move the tap of {et} {cells.name} the wrong way. "
+                "Make it positive, and count the positions the other way round."
+            )
         control = TapControl(
             controller=name,
             et=et,

@@ -41,8 +41,11 @@ _ERROR_AFTER_REJECTION = 0.1  # the next step is shorter, so this share of that 
 
 # If a Newton step's ratio misses 1, it leaves about this many times the squared miss, as a share of its reduction.
 _LEFT_PER_SQUARED_MISS = 3.0
+# A damped step also beats its prediction by what the damping has held back. The next would gain a multiple of that.
+_LEFT_PER_DAMPED_MISS = 10.0
 _LEAST_MISS = 0.02  # a smaller one may be two errors that cancel
 _MOST_MISS = 0.5  # a larger one says nothing of what is left
+_UNCONFIRMED_SHARE = 0.3  # of the tolerance. What is left is only estimated, unless a further step confirms it
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,10 @@ class Outcome:
 
 def descend(state: State, budget: Budget, tolerance: float) -> Run:
     """Step from a feasible point until no step gains enough, or the budget is spent."""
-    outcome = trust_region_steps(state, budget, tolerance)
+    if budget.wants_prices:
+        outcome = trust_region_steps(state, budget, tolerance)
+    else:
+        outcome = _until_little_is_left(state, budget, tolerance, _UNCONFIRMED_SHARE * tolerance, is_damped=True)
     assert outcome.stop_reason is not None
     return outcome.state.run(outcome.stop_reason)
 
@@ -244,19 +250,26 @@ def newton_steps(state: State, budget: Budget, tolerance: float, may_leave: floa
 
     They end as soon as a step's own error shows that what is left to gain is within the tolerance `may_leave`.
     """
+    working = np.zeros(len(state.point.values), bool) if state.working is None else state.working
+    state = replace(state, damping=LEAST_DAMPING, working=working)
+    return _until_little_is_left(state, budget, tolerance, may_leave, is_damped=False)
+
+
+def _until_little_is_left(state: State, budget: Budget, tolerance: float, may_leave: float, is_damped: bool) -> Outcome:
+    phase = "descent" if is_damped else "newton"
 
     def leaves_little(step: Step) -> bool:
         miss = abs(step.judgement.ratio - 1)
         if miss >= _MOST_MISS or step.after.prices is None or _is_in_doubt(step):
             return False
-        left_in_model = _LEFT_PER_SQUARED_MISS * max(miss, _LEAST_MISS) ** 2 * step.judgement.actual
+        share_left = _LEFT_PER_SQUARED_MISS * max(miss, _LEAST_MISS) ** 2
+        if is_damped:
+            share_left += _LEFT_PER_DAMPED_MISS * miss
         left_in_limits = step.after.prices.rows @ np.abs(proved_excess(step.after.point))
-        return bool(left_in_model + left_in_limits <= step.before.negligible(may_leave))
+        return bool(share_left * step.judgement.actual + left_in_limits <= step.before.negligible(may_leave))
 
-    working = np.zeros(len(state.point.values), bool) if state.working is None else state.working
-    state = replace(state, damping=LEAST_DAMPING, working=working)
-    outcome = trust_region_steps(state, budget, tolerance, until=leaves_little, phase="newton")
+    outcome = trust_region_steps(state, budget, tolerance, until=leaves_little, phase=phase)
     if outcome.stop_reason is not None:
         return outcome
-    trace.stop("newton", StopReason.CONVERGED, "the last step's error leaves less than the tolerance")
+    trace.stop(phase, StopReason.CONVERGED, "the last step's error leaves less than the tolerance")
     return Outcome(outcome.state, StopReason.CONVERGED)

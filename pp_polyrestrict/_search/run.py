@@ -52,6 +52,7 @@ class Budget:
     iterations: float = DEFAULT_ITERATIONS
     deadline: float = math.inf  # on time.perf_counter
     on_step: Callable[[float | None], None] | None = None  # gets the best proved cost, if there is one yet
+    wants_prices: bool = True  # without them, the descent needs no last step that only confirms the optimum
 
     def spent(self) -> StopReason | None:
         if self.iterations <= 0:

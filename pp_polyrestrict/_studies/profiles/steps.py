@@ -130,7 +130,8 @@ class OPFJob(Job):
         return {**powers, **voltages, "positions": self.positions.index}
 
     def solve(self, number: int, reading: Reading, start: Answer | None, cross_checked: bool) -> Solved:
-        found = solve_with_positions(reading, self.positions, Budget(), self.fairness, last=start)
+        budget = Budget(wants_prices=self.positions.has_choice or self.fairness is not None)  # those go by prices
+        found = solve_with_positions(reading, self.positions, budget, self.fairness, last=start)
         reading = found.reading  # at the chosen positions
         point = certify_dispatch(reading, found.run.answer).claim.point
 

@@ -32,12 +32,13 @@ def obvious_steps(formulation: Formulation, steps: Steps) -> ObviousSteps | None
         return None
 
     V, y = solved
-    fits = np.isfinite(y).all(axis=0)
-    fits[fits] = (steps.problem.limits.excess(y[:, fits]) <= TOLERANCE).all(axis=0)
-    places = places[fits]
-    if not len(places):
+    is_solved = np.isfinite(y).all(axis=0)
+    fits = np.flatnonzero(is_solved & (steps.problem.limits.excess(y) <= TOLERANCE).all(axis=0))
+    if not len(fits):
         return None
-    return ObviousSteps(places, StepFlows(steps.subset(places), y[:, fits]), V[:, fits], is_free[:, places].any(axis=0))
+    places = places[fits]
+    has_choice = np.count_nonzero(is_free[:, places], axis=0) > 0
+    return ObviousSteps(places, StepFlows(steps.subset(places), y[:, fits]), V[:, fits], has_choice)
 
 
 def _merit_order(steps: Steps, is_free: Mask) -> Reals:

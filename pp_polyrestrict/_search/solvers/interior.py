@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Reals, Sparse
+from ..._model.arrays import Mask, Reals, Sparse
 from ..._model.quadratics import Quadratics
 from .newton_system import Factors, NewtonSystem
 
@@ -156,7 +156,7 @@ class _Iterate:
         is_least = self.products.sum() < _EXCESS_ACCURACY * (self.program.penalty @ excess)
         return bool(is_solved and is_least and self.dual_residual < _EXCESS_ACCURACY)
 
-    def _is_saturated(self) -> Reals:
+    def _is_saturated(self) -> Mask:
         return self.variables.duals[0] > _SATURATED * self.program.penalty
 
     def solution(self) -> Solution:

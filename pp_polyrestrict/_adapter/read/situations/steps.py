@@ -39,7 +39,8 @@ def read_steps(base: Reading, block: Profiles, uncertainty: Uncertainty) -> Step
     if series.held_v is not None:
         voltages = base.problem.units.layout.v
         ranges[:, voltages] = np.where(np.isnan(series.held_v), ranges[:, voltages], series.held_v)
-    return Steps(series, *ranges, *_prices(base, block))
+    lower, upper = ranges
+    return Steps(series, lower, upper, *_prices(base, block))
 
 
 def _suits_arrays(base: Reading, block: Profiles) -> bool:

@@ -55,7 +55,8 @@ class Quadratics:
         return self.count
 
     def __call__(self, x: Reals) -> Reals:
-        return np.bincount(self.function, self.coefficient * x[self.left] * x[self.right], self.count)
+        terms = self.coefficient * x[self.left] * x[self.right]
+        return np.bincount(self.function, terms, self.count).astype(float, copy=False)
 
     def __add__(self, other: "Quadratics") -> "Quadratics":
         return _with_terms_of([self, other], self.count)

@@ -124,21 +124,11 @@ class Neighbours:
         states = self.states
         pairs = np.argwhere((self.loops != 0) & self.breaks_loops & self.conducts)
         more = states.closing_cost[self.ties[pairs[:, 0]]] - states.closing_cost[pairs[:, 1]]
-        return pairs[states.operations(self.closed) + more <= states.most_operations + self._spare_operations]
-
-    @cached_property
-    def _spare_operations(self) -> float:
-        """Those spent on which of an open edge's switches are open. An exchange may get some of them back."""
-        states = self.states
-        return states.operations(self.closed) - float(
-            states.closing_cost @ (self.conducts.astype(float) - states.conducts_at_present)
-        )
+        return pairs[states.operations(self.closed) + more <= states.most_operations]
 
     def exchanges(self, pairs: Indices) -> Iterator[Mask]:
         """Branch exchange: a tie closes, and another edge of its loop opens."""
-        states = self.states
-        moved = (states.with_edges(self.closed, [self.ties[tie]], [edge]) for tie, edge in pairs.tolist())
-        return filter(states.is_affordable, moved)
+        return (self.states.with_edges(self.closed, [self.ties[tie]], [edge]) for tie, edge in pairs.tolist())
 
     def loop_moves(self) -> Iterator[Mask]:
         """One edge opens or closes alone: on a loop that the net has at present, or on the way to no bus."""

@@ -13,10 +13,11 @@ from .._model.limits import TOLERANCE
 from .._model.problem import Problem
 from .._model.stack import Stack
 from .claims import Dispatch
-from .gate import Claim, NotProved
+from .gate import Claim
 from .nodal.regions import nodal_polytope
 from .polytopes.compact import compact_polytope
 from .polytopes.polytope import Polytope
+from .radial.kinked_remainders import polytope_with_controllers
 from .radial.region import MovingBoxPolytope
 from .radial.remainders import RadialExpansion
 
@@ -34,7 +35,9 @@ def _dense_cells(problem: Problem) -> int:
 
 
 def _is_too_large_to_be_dense(formulation: Formulation) -> bool:
-    return isinstance(formulation, BranchFlow) and _dense_cells(formulation.problem) > _MOST_RADIAL_CELLS
+    """The moving box's polytope then takes over, which covers no controllers."""
+    has_moving_box = isinstance(formulation, BranchFlow) and not formulation.has_kinks
+    return has_moving_box and _dense_cells(formulation.problem) > _MOST_RADIAL_CELLS
 
 
 def bytes_to_build(formulation: Formulation) -> float:
@@ -47,7 +50,7 @@ def polytope_around(point: Point) -> Polytope:
     if not isinstance(point, TreePoint):
         return nodal_polytope(cast(NodalPoint, point))
     if point.formulation.has_kinks:
-        raise NotProved("no polytope covers a regulator or a Q(U) curve")
+        return polytope_with_controllers(point)
     moving_box = MovingBoxPolytope(point)
     if _is_too_large_to_be_dense(point.formulation):
         return moving_box

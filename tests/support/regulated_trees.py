@@ -1,6 +1,8 @@
 """Seeded radial nets with regulators and Q(U) curves, and a judge of their resting states that shares no equations."""
 
 import copy
+import functools
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -106,3 +108,26 @@ def unrest(point):
     too_high = (vm[regulators.bus] ** 2 - point.u[problem.units.layout.targets]) * np.where(regulators.raises, 1, -1)
     off_rest = np.median([factors - regulators.most, too_high, factors - regulators.least], axis=0)
     return np.abs(np.concatenate([mismatch, currents * problem.network.base_mva**2, off_rest])).max()
+
+
+@functools.cache
+def controlled_equations(substation, seed=0, slope=0.03, model=q_of_u):
+    """Those of a `regulated_tree` whose regulators have bands of 2 %."""
+    return read_controlled(regulated_tree(seed, substation, 0.02, slope, model)).formulation
+
+
+def changed(equations, **fields):
+    return equations.under(replace(equations.problem, **fields))
+
+
+def with_gain(equations, share):
+    """The equations with every curve's size multiplied by this share."""
+    droops = equations.problem.droops
+    return changed(
+        equations, droops=tuple(replace(d, size=share * d.size, on_setpoints=share * d.on_setpoints) for d in droops)
+    )
+
+
+def some_setpoints(equations, seed):
+    units = equations.problem.units
+    return units.project(np.random.default_rng(seed).uniform(units.lower, units.upper))

@@ -85,7 +85,7 @@ class Feeder:
         below = np.setdiff1d(self.tree.children, np.append(taps.lower, taps.way), assume_unique=True)
         drops = self.drop_terms(below)
         rises = self.drop_terms(taps.way)
-        terms = [
+        terms: list[tuple[Indices, Indices, Reals | float]] = [
             (P[parent[drawing]], P[drawing], 1.0),
             (P[parent[drawing]], l[drawing], self.z[drawing].real),
             (Q[parent[drawing]], Q[drawing], 1.0),

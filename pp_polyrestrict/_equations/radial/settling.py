@@ -5,11 +5,11 @@ to its curve. Aitken's rule finds that part, so a loop gain above 1 does no harm
 they may beside many steep curves, goes to Newton's method.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._model.arrays import Complexes, Indices, Reals
+from ..._model.arrays import Complexes, Indices, Reals, sum_at
 from .equations import Equations
 from .linearisation import KinkedLinearisation
 from .sweep import DIVERGED_PU, Swept, has_settled, state_of, sweep
@@ -78,7 +78,8 @@ class _Sweeps:
         squared = (self.gains**2)[feeder.nodes.zone] if feeder.nodes.taps else 1.0
         shunt = equations.shunt_power.conj()[:, None] * squared
         self.I = feeder.tree.below(((self.power + self.drawn) / self.W).conj() + shunt * self.W)
-        self.W = self.slack_V - feeder.tree.above(feeder.z[:, None] * (self.I * (1 / squared)))
+        drops: Complexes = feeder.tree.above(feeder.z[:, None] * (self.I * (1 / squared)))
+        self.W = self.slack_V - drops
         self._regulate()
         change = np.maximum(np.abs(self.W - last_W).max(axis=0), np.abs(self.gains - last_gains).max(axis=0))
         return np.maximum(change, self._follow_law())
@@ -151,7 +152,8 @@ def _settle(equations: Equations, u: Reals, extra: Complexes | None, start: Comp
         x = feeder.metered(state_of(V, I))
         extra = np.broadcast_to(extra, (len(extra), power.shape[1]))
         for own_u, column in zip(sweeps.u.T, columns, strict=True):
-            x[:, column] = _newton(equations.under(problem.with_demand(extra[:, column])), own_u, x[:, column])
+            own = replace(equations, problem=problem.with_demand(extra[:, column]))
+            x[:, column] = _newton(own, own_u, x[:, column])
             V[:, column] = feeder.phasors(x[:, column])
         return Swept(V, x)
 
@@ -164,7 +166,7 @@ def _newton(equations: Equations, u: Reals, x: Reals) -> Reals:
     weight = np.concatenate([distance, distance, np.ones(len(tree)), distance**2])  # each miss as one in v
 
     def merit(at: KinkedLinearisation) -> Reals:
-        return np.bincount(island, (weight * at.residual) ** 2)
+        return sum_at(island, (weight * at.residual) ** 2, len(tree.roots))
 
     at = KinkedLinearisation(equations, u, x)
     last_size = np.inf

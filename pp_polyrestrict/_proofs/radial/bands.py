@@ -6,7 +6,7 @@ row's bound is its largest over the parts.
 """
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class _Part:
 
     bands: SetpointBox
     excess: Reals | None = None
-    near: Indices | None = None  # the rows that have a second bound
+    near: Indices = field(default_factory=lambda: np.zeros(0, int))  # the rows that have a second bound
     second: LinearBounds | None = None
     patience: Indices | int = 0  # by row: how many more halvings may leave its bound as it is
 
@@ -94,7 +94,7 @@ def _prove(point: TreePoint, bands: SetpointBox) -> _Part:
 
     states = States(anchor.x + box.centre, box.radius)
     substitution = KinkedSubstitution(anchor, bands, anchor.B @ bands.directions, states, outline)
-    second = substitution.linear_bounds(whole_breaches(equations, near, states))
+    second = substitution.linear_bounds(whole_breaches(near, equations.row_node[near], states))
     excess[near] = np.minimum(excess[near], second.highest)
     return _Part(bands, excess, near, second, _PATIENCE * outline.passes_a_kink)
 

@@ -57,8 +57,7 @@ def find_breaches(equations: Equations, rows: Indices, excess: Reals, states: St
     return Breaches(np.tile(rows, 2), np.tile(node, 2), direction, flow)[is_distinct & is_possible]
 
 
-def whole_breaches(equations: Equations, rows: Indices, states: States) -> Breaches:
-    """One for each row, over all the states. A bound on those says how far within its limit a row is, too."""
-    node = equations.row_node[rows]
+def whole_breaches(rows: Indices, node: Indices, states: States) -> Breaches:
+    """One for each row, at its node, over all the states. A bound on those says how far within its limit a row is."""
     flow = states.centre[node, None] + np.outer(states.radius[node], [-1.0, 1.0])
     return Breaches(rows, node, np.zeros(len(rows), int), flow)

@@ -128,8 +128,8 @@ def _grow(anchor: KinkedLinearisation, setpoints: SetpointBox) -> _Grown:
     r = Interval(*np.zeros((2, len(least_r))))
     early = None
     for rounds in range(_MAX_ROUNDS):
-        shift = b + anchor.E @ h / 2 + G @ (r.low + r.high) / 2
-        widening = spread + anchor.abs_E @ h / 2 + G @ (r.high - r.low) / 2
+        shift = b + anchor.E @ h / 2 + G @ r.middle
+        widening = spread + anchor.abs_E @ h / 2 + G @ r.radius
         centre = anchor.lu.solve(shift)
         box = Box(setpoints.centre, centre, triangles.radius(widening + padding))
         least_v = anchor.x[v] + centre[v] - box.radius[v]
@@ -187,7 +187,7 @@ class _Triangles:
         return (abs(L) @ (abs(U) @ dx[elimination.order]))[elimination.place]
 
     def maps_into_itself(self, box: Box, shift: Reals, widening: Reals) -> bool:
-        """K4: |M c + shift - c| + |L U - (I - M)| rho + widening <= <L> <U> rho."""
+        """C4: |M c + shift - c| + |L U - (I - M)| rho + widening <= <L> <U> rho."""
         anchor = self.anchor
         L, U = self._factors
         order = anchor.elimination.order

@@ -30,6 +30,21 @@ _OF_AN_EXCESS = (
 )
 
 
+class LinearRows(NamedTuple):
+    """The functions on_states x + on_setpoints u - bound."""
+
+    on_states: Sparse
+    on_setpoints: Sparse
+    bound: Reals
+
+
+class _Affine(NamedTuple):
+    """For each breach, a function of t."""
+
+    constant: Reals | float
+    slopes: Reals | float
+
+
 class _Weights(NamedTuple):
     """What is added to the rows in each column."""
 
@@ -45,8 +60,10 @@ class KinkedSubstitution(Substitution):
     anchor: KinkedLinearisation
     outline: Outline  # around that anchor, over the states
 
-    def linear_bounds(self, breaches: Breaches) -> LinearBounds:
+    def linear_bounds(self, breaches: Breaches, rows: LinearRows | None = None) -> LinearBounds:
+        """The rows are the limits, unless others are given. Each of those must be on its breach's island."""
         equations = self.anchor.equations
+        rows = rows or LinearRows(equations.C, equations.problem.limits_on_setpoints, equations.problem.limits.bound)
         island = equations.feeder.tree.island * equations.rows_are_on_one_island  # or else all count as one
         own_island = island[breaches.node]
         order = own_island.argsort(kind="stable")
@@ -57,7 +74,7 @@ class KinkedSubstitution(Substitution):
         batch, column = np.divmod(column, per_batch)
         found = LinearBounds(np.empty(len(breaches)), np.empty((len(breaches), len(self.box.low))))
         for own in batch == np.arange(batch.max() + 1)[:, None]:
-            found.highest[own], found.slopes[own] = _Batch(self, breaches[own], island, column[own]).bounds()
+            found.highest[own], found.slopes[own] = _Batch(self, rows, breaches[own], island, column[own]).bounds()
         return found
 
 
@@ -66,6 +83,7 @@ class _Batch:
     """Some breaches, no two of which have the same island and the same column."""
 
     around: KinkedSubstitution
+    rows: LinearRows
     breaches: Breaches
     island: Indices  # by node
     column: Indices  # by breach
@@ -73,13 +91,13 @@ class _Batch:
     def bounds(self) -> LinearBounds:
         anchor = self.around.anchor
         kinks = anchor.equations.kinks
-        shape = self._rows.shape[1]
+        columns = self._row_weights.shape[1]
         added = _Weights(
-            np.zeros((anchor.E.shape[1], shape)), np.zeros(len(self.column)), np.zeros((len(kinks), shape))
+            np.zeros((anchor.E.shape[1], columns)), np.zeros(len(self.column)), np.zeros((len(kinks), columns))
         )
         best = LinearBounds(np.full(len(self.column), np.inf), np.zeros(self._on_setpoints.shape))
         lines = None
-        relaxation = np.ones((self._island_count, shape))
+        relaxation: Reals = np.ones((self._island_count, columns))
         last_miss = np.zeros(added.tilts.shape)
         for _ in range(_MAX_ROUNDS):
             multipliers = anchor.lu.solve_adjoint(self._weights(added))
@@ -88,13 +106,15 @@ class _Batch:
             own_shares = shares[self.breaches.node, self.column]
             shares[self.breaches.node, self.column] = 0.0
 
-            slopes = self._slopes(multipliers, added.tilts)
+            of_products = self._from_products(on_kinks)
+            slopes = self._slopes(multipliers, added.tilts) + of_products.slopes
             unmatched = self._from_unmatched_planes(shares - added.shares, own_shares - added.own_shares)
             highest = (
                 self._from_inputs(multipliers, added.tilts, slopes)
                 + self._from_intercepts(shares, own_shares)
                 + unmatched.sum(axis=0)
                 + self._from_kinks(on_kinks, added.tilts)
+                + of_products.constant
             )
             is_better = highest < best.highest
             best.highest[is_better] = highest[is_better]
@@ -111,21 +131,22 @@ class _Batch:
             last_miss = miss
         return best
 
-    # The terms of K5.
+    # The terms of C5.
 
     def _weights(self, added: _Weights) -> Reals:
         around = self.around
         weights = (
-            self._rows + around.plane_weights @ added.shares + around.anchor.equations.kinks.H_transposed @ added.tilts
+            self._row_weights
+            + around.plane_weights @ added.shares
+            + around.anchor.equations.kinks.H_transposed @ added.tilts
         )
         weights[around.arguments[:, self.breaches.node], self.column] += self._own_planes.slopes * added.own_shares
         return weights
 
     def _slopes(self, multipliers: Reals, tilts: Reals) -> Reals:
         """By t. A tilt is on H dx, which lacks the targets' part of the argument."""
-        by_island = self._injection_transposed @ multipliers + self._on_arguments_transposed @ tilts
-        by_island = by_island.reshape(self._island_count, len(self.around.box.low), multipliers.shape[1])
-        return self._on_setpoints + by_island[self._own_island, :, self.column]
+        by_copies = self._injection_transposed @ multipliers + self._on_arguments_transposed @ tilts
+        return self._on_setpoints + self._own_slopes(by_copies)
 
     def _from_inputs(self, multipliers: Reals, tilts: Reals, slopes: Reals) -> Reals:
         """The most of all that is linear in the set-points and the uncertain demand."""
@@ -157,18 +178,29 @@ class _Batch:
         )
 
     def _from_kinks(self, on_kinks: Reals, tilts: Reals) -> Reals:
-        """The most of each multiplier times r, less the tilt times the change in the argument."""
+        """The most of each multiplier times r without its product, less the tilt times the change in the argument."""
         on_run = -on_kinks * self.around.anchor.slopes[:, None] - tilts
         return self._own(self._over_kinks @ self.around.outline.highest(on_kinks, on_run))
+
+    def _from_products(self, on_kinks: Reals) -> _Affine:
+        """A function of t above the multipliers times the changes in size times those in shape."""
+        around = self.around
+        if around.outline.size_change is None:
+            return _Affine(0.0, 0.0)
+        kinks = around.anchor.equations.kinks
+        on_sizes, intercept = around.outline.above_products(on_kinks)
+        at_origin = kinks.size_by_setpoints @ (around.box.origin - around.anchor.u)
+        constant = self._own(self._over_kinks @ (intercept + at_origin[:, None] * on_sizes))
+        return _Affine(constant, self._own_slopes(self._on_sizes_transposed @ on_sizes))
 
     def _lines_at_worst(self, multipliers: Reals, slopes: Reals) -> Slopes:
         """Those that touch where the linear equations put each row's worst case. Any others would be valid."""
         anchor = self.around.anchor
         box = self.around.box
         b, spread = self._right_hand_side
-        t = np.zeros((self._island_count, len(box.low), multipliers.shape[1]))
-        t[self._own_island, :, self.column] = np.where(slopes > 0, box.high, box.low)
-        t = t.reshape(-1, multipliers.shape[1])
+        by_island = np.zeros((self._island_count, len(box.low), multipliers.shape[1]))
+        by_island[self._own_island, :, self.column] = np.where(slopes > 0, box.high, box.low)
+        t = by_island.reshape(self._island_count * len(box.low), multipliers.shape[1])
         dx = anchor.lu.solve((b + spread * np.sign(multipliers).T).T + self._injection_transposed.T @ t)
         run = anchor.equations.kinks.H @ dx + self._on_arguments_transposed.T @ t + self._arguments_at_origin[:, None]
         return self.around.outline.touching(run)
@@ -186,6 +218,11 @@ class _Batch:
     def _own(self, by_island: Reals) -> Reals:
         """Of values by island and column, each breach's."""
         return by_island[self._own_island, self.column]
+
+    def _own_slopes(self, by_copies: Reals) -> Reals:
+        """Of values by each island's copy of t and by column, each breach's."""
+        by_island = by_copies.reshape(self._island_count, len(self.around.box.low), by_copies.shape[1])
+        return by_island[self._own_island, :, self.column]
 
     def _adding_up(self, nodes: Indices) -> Sparse:
         """This adds up, over each island, values that belong to these nodes."""
@@ -223,6 +260,11 @@ class _Batch:
         return self._by_island(kinks.H_u @ self.around.box.directions, kinks.node)
 
     @cached_property
+    def _on_sizes_transposed(self) -> Sparse:
+        kinks = self.around.anchor.equations.kinks
+        return self._by_island(kinks.size_by_setpoints @ self.around.box.directions, kinks.node)
+
+    @cached_property
     def _arguments_at_origin(self) -> Reals:
         anchor = self.around.anchor
         return anchor.equations.kinks.H_u @ (self.around.box.origin - anchor.u)
@@ -244,9 +286,9 @@ class _Batch:
         return centre[:, None], radius[:, None]
 
     @cached_property
-    def _rows(self) -> Reals:
+    def _row_weights(self) -> Reals:
         """The rows' weights on the state, in their columns."""
-        C = take(self.around.anchor.equations.C, self.breaches.row)
+        C = take(self.rows.on_states, self.breaches.row)
         rows = np.zeros((C.shape[1], self.column.max() + 1))
         np.add.at(rows, (C.indices, self.column[row_of_entries(C)]), C.data)
         return rows
@@ -254,7 +296,7 @@ class _Batch:
     @cached_property
     def _on_setpoints(self) -> Reals:
         """The rows' own slopes by t."""
-        terms = self.around.anchor.equations.problem.limits_on_setpoints
+        terms = self.rows.on_setpoints
         if not terms.nnz:
             return np.zeros((len(self.column), len(self.around.box.low)))
         return (take(terms, self.breaches.row) @ self.around.box.directions).toarray()
@@ -262,7 +304,5 @@ class _Batch:
     @cached_property
     def _at_origin(self) -> Reals:
         """Each row's excess at the anchor's state and at the set-points of t = 0."""
-        anchor = self.around.anchor
-        problem = anchor.equations.problem
-        values = anchor.equations.C @ anchor.x + problem.limits_on_setpoints @ self.around.box.origin
-        return (values - problem.limits.bound)[self.breaches.row]
+        values = self.rows.on_states @ self.around.anchor.x + self.rows.on_setpoints @ self.around.box.origin
+        return (values - self.rows.bound)[self.breaches.row]

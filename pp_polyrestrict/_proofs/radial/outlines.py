@@ -37,14 +37,16 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Each kink's change from an anchor lies in the hull of the points (run, rise), moved upwards by some `blur`.
+    """From an anchor, each kink changes by rise + (change in size) (anchor's shape + change in shape).
 
-    That leaves out the anchor's shape times the change in a curve's size, which is linear in the set-points.
+    The point (run, rise) lies within `error` above or below the hull of these. The anchor's shape is part of B.
     """
 
     run: Reals  # kinks by points: the change in the argument
     rise: Reals
-    blur: Interval
+    error: Reals
+    size_change: Interval | None  # None where no curve's size follows a set-point
+    shape_change: Interval
     passes_a_kink: bool
 
     @cached_property
@@ -56,16 +58,34 @@ class Outline:
         return (self.rise[:, -1] - self.rise[:, 0]) / self.width
 
     def remainders(self, slopes: Reals) -> Interval:
-        """K3: the range of r = rise - slope run."""
+        """C3: the range of r = rise - slope run + (change in size) (change in shape)."""
         values = self.rise - slopes[:, None] * self.run
-        return Interval(values.min(axis=1) + self.blur.low, values.max(axis=1) + self.blur.high)
+        low = values.min(axis=1) - self.error
+        high = values.max(axis=1) + self.error
+        if self.size_change is None:
+            return Interval(low, high)
+        products = [size * shape for size in self.size_change for shape in self.shape_change]
+        return Interval(low + np.min(products, axis=0), high + np.max(products, axis=0))
+
+    def above_products(self, weights: Reals) -> tuple[Reals, Reals]:
+        """The slope and the intercept of a line in the change in size, above each weight times its product.
+
+        At the worse change in shape, that product is convex in the change in size, and so lies below its chord.
+        """
+        assert self.size_change is not None
+        low, high = (end[:, None] for end in self.size_change)
+        shapes = np.array(self.shape_change)[:, :, None]
+        at_low = (weights * low * shapes).max(axis=0)
+        at_high = (weights * high * shapes).max(axis=0)
+        slope = (at_high - at_low) / np.where(high > low, high - low, np.inf)
+        return slope, at_low - slope * low
 
     def highest(self, on_rise: Reals, on_run: Reals) -> Reals:
         """The most that on_rise rise + on_run run can be. The weights are kinks by any number of columns."""
         highest = np.full(on_rise.shape, -np.inf)
         for rise, run in zip(self.rise.T, self.run.T, strict=True):
             np.maximum(highest, on_rise * rise[:, None] + on_run * run[:, None], out=highest)
-        return highest + on_rise * np.where(on_rise > 0, self.blur.high[:, None], self.blur.low[:, None])
+        return highest + np.abs(on_rise) * self.error[:, None]
 
     def touching(self, run: Reals) -> Slopes:
         """The lines that come closest at these changes in the arguments, which are kinks by columns."""
@@ -88,7 +108,7 @@ def _upper_hull(between: Reals) -> Reals:
 
 
 def outline_over(anchor: KinkedLinearisation, box: SetpointBox, states: States) -> Outline:
-    """K1: the arguments lie within H c + H_u u +- (|H| rho + |H_u| du). Every v must be above 0 in these states."""
+    """C1: the arguments lie within H c + H_u u +- (|H| rho + |H_u| du). Every v must be above 0 in these states."""
     kinks = anchor.equations.kinks
     middle = kinks.arguments(states.centre, box.centre)
     radius = kinks.abs_H @ states.radius + kinks.abs_H_u @ box.radius + _ROUNDING
@@ -106,17 +126,18 @@ def outline_between(anchor: KinkedLinearisation, box: SetpointBox, arguments: In
     parts += [_ramp_points(arguments.at(least), np.maximum), _ramp_points(arguments.at(most), np.minimum)]
     points = _stacked(parts)
     shape_change = points.shapes - anchor.shapes[:, None]
-    error = np.abs(anchor.sizes) * points.error
-    blur = Interval(-error, error)
-    if kinks.size_by_setpoints.nnz:
-        product = _product_range(anchor, box, shape_change, points.error)
-        blur = Interval(product.low - error, product.high + error)
-    run = points.arguments - anchor.arguments[:, None]
-    return Outline(run, anchor.sizes[:, None] * shape_change, blur, points.passes_a_kink)
+    return Outline(
+        run=points.arguments - anchor.arguments[:, None],
+        rise=anchor.sizes[:, None] * shape_change,
+        error=np.abs(anchor.sizes) * points.error,
+        size_change=_size_change(anchor, box),
+        shape_change=Interval(shape_change.min(axis=1) - points.error, shape_change.max(axis=1) + points.error),
+        passes_a_kink=points.passes_a_kink,
+    )
 
 
 def _curve_points(curve: Curve, vm: Interval, ratio: Reals) -> _Points:
-    """K2: between two knots a curve is linear in sqrt(v). So it lies in the triangle of its ends and their tangents.
+    """C2: between two knots a curve is linear in sqrt(v). So it lies in the triangle of its ends and their tangents.
 
     For the ends a^2 and b^2, the tangents meet at a b, half way up.
     """
@@ -148,11 +169,10 @@ def _stacked(parts: list[_Points]) -> _Points:
     )
 
 
-def _product_range(anchor: KinkedLinearisation, box: SetpointBox, shape_change: Reals, error: Reals) -> Interval:
-    """The change in a curve's size, times that in its shape, is least and largest at the ends of both."""
+def _size_change(anchor: KinkedLinearisation, box: SetpointBox) -> Interval | None:
     by_setpoints = anchor.equations.kinks.size_by_setpoints
+    if not by_setpoints.nnz:
+        return None
     middle = by_setpoints @ (box.centre - anchor.u)
     radius = absolute(by_setpoints) @ box.radius
-    shapes = (shape_change.min(axis=1) - error, shape_change.max(axis=1) + error)
-    products = [size * shape for size in (middle - radius, middle + radius) for shape in shapes]
-    return Interval(np.min(products, axis=0), np.max(products, axis=0))
+    return Interval(middle - radius, middle + radius)

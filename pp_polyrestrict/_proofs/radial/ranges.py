@@ -20,13 +20,13 @@ from ..._equations.radial.factors import Elimination
 from ..._equations.radial.formulation import TreePoint
 from ..._equations.radial.linearisation import KinkedLinearisation, Linearisation, linearise
 from ..._equations.radial.settling import solve
-from ..._model.arrays import Indices, Reals, Sparse, scaled
+from ..._model.arrays import Indices, Reals, Sparse, picking, scaled, sparse
 from ..._model.limits import TOLERANCE
 from ..setpoint_box import SetpointBox
 from .box import Box, enclose, excess_over
-from .breaches import Breaches, States, find_breaches
+from .breaches import Breaches, States, find_breaches, whole_breaches
 from .kinked_box import enclose_kinked, with_bands
-from .multipliers import KinkedSubstitution
+from .multipliers import KinkedSubstitution, LinearRows
 from .outlines import outline_over
 from .planes import LinearBounds, Substitution
 
@@ -34,6 +34,9 @@ _MOST_SPLITS = 2  # how many times a corner of a corner is tested on its own
 _MOST_CORNERS = 2  # in one box. Beyond that, a slightly smaller box is the cheaper cure
 _WORTH_A_SPLIT = 0.6  # of the box's weighted width. A larger corner would fail as the box does
 _AGAINST_THE_FLOW = 1e3  # ranks an anchor whose flow runs against a breach's below every other
+_MOST_NARROWINGS = 6  # each takes off a share of what the box has too much, which is the less the higher the loop gain
+_WORTH_NARROWING = 0.97  # of a state's range. Once none falls below that, they are as narrow as they will get
+_ROUNDING = 1e-13  # of a bound on a state
 _TINY = 1e-100  # keeps a division by zero away
 
 
@@ -129,9 +132,10 @@ class _RangeTest:
 
     @cached_property
     def _anchors(self) -> Sequence[Linearisation]:
-        """The hints, or else the corners of most import and most export."""
-        if self.hints:
-            return self.hints
+        return self.hints or self._extremes()
+
+    def _extremes(self) -> Sequence[Linearisation]:
+        """The corners of most import and most export."""
         draws = np.ravel(self._injection[self.equations.feeder.blocks[0]].sum(axis=0)) > 0
         most_import = np.where(draws, self.box.high, self.box.low)
         most_export = np.where(draws, self.box.low, self.box.high)
@@ -176,7 +180,59 @@ class _KinkedRangeTest(_RangeTest):
         enclosure = None if middle is None else enclose_kinked(cast(KinkedLinearisation, middle), self.box)
         return None if enclosure is None else (enclosure.anchor, enclosure.box)
 
-    def _substitution(self, anchor: Linearisation, states: States) -> Substitution:
+    @cached_property
+    def _anchors(self) -> Sequence[Linearisation]:
+        """A hint knows nothing of the bands, so it is moved to their top and to their bottom."""
+        equations = self.equations
+        voltages = equations.problem.units.layout.v
+        radius = self.box.radius[voltages]
+        if not (self.hints and radius.any() and self.splits_left == _MOST_SPLITS):
+            return self.hints or self._extremes()
+        u = np.column_stack([hint.u for hint in self.hints] * 2)
+        u[voltages] = self.box.centre[voltages, None] + np.outer(radius, np.repeat([1.0, -1.0], len(self.hints)))
+        solved = zip(u.T.copy(), solve(equations, u, None, None).x.T.copy(), strict=True)
+        return [linearise(equations, own_u, x) for own_u, x in solved if np.isfinite(x).all()]
+
+    def _second_bound(self, breaches: Breaches, states: States) -> Reals:
+        """A line beside a curve must hold up to the end of the box, so where a row fails the box is narrowed."""
+        second = super()._second_bound(breaches, states)
+        failing = second[breaches.row] > TOLERANCE
+        if self.splits_left < _MOST_SPLITS or not (failing.any() and self.equations.problem.droops):
+            return second
+        _, Q, v, _ = self.equations.feeder.blocks
+        nodes = breaches.node[failing]
+        entries = np.unique(np.concatenate([v[self.equations.kinks.droop_node], v[nodes], Q[nodes]]))
+        for _ in range(_MOST_NARROWINGS):
+            wider = states
+            states = self._narrowed(wider, entries)
+            if not (states.radius < _WORTH_NARROWING * wider.radius).any():
+                break
+        rows = breaches.row[failing]
+        second[rows] = np.minimum(second, super()._second_bound(breaches[failing], states))[rows]
+        return second
+
+    def _narrowed(self, states: States, entries: Indices) -> States:
+        """The same states, without those in which one of these entries lies beyond the second bound on it."""
+        nodes = entries % len(self.equations.feeder.tree)
+        side = np.repeat([1.0, -1.0], len(entries))
+        on_states = picking(np.tile(entries, 2), len(states.centre), side)
+        values = np.array([on_states @ anchor.x for anchor in self._anchors])
+        rows = LinearRows(on_states, sparse([], (len(side), len(self.box.origin))), values.max(axis=0))
+
+        ends = side * np.tile(states.centre[entries], 2) + np.tile(states.radius[entries], 2)
+        best = values.argmax(axis=0)
+        for k in np.unique(best):
+            own = np.flatnonzero(best == k)
+            breaches = whole_breaches(own, np.tile(nodes, 2)[own], states)
+            found = self._substitution(self._anchors[k], states).linear_bounds(breaches, rows)
+            ends[own] = np.minimum(ends[own], rows.bound[own] + found.highest + _ROUNDING)
+        high, low = (side * ends).reshape(2, -1)
+        narrowed = States(states.centre.copy(), states.radius.copy())
+        narrowed.centre[entries] = (high + low) / 2
+        narrowed.radius[entries] = (high - low) / 2
+        return narrowed
+
+    def _substitution(self, anchor: Linearisation, states: States) -> KinkedSubstitution:
         """A tangent may be far from all the lines that the bound will need. A chord lies between them."""
         anchor = cast(KinkedLinearisation, anchor)
         outline = outline_over(anchor, self.box, states)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._equations.radial.formulation import TreePoint
 from ..._model.arrays import Indices, Reals, scaled
 from ..._model.scales import VOLTAGE_SCALE
+from ..gate import NotProved
 from ..polytopes.expansion import Role, limit_roles
 from ..polytopes.polytope import Auxiliary, Equations, Inequalities, LinearSystem, Polytope, variable_blocks
 from .box import enclose, keeps_limits, least_bounds, right_hand_side
@@ -30,6 +31,10 @@ class MovingBoxPolytope(Polytope):
 
     anchor: TreePoint
 
+    def __post_init__(self) -> None:
+        if self.anchor.formulation.has_kinks:
+            raise NotProved("the moving box's polytope covers no controllers")
+
     @cached_property
     def _v(self) -> Indices:
         """The entry of the state that is v at each remainder's node."""
@@ -38,7 +43,7 @@ class MovingBoxPolytope(Polytope):
     @cached_property
     def _floor(self) -> Reals:
         v = self.anchor.x[self.anchor.formulation.feeder.blocks[2]]
-        return lowest_floor(self.anchor.problem, v)[self.anchor.linearisation.remainder_node]
+        return lowest_floor(self.anchor.formulation, v)[self.anchor.linearisation.remainder_node]
 
     @cached_property
     def _tau(self) -> Reals:

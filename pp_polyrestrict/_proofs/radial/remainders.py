@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._equations.radial.equations import Equations
 from ..._equations.radial.formulation import TreePoint
-from ..._model.arrays import Array, Indices, Mask, Reals, Sparse, sparse
-from ..._model.problem import Problem
+from ..._model.arrays import Array, Complexes, Indices, Mask, Reals, Sparse, sparse
 from ..polytopes.expansion import (
     Circles,
     Conditions,
@@ -34,9 +34,9 @@ _USEFUL_LIMIT = 0.5**2  # a lower limit would make the remainders' bound four ti
 _DEFAULT_FLOOR = 0.8**2
 
 
-def lowest_floor(problem: Problem, v_anchor: Reals) -> Reals:
+def lowest_floor(equations: Equations, v_anchor: Reals) -> Reals:
     """No polytope needs a squared voltage below this: just under the limit, or 0.8 pu where that is low or missing."""
-    limit = (problem.vm_range[0] / np.abs(problem.network.ratio)) ** 2
+    limit = (equations.feeder.nodes.from_buses(equations.problem.vm_range[0]) / equations.ratio) ** 2
     below_limit = _BELOW_LIMIT * np.minimum(limit, v_anchor)
     return np.where(limit > _USEFUL_LIMIT * v_anchor, below_limit, _DEFAULT_FLOOR * np.minimum(v_anchor, 1.0))
 
@@ -71,22 +71,33 @@ class RadialExpansion(Expansion):
     def _v_anchor(self) -> Reals:
         return self.anchor.x[self._blocks[2]]
 
-    @cached_property
-    def _change(self) -> _Response:
-        """The change in the state. A constant-current load draws less by the remainder of sqrt(v)."""
-        linearisation = self.anchor.linearisation
-        equations = self.anchor.formulation
+    @property
+    def _current(self) -> Complexes:
+        """What each node draws per unit of sqrt(v)."""
+        return self.anchor.formulation.current
+
+    def _by_remainders(self) -> Reals:
+        """Where the remainders enter. A constant-current load draws less by that of sqrt(v)."""
         P, Q, _, l = self._blocks
         nodes = np.arange(len(l))
-        demand = self._inputs.demand
-
-        by_inputs = equations.B @ self._inputs.setpoints
-        by_inputs[P] += demand.real
-        by_inputs[Q] += demand.imag
         by_remainders = np.zeros((self.anchor.x.size, 2 * len(nodes)))
         by_remainders[l, nodes] = 1.0
-        by_remainders[P, len(nodes) + nodes] = -equations.current.real
-        by_remainders[Q, len(nodes) + nodes] = -equations.current.imag
+        by_remainders[P, len(nodes) + nodes] = -self._current.real
+        by_remainders[Q, len(nodes) + nodes] = -self._current.imag
+        return by_remainders
+
+    @cached_property
+    def _change(self) -> _Response:
+        """The change in the state."""
+        linearisation = self.anchor.linearisation
+        equations = self.anchor.formulation
+        P, Q, _, _ = self._blocks
+        demand = equations.feeder.nodes.from_buses(self._inputs.demand)
+
+        by_inputs = linearisation.B @ self._inputs.setpoints
+        by_inputs[P] += demand.real
+        by_inputs[Q] += demand.imag
+        by_remainders = self._by_remainders()
         acting = by_remainders.any(axis=0)
         by_remainders[:, acting] = linearisation.lu.solve(by_remainders[:, acting])
         constant = linearisation.lu.solve(linearisation.residual + equations.on_balances(self._inputs.shift))
@@ -152,6 +163,9 @@ class RadialExpansion(Expansion):
 
     @cached_property
     def factors(self) -> Factors:
+        return self._factors_of_nodes()
+
+    def _factors_of_nodes(self) -> Factors:
         P, Q, v, _ = self._blocks
         x = self.anchor.x
         xi_P, xi_Q, dv = np.arange(3 * len(v)).reshape(3, -1)
@@ -159,14 +173,18 @@ class RadialExpansion(Expansion):
         change = self._change_of(sparse(entries, (3 * len(v), x.size)))
         return Factors(change.slope, np.abs(change.constant), np.abs(change.effect))
 
+    def _floor(self, probes: Reals) -> Reals:
+        """The least v at each node."""
+        v = self._blocks[2]
+        deepest_fall = np.maximum(-self._change.slope[v] @ probes, 0.0).max(axis=1)
+        likely = self._v_anchor + np.minimum(self._change.constant[v], 0.0) - 2 * deepest_fall - _FLOOR_SPARE
+        return np.maximum(lowest_floor(self.anchor.formulation, self._v_anchor), likely)
+
     def remainder_bound(self, probes: Reals) -> RemainderBound:
         """P2: with v above a floor, the two remainders are at most constants times |xi|^2 and dv^2."""
         v = self._blocks[2]
         v_anchor = self._v_anchor
-        deepest_fall = np.maximum(-self._change.slope[v] @ probes, 0.0).max(axis=1)
-        likely = v_anchor + np.minimum(self._change.constant[v], 0.0) - 2 * deepest_fall - _FLOOR_SPARE
-        floor = np.maximum(lowest_floor(self.anchor.problem, v_anchor), likely)
-
+        floor = self._floor(probes)
         root = np.sqrt(v_anchor)
         of_current = 1 / floor
         of_root = 1 / (2 * root * (np.sqrt(floor) + root) ** 2)

@@ -13,14 +13,13 @@ from ..._equations.interface import Formulation
 from ..._errors import InvalidNetError, OptionError, UnsupportedNetError
 from ..._model.arrays import Indices, Mask, Reals
 from ..._model.cost import Cost
-from ..._model.demand import UncertainDemand
 from ..._model.limits import Limits
 from ..._model.problem import Problem
 from ..._model.quantities import Quantities
 from ..._model.setpoints import SetpointLayout
 from .. import private
 from ..check.cells import scratch_copy, working_copy
-from ..check.controllers import Controllers, controllers_in_service, followers_of, read_controllers
+from ..check.controllers import Controllers, controllers_in_service, read_controllers
 from ..check.curves import read_curves
 from ..check.faults import model_options, net_faults, net_refusals
 from ..check.keywords import RUN_CONTROL
@@ -36,16 +35,13 @@ from .limits import NetLimits, limit_faults, moves_limits
 from .limits.voltage import VoltageLimits, VoltageRange
 from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
-from .present import fix_followers, fix_scaled_units, leave_undispatched
+from .present import add_followers, add_present_q, fix_scaled_units, leave_undispatched
 from .regulators import Regulation, regulate
 from .sources import Holding, Sources, find_sources
 from .units import read_units, unit_faults
 
 # The options that steer pandapower's own solver. They decide whether the user's plain call finds an answer again.
 _SOLVER_OPTIONS = ("init", "init_vm_pu", "init_va_degree", "algorithm", "max_iteration", "tolerance_mva")
-# For the power flow that finds the gens' present Q. numba would take longer to compile than it saves.
-_PRESENT_Q_SOLVER = {"numba": False, "max_iteration": 30, "tolerance_mva": 1e-9}
-_Q_RESULTS = {"gen": ("q_mvar",), "dcline": ("q_from_mvar", "q_to_mvar")}
 _NO_CONTROLLERS = Controllers()
 _NO_REGULATION = Regulation()
 
@@ -235,7 +231,7 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
     solver = {name: value for name, value in work["user_pf_options"].items() if name in _SOLVER_OPTIONS}
     work["user_pf_options"] = {}  # they would override what is passed to pandapower
     control = read_controllers(net, work, purpose.three_phase, refusals) if runs_control else _NO_CONTROLLERS
-    _add_followers(columns, control, model)
+    add_followers(columns, control, model)
     if control.taps:  # while a regulator's voltage varies within its band, a gen holds its own
         purpose = replace(purpose, holding="always")
     if purpose.three_phase:
@@ -253,7 +249,7 @@ def read_net(net: pp.pandapowerNet, purpose: Purpose, options: Mapping[str, Any]
         fix_scaled_units(work, grid, model)
         columns.forget_tables()
     if not sources.held.all():
-        _add_present_q(work, model)
+        add_present_q(work, model)
         columns.forget_tables()
     source = Source(
         purpose=purpose,
@@ -308,29 +304,6 @@ def _as_given(net: pp.pandapowerNet, work: pp.pandapowerNet) -> pp.pandapowerNet
     return given
 
 
-def _add_followers(columns: Columns, control: Controllers, options: dict[str, Any]) -> None:
-    """Tell the columns whose Q a controller sets."""
-    if not control.plants:
-        return
-    columns.followers = followers_of(columns.net, control.plants, private.clips_sgens(options, "enforce_q_lims"))
-    if not (columns.dispatch and columns.limits):
-        fix_followers(columns.net, columns.followers)
-        columns.forget_tables()
-
-
-def _add_present_q(work: pp.pandapowerNet, options: dict[str, Any]) -> None:
-    """A gen's table gives a voltage, not a reactive power. Ask pandapower which power that takes, if any does."""
-    solved = scratch_copy(work)
-    try:
-        private.runpp(solved, **options, **_PRESENT_Q_SOLVER)
-    except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):
-        return
-    for table, names in _Q_RESULTS.items():
-        if len(work[table]):
-            found = {name: np.nan_to_num(solved[f"res_{table}"][name].to_numpy(float)) for name in names}
-            work[table] = work[table].assign(**found)
-
-
 def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_limits: bool = False) -> Reading:
     """Build the problem from these columns. `refusals` holds what is already known, and is raised with the rest."""
     grid = source.grid
@@ -362,18 +335,10 @@ def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_lim
         units,
         limits.rows,
         cost,
-        uncertain=_bands(source),
+        uncertain=source.regulation.as_uncertainty(grid.network, source.setpoints.voltages),
         droops=tuple(group.droops for group in droop_groups(powers)),
         reactive_range=limits.voltage.reactive_range,
     )
     if prices is not None and not prices.given:  # pp.runopp's objective
         problem = replace(problem, cost=Cost.linear(problem.infeed()))
     return Reading(source, columns, problem, present, limits, powers)
-
-
-def _bands(source: Source) -> UncertainDemand | None:
-    """A regulator may rest anywhere in its band, so its target is uncertain."""
-    if not source.regulation.members:
-        return None
-    nothing = np.zeros(len(source.grid.network.port_bus), complex)
-    return UncertainDemand(nothing, nothing, source.regulation.voltage_radius(source.setpoints.voltages))

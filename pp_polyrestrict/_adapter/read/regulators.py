@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..._model.arrays import Indices, Reals
+from ..._model.demand import UncertainDemand
 from ..._model.network import Network
 from ..._model.regulators import NO_REGULATORS, Regulators
 from ..check.controllers import TapControl
@@ -47,12 +48,15 @@ class Regulation:
         """The least and the most squared voltage at which each control rests, as (2, controls)."""
         return np.array([(control.low_pu, control.high_pu) for control in self.controls]).reshape(-1, 2).T ** 2
 
-    def voltage_radius(self, voltages: int) -> Reals:
-        """Half of each band that acts, by the voltages of u."""
+    def as_uncertainty(self, network: Network, voltages: int) -> UncertainDemand | None:
+        """A regulator may rest anywhere in its band, so its target is uncertain. u has so many voltages."""
+        if not self.members:
+            return None
         low, high = self.bands[:, self.leaders]
         radius = np.zeros(voltages)
         radius[self.targets[self.leaders]] = (high - low) / 2
-        return radius
+        nothing = np.zeros(len(network.port_bus), complex)
+        return UncertainDemand(nothing, nothing, radius)
 
 
 class _Winding(NamedTuple):

@@ -51,12 +51,9 @@ class SwitchableNet:
         """On three phases, a state that supplies no branch has no network."""
         if not self.situations.base.source.purpose.three_phase:
             return True
-        graph = self.switches.graph
-        closed = graph.present.copy()
-        closed[list(outage.operated)] ^= True
-        out = self.switches.edges_of(outage.et, outage.row)
-        is_branch = graph.conducting(closed, out) & (graph.impedance != 0)
-        return bool(graph.supplied(closed, out)[graph.ends[0, is_branch]].any())
+        switches = self.switches
+        grid = switches.grid_at(outage.closed(switches.present), switches.edges_of(outage.et, outage.row))
+        return len(grid.network.branches) > 0
 
     def in_emergency(self) -> Situations:
         """The cases with no outage, but with the limits that hold after one."""

@@ -124,8 +124,8 @@ class _Judge:
             len(supply.chords) and net.switches.graph.adds_loop(supply.closed, supply.damage.out)
         ):
             return Ruling(self.planning, outage, dark_mw, refusal=NEW_LOOP)
-        if not net.can_be_read(outage):
-            return Ruling(self.planning, outage, dark_mw)
+        if not net.can_be_read(outage):  # where that is so with nothing switched, the reading has warned of it
+            return Ruling(self.planning, outage, dark_mw, refusal=NOT_MODELLED if outage.operated else "")
         try:
             return Ruling(self.planning, outage, dark_mw, Examination(net.situations.after([outage]), suspects))
         except (InvalidNetError, UnsupportedNetError):  # such as a dcline with one end dark

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._errors import OptionError, name_some
+from ...._model.arrays import Mask
 from ...check.schema import OUTAGE_TABLES
 from ...check.values import is_whole, number, shown
 from ..columns import Columns
@@ -25,6 +26,12 @@ class Outage(NamedTuple):
     @property
     def name(self) -> str:
         return f"{self.et} {self.element}"
+
+    def closed(self, present: Mask) -> Mask:
+        """The state of the controllable switches after the switching."""
+        closed = present.copy()
+        closed[list(self.operated)] ^= True
+        return closed
 
 
 def read_outages(columns: Columns, outages: str | Mapping[str, Any]) -> tuple[Outage, ...]:

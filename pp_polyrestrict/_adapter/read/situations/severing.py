@@ -35,9 +35,7 @@ def emergency_source(source: Source, emergency: EmergencyLimits, assumes_voltage
 def sever(intact: Source, outage: Outage, switches: Switches | None) -> Severed:
     """Take a branch out of the `emergency_source`. The switches are given if the outage operates any."""
     if switches is not None:
-        closed = switches.present.copy()
-        closed[list(outage.operated)] ^= True
-        return Severed(switches.source_at(intact, closed, outage), None)
+        return Severed(switches.source_at(intact, outage.closed(switches.present), outage), None)
     in_service = intact.columns(outage.et, "in_service").copy()
     in_service[outage.row] = False
     columns = intact.columns.replacing({(outage.et, "in_service"): in_service})

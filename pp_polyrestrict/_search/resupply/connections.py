@@ -19,7 +19,8 @@ from .states import Case, State
 _SHORTFALL = 1e-3  # of a size. A state that comes this near is not improved on
 _LEAST_GAIN = 5e-3  # of a size, that a further state has to bring
 _LEAST_GAIN_OF_MOST = 2e-4  # likewise, of the size that would be enough
-_MOST_STATES = 8  # that are sought for one site
+_MOST_STEPS = 10  # of the climb for one site
+_LEAST_STRIDE = 0.1  # a climb ends when even a step of this share of the way to the size that is asked for fails
 _TOKEN_MW = 1e-7  # far below any load, and above the rounding of a sum of loads
 
 
@@ -81,13 +82,8 @@ class _Search:
         return self.best < (1 - _SHORTFALL) * self.most
 
     def add(self, state: State) -> None:
-        sites = np.flatnonzero(self.is_short)
         sizes = np.zeros(len(self.most))
-        sizes[sites] = self.most[sites]
-        for case in self.planner.cases:
-            sites = sites[sizes[sites] > 0]
-            if self.plant.shares[case.number] and len(sites):
-                sizes[sites] = self._sizes_in(state, case, sites, sizes[sites])
+        sizes[self.is_short] = self._sizes(state, np.flatnonzero(self.is_short))
         self.rooms.append(Room(state, sizes))
 
     def add_if_proved(self, state: State) -> None:
@@ -106,18 +102,42 @@ class _Search:
                 self.add_if_proved(state)
 
     def improve(self, site: int) -> None:
-        """Look for a state that takes a little more than the best so far, until there is none or it takes enough."""
-        for _ in range(_MOST_STATES):
-            if not self.is_short[site]:
-                return
-            best = max(self.rooms, key=lambda room: room.sizes[site])
-            gain = max(_LEAST_GAIN * best.sizes[site], _LEAST_GAIN_OF_MOST * self.most[site])
-            cases = self._with_plant(site, min(best.sizes[site] + gain, self.most[site]))
-            tried = {*self.planner.verdicts, self.rooms[0].state.flips}
-            state = state_with_same_supply(best.state, cases, tried, self.deadline)
-            if state is None:
-                return
+        """Climb by the estimate towards a state that takes all that is asked. Only the last one goes to the gate.
+
+        A long step saves many short ones, but is only tried once a short one has shown that there is a way up.
+        """
+        start = max(self.rooms, key=lambda room: room.sizes[site])
+        state = start.state
+        size = start.sizes[site]
+        most = self.most[site]
+        tried = {*self.planner.verdicts, self.rooms[0].state.flips}
+        stride = 0.0  # as a share of the way that is left
+        for _ in range(_MOST_STEPS):
+            gain = max(_LEAST_GAIN * size, _LEAST_GAIN_OF_MOST * most, stride * (most - size))
+            cases = self._with_plant(site, min(size + gain, most))
+            found = state_with_same_supply(state, cases, tried, self.deadline)
+            reached = 0.0 if found is None else self._sizes(found, np.array([site]))[0]
+            if found is not None and reached > size:
+                state = found
+                size = reached
+                stride = stride or 1.0
+            elif stride > _LEAST_STRIDE:
+                stride /= 2
+            else:
+                break
+            if size >= (1 - _SHORTFALL) * most:
+                break
+        if state is not start.state:
             self.add_if_proved(state)
+
+    def _sizes(self, state: State, sites: Indices) -> Reals:
+        """The size at which each of these sites first reaches a limit in any case, or its `most`."""
+        sizes = self.most[sites]
+        for case in self.planner.cases:
+            left = np.flatnonzero(sizes)
+            if self.plant.shares[case.number] and len(left):
+                sizes[left] = self._sizes_in(state, case, sites[left], sizes[left])
+        return sizes
 
     def _with_plant(self, site: int, size: float) -> list[Case]:
         cases = []

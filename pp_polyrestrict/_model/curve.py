@@ -87,7 +87,8 @@ class Curve:
         first = self.x.searchsorted(low)
         count = (self.x.searchsorted(high) - first).max(initial=0)
         knots = self.x.take(first[:, None] + np.arange(count), mode="clip")
-        return np.column_stack([low, np.clip(knots, low[:, None], high[:, None]), high])
+        ends = low[:, None], high[:, None]
+        return np.concatenate([ends[0], np.minimum(np.maximum(knots, ends[0]), ends[1]), ends[1]], axis=1)
 
     def coarse(self, low: Reals, high: Reals) -> tuple["Curve", float]:
         """The closest curve that has few knots in each of these ranges, and how far from this one it lies at most."""

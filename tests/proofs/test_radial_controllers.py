@@ -68,8 +68,8 @@ class Case:
         return States((self.x.max(axis=0) + self.x.min(axis=0)) / 2, np.ptp(self.x, axis=0) / 2 + 1e-12)
 
     def disturbed(self, seed):
-        """An anchor that is no solution, at a corner of the box."""
-        solution = self.solutions[np.random.default_rng(seed).choice([0, -1])]
+        """An anchor that is no solution, at a corner of the box or, for an odd seed, within it."""
+        solution = self.point if seed % 2 else self.solutions[-1]
         noise = np.random.default_rng(seed).normal(size=len(solution.x))
         return KinkedLinearisation(self.equations, solution.u, solution.x + 2e-3 * self.equations.state_scale * noise)
 
@@ -94,6 +94,15 @@ def test_the_box_holds_every_solution_even_around_an_anchor_that_is_off(case, se
     anchor = case.point.linearisation if seed is None else case.disturbed(seed)
     box = enclose_kinked(anchor, case.banded).box
     assert (abs(case.x - anchor.x - box.centre) <= box.radius + 1e-10).all()
+
+
+def test_the_box_grows_for_the_kinks_remainders_even_where_those_of_the_currents_are_nothing(monkeypatch):
+    case = case_of(*CASES[3])
+    anchor = case.point.linearisation
+    monkeypatch.setattr(kinked_box, "largest_remainder", lambda xi, least_v: 0 * least_v)
+    box = enclose_kinked(anchor, case.banded).box
+    Q = case.equations.feeder.blocks[1, case.equations.kinks.droop_node]
+    assert (abs(case.x - anchor.x - box.centre) <= 1.02 * box.radius)[:, Q].all()
 
 
 def test_the_box_of_a_plain_net_refuses_controllers(case):
@@ -125,6 +134,15 @@ def test_the_outline_holds_the_graph_between_its_points(name, radius):
         assert (low <= r.min(axis=1) + 1e-14).all() and (r.max(axis=1) <= high + 1e-14).all()
         highest = outline.highest(np.tile([1.0, -1.0], (len(r), 1)), np.outer(slopes, [-1.0, 1.0]))
         np.testing.assert_allclose(highest, np.column_stack([high, -low]), atol=1e-14)
+
+
+def test_the_chord_in_a_curves_size_lies_above_the_product_of_its_changes():
+    case = case_of(*CASES[4])
+    outline = outline_over(case.point.linearisation, case.banded, case.exact_states)
+    weights = np.tile([1.0, -1.0], (len(outline.run), 1))
+    slope, intercept = outline.above_products(weights)
+    for size, shape in itertools.product(np.linspace(*outline.size_change, 5), outline.shape_change):
+        assert (weights * (size * shape)[:, None] <= intercept + slope * size[:, None] + 1e-14).all()
 
 
 def test_wrong_factors_prove_nothing():
@@ -184,6 +202,7 @@ def test_each_round_of_the_second_bound_lies_above_every_solution(case, seed, ro
         assert (equations.problem.limits.excess(solution.y) <= bound + 1e-11).all()
 
 
+@pytest.mark.slow
 def test_a_proof_bounds_every_row_with_its_limit_just_short_of_the_worst_case(case, monkeypatch):
     monkeypatch.setattr(bands, "_MOST_PROOFS", 6)
     equations = case.with_limits_short_by(1e-5)
@@ -208,6 +227,7 @@ def test_narrowed_states_still_hold_every_solution_and_are_close_to_them():
 
 
 @pytest.mark.parametrize("name", ["parallel", "three_windings"])
+@pytest.mark.slow
 def test_a_point_is_proved_close_to_its_worst_case_over_the_band_at_a_high_loop_gain(name):
     case = case_of(name, 0.0, 1.0, False)
     equations = case.with_limits_short_by(0.0)
@@ -216,6 +236,7 @@ def test_a_point_is_proved_close_to_its_worst_case_over_the_band_at_a_high_loop_
     assert excess[~is_loading].max() < 1e-4 and excess[is_loading].max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_cases_of_a_stack_are_proved_together_as_tightly_as_apart():
     cases = [case_of(name, 0.0, 1.0, False) for name in ("parallel", "three_windings")]
     both = stack([case.with_limits_short_by(1e-5).problem for case in cases], shared=False)

@@ -81,6 +81,14 @@ def test_the_domain_ends_where_the_ranges_of_the_arguments_and_the_sizes_do(anch
         assert is_inside(around, beside) == (not growth.any())
 
 
+def test_voltages_that_rise_far_beyond_the_probes_leave_the_domain(anchor):
+    expansion = KinkedExpansion(anchor)
+    is_band = np.arange(Inputs.of(anchor.problem).setpoints.shape[1]) >= len(anchor.problem.units.free)
+    rows = expansion.remainder_bound(0.1 * is_band[:, None]).domain.flat
+    assert (rows.constant <= 0).all() and (rows.constant + rows.slope @ (20.0 * is_band) > 0).any()
+
+
+@pytest.mark.slow
 def test_the_corners_of_a_polytope_are_feasible_all_over_the_bands(anchor):
     problem = anchor.problem
     polytope = polytope_around(anchor)

@@ -12,6 +12,7 @@ from ..support.regulated_trees import controlled_equations, unrest, with_gain
 
 
 @pytest.mark.parametrize("sign", [-1.0, 1.0])
+@pytest.mark.slow
 def test_each_capacity_is_that_of_the_worse_edge_and_takes_one_proof(sign, monkeypatch):
     equations = with_gain(controlled_equations("parallel", 0), 0.2)
     problem = equations.problem

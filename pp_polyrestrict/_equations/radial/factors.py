@@ -18,6 +18,7 @@ _EXACT_LU_IN_THE_GIVEN_ORDER = {
     "panel_size": 1,
     "options": {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
 }
+_FEW_COLUMNS = 8  # for up to so many, factors of the transpose take longer to make than they save
 
 
 class Elimination:
@@ -91,5 +92,5 @@ class Factors:
     def solve_adjoint(self, b: Reals) -> Reals:
         """Solve x = M' x + b. On many columns, factors of its own are twice as fast as a transposed solve."""
         b = b[self._elimination.order]
-        x = self.triangles.solve(b, "T") if b.ndim == 1 else self._transposed_lu.solve(b)
+        x = self.triangles.solve(b, "T") if b.size <= _FEW_COLUMNS * len(b) else self._transposed_lu.solve(b)
         return x[self._elimination.place]

@@ -34,6 +34,11 @@ def aitken(relaxation: Reals, along: Reals, squared: Reals) -> Reals:
     return np.where((along < 0) & (squared > 0), share, np.minimum(2 * relaxation, 1.0))
 
 
+def _squared(V: Complexes) -> Reals:
+    """|V|^2. Numpy's modulus and its complex division each take several times as long."""
+    return V.real**2 + V.imag**2
+
+
 @dataclass
 class _Sweeps:
     """Power flows in columns. W and I are referred through the regulators too: V = gain W."""
@@ -77,11 +82,11 @@ class _Sweeps:
         last_gains = self.gains.copy()
         squared = (self.gains**2)[feeder.nodes.zone] if feeder.nodes.taps else 1.0
         shunt = equations.shunt_power.conj()[:, None] * squared
-        self.I = feeder.tree.below(((self.power + self.drawn) / self.W).conj() + shunt * self.W)
+        self.I = feeder.tree.below(((self.power + self.drawn).conj() * (1 / _squared(self.W)) + shunt) * self.W)
         drops: Complexes = feeder.tree.above(feeder.z[:, None] * (self.I * (1 / squared)))
         self.W = self.slack_V - drops
         self._regulate()
-        change = np.maximum(np.abs(self.W - last_W).max(axis=0), np.abs(self.gains - last_gains).max(axis=0))
+        change = np.maximum(np.sqrt(_squared(self.W - last_W).max(axis=0)), np.abs(self.gains - last_gains).max(axis=0))
         return np.maximum(change, self._follow_law())
 
     def _regulate(self) -> None:
@@ -102,7 +107,7 @@ class _Sweeps:
         if not law.acts.any():
             return 0.0
         tree = equations.feeder.tree
-        vm = equations.ratio[:, None] * self.gains[equations.feeder.nodes.zone] * np.abs(self.W)
+        vm = equations.ratio[:, None] * self.gains[equations.feeder.nodes.zone] * np.sqrt(_squared(self.W))
         whole_way = law.power(vm, self.u) - self.drawn
         miss = equations.feeder.distance[:, None] * whole_way.imag
         change = miss - self.miss

@@ -68,7 +68,7 @@ def enclose_kinked(anchor: KinkedLinearisation, setpoints: SetpointBox) -> Enclo
         slopes = outline.chords
         if box is not None:
             found.append(Enclosure(anchor, box, outline))
-            if _blur(anchor, outline, anchor.slopes) <= _WORTH_NEW_SLOPES * _blur(anchor, outline, slopes) + _SLIGHT:
+            if not _are_worth_chords(anchor, outline):
                 break
         elif not outline.passes_a_kink:
             break
@@ -79,10 +79,11 @@ def enclose_kinked(anchor: KinkedLinearisation, setpoints: SetpointBox) -> Enclo
     return min(found, key=lambda enclosure: enclosure.box.radius[v].sum(), default=None)
 
 
-def _blur(anchor: KinkedLinearisation, outline: Outline, slopes: Reals) -> float:
-    """Roughly how far the kinks' remainders would move the voltages, for lines of these slopes."""
-    low, high = outline.remainders(slopes)
-    return float(anchor.equations.kinks.leverage @ (high - low))
+def _are_worth_chords(anchor: KinkedLinearisation, outline: Outline) -> bool:
+    """Whether the kinks' remainders would move the voltages much less, if each line had its chord's slope."""
+    leverage = anchor.equations.kinks.leverage
+    present, least = (leverage @ outline.remainders(slopes).radius for slopes in (anchor.slopes, outline.chords))
+    return bool(present > _WORTH_NEW_SLOPES * least + _SLIGHT)
 
 
 def _first_slopes(anchor: KinkedLinearisation, setpoints: SetpointBox) -> Reals:

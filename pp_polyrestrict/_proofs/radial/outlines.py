@@ -122,9 +122,7 @@ def outline_between(anchor: KinkedLinearisation, box: SetpointBox, arguments: In
         _curve_points(droops.curve, Interval(*(kinks.vm(end, own) for end in arguments)), kinks.ratio[droops.port])
         for droops, own in kinks.groups
     ]
-    least, most = kinks.of_taps
-    parts += [_ramp_points(arguments.at(least), np.maximum), _ramp_points(arguments.at(most), np.minimum)]
-    points = _stacked(parts)
+    points = _stacked([*parts, _ramp_points(arguments.at(kinks.of_taps.ravel()))])
     shape_change = points.shapes - anchor.shapes[:, None]
     return Outline(
         run=points.arguments - anchor.arguments[:, None],
@@ -151,11 +149,13 @@ def _curve_points(curve: Curve, vm: Interval, ratio: Reals) -> _Points:
     return _Points(arguments, shapes, np.full(len(ratio), error), corners.shape[1] > 2)
 
 
-def _ramp_points(arguments: Interval, ramp: np.ufunc) -> _Points:
-    """Those of max(s, 0) or min(s, 0)."""
-    corners = np.array([arguments.low, np.clip(0.0, *arguments), arguments.high]).T
-    passes_zero = bool((arguments.low * arguments.high < 0).any())
-    return _Points(corners, ramp(corners, 0.0), np.zeros(len(corners)), passes_zero)
+def _ramp_points(arguments: Interval) -> _Points:
+    """Those of max(s, 0) for the first half of the arguments, and of min(s, 0) for the second."""
+    low, high = arguments
+    corners = np.array([low, np.minimum(np.maximum(low, 0.0), high), high]).T
+    half = len(corners) // 2
+    ramps = np.concatenate([np.maximum(corners[:half], 0.0), np.minimum(corners[half:], 0.0)])
+    return _Points(corners, ramps, np.zeros(len(corners)), bool((low * high < 0).any()))
 
 
 def _stacked(parts: list[_Points]) -> _Points:

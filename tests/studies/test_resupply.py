@@ -69,6 +69,7 @@ def test_a_small_load_that_had_supply_gives_way_to_a_larger_one():
     assert plan_for(feeders([[4.0], [4.0, 1.0]], [(1, 2)]))[:3].tolist() == [(3,), (2,), 1.0]
 
 
+@pytest.mark.slow
 def test_the_limits_after_an_outage_count():
     net = feeders()
     net.line["max_loading_percent_nminus1"] = 130.0
@@ -97,6 +98,12 @@ def test_one_plan_serves_all_cases(count):
     plans = pr.resupply(net, lines(0), cases=cases)
     assert plans.loc[FIRST].tolist() == [(4,), (1,), 0.7, "bus 1 max_vm_pu", labels[-1]]
     assert_sound(net, plans, {key: frame.iloc[[0, -1]] for key, frame in cases.items()})
+
+
+def test_a_load_that_is_off_in_the_case_of_the_most_load_is_resupplied():
+    cases = {("load", "p_mw"): pd.DataFrame({0: [0.0, 0.0, 0.0, 0.5], 1: [3.0, 1.0, 1.0, 1.0]})}
+    plans = pr.resupply(feeders([[1.0], [1.0]], [(1, 2)]), lines(0), cases=cases)
+    assert plans.loc[FIRST].tolist() == [(2,), (), 0.0, "", None]
 
 
 def test_where_nothing_keeps_the_limits_there_is_no_plan():

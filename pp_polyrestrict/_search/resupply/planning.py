@@ -124,7 +124,7 @@ class Planner:
     def _extensions(self, state: State) -> list[State]:
         """The least that would supply more, at each border, in the case that has the most load dark."""
         is_dark = ~state.supply.is_live
-        has_load = max(self.cases, key=lambda case: case.load_mw @ is_dark).load_mw > 0
+        has_load = self.judge.case(self.submit(state).darkest_case).load_mw > 0
         if not (has_load & is_dark).any():
             return []
         return [self.space.state(flips) for flips in state.supply.least_extensions(has_load)]

@@ -139,7 +139,6 @@ class Study:
         chosen: str = "pq",
         holds_q: bool = False,
         as_it_stands: bool = False,
-        resupplied: bool = False,
     ) -> Situations:
         """Read a net with the options `cases` and `outages`, and warn as `read` does. With neither it is one situation.
 
@@ -147,7 +146,6 @@ class Study:
             net, purpose, chosen: As in `read`.
             holds_q: Whether the study holds each unit's present Q, so that a case can move it.
             as_it_stands: Whether the net as its tables have it counts beside the cases.
-            resupplied: Whether the study switches after each outage.
         """
         cases = self.options.get("cases")
         outages = self.options.get("outages")
@@ -158,7 +156,7 @@ class Study:
         situations = read_situations(
             reading, cases, outages, self.options.get("uncertainty"), holds_q=holds_q, as_it_stands=as_it_stands
         )
-        self.note(situation_findings(situations, chosen, resupplied))
+        self.note(situation_findings(situations, chosen))
         self.warn()
         return situations
 

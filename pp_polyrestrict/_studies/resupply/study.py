@@ -92,7 +92,7 @@ def resupply(
     )
     if outages is None:
         raise OptionError('outages is None. Use "all", or a dict such as {"line": {"index": [3, 4]}}.')
-    switchable = SwitchableNet(study.read_situations(net, _PURPOSE, chosen="", holds_q=True, resupplied=True))
+    switchable = SwitchableNet(study.read_situations(net, _PURPOSE, chosen="", holds_q=True))
     study.note(switch_findings(switchable))
     if broken := broken_before(switchable):
         study.note([Finding(_BROKEN_BEFORE, (broken,))])

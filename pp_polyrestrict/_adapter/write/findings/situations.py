@@ -30,11 +30,8 @@ _UNREAD = (
 _SERVED = (*UNIT_TABLES, *PHASE_TABLES, "motor", "ward", "xward")
 
 
-def situation_findings(situations: Situations, chosen: str = "pq", resupplied: bool = False) -> Iterator[Finding]:
-    """The first situation stands in for the tables, since a case can supply a limit.
-
-    Where outages are `resupplied` by switching, what each cuts off is not yet known.
-    """
+def situation_findings(situations: Situations, chosen: str = "pq") -> Iterator[Finding]:
+    """The first situation stands in for the tables, since a case can supply a limit."""
     yield from net_findings(situations.reading(0), chosen)
     if situations.profiles is not None:
         yield from map(Finding, situations.profiles.notes)
@@ -42,7 +39,7 @@ def situation_findings(situations: Situations, chosen: str = "pq", resupplied: b
     if outages:
         base = situations.base
         waits_for_a_state = base.source.purpose.switches and controllable_switches(base.columns).any()
-        if not (resupplied or waits_for_a_state):
+        if not waits_for_a_state:
             yield from cut_off_findings(situations)
         found = {
             _NOTHING_LEFT: tuple(outage.name for outage in situations.left_out),

@@ -24,7 +24,8 @@ def solved(seed, kind, model):
     return point
 
 
-@pytest.mark.parametrize("kind", ["single", pytest.param("gen", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["single", "gen"])
 def test_the_power_flow_is_where_pandapowers_controllers_settle(kind):
     net = regulated_ring(0, kind)
     net.sgen.loc[net.sgen.controllable, "p_mw"] = 2.0

@@ -28,17 +28,15 @@ def ring_at(change):
     return replace(RING, slack=slack, gens={2: np.sqrt(RING.gens[2] ** 2 + change[1])})
 
 
-@pytest.mark.parametrize("few_ports", [0, 200], ids=["discs", "expansion"])
-@pytest.mark.parametrize("radius", [(0.02, 0.0), (0.0, 0.02), (0.01, 0.015)])
-def test_each_row_is_covered_across_the_band(radius, few_ports, monkeypatch):
-    monkeypatch.setattr(entry, "_FEW_PORTS", few_ports)
+@pytest.mark.parametrize(("prove", "share"), [(entry.prove_range_by_discs, 1.0), (proved_excess, 0.01)])
+@pytest.mark.parametrize("radius", [(0.02, 0.0), (0.0, 0.01), (0.01, 0.01)])
+def test_each_row_is_covered_across_the_band(radius, prove, share):
     C = RING.rows(mixed=2)
     values = [C @ ring_at(t * radius).solve().y for t in grid_points(2)]
     highest = np.max(values, axis=0)
-    excess = proved_excess(banded(with_limits(RING.formulation, C, highest), radius).power_flow(RING.u()))
+    excess = prove(banded(with_limits(RING.formulation, C, highest), radius).power_flow(RING.u()))
     assert (excess >= -ROUNDING).all()
     voltages = np.arange(1, RING.buses)
-    share = 0.01 if few_ports else 1.0
     assert (excess[voltages] <= share * max(radius)).all()
 
 

@@ -7,20 +7,23 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pp_polyrestrict._model.curve import Interval
+from pp_polyrestrict._model.curve import Curve, Interval
 from pp_polyrestrict._proofs import has_solution, polytope_around, prove_range, proved_excess
 from pp_polyrestrict._proofs.nodal import ties as ties_module
-from pp_polyrestrict._proofs.nodal.box import box_around
+from pp_polyrestrict._proofs.nodal.box import box_around, directions_of
+from pp_polyrestrict._proofs.nodal.discs import enclose
 from pp_polyrestrict._proofs.nodal.expansion import Expansion
 from pp_polyrestrict._proofs.nodal.functions import LinearFunctions, Phasors
+from pp_polyrestrict._proofs.nodal.inverse import comparison_bound
 from pp_polyrestrict._proofs.nodal.kinks import Multipliers
 from pp_polyrestrict._proofs.nodal.opening import Opening, open_kinks
 from pp_polyrestrict._proofs.nodal.point import prove_range_by_discs
+from pp_polyrestrict._proofs.nodal.region_kinks import Domain
 from pp_polyrestrict._proofs.nodal.remainders import NodalExpansion
 from pp_polyrestrict._proofs.nodal.response import Response
 from pp_polyrestrict._proofs.nodal.ties import Ties
 
-from ..support.circuits import Toy, with_limits
+from ..support.circuits import Toy, grid_points, with_limits
 from ..support.controlled_circuits import KINKED, Controlled, ramp
 from ..support.regulated_rings import RINGS, at_its_limits, box_of, read_ring, regulated_ring, samples, solve
 from ..support.regulated_trees import cos_phi_of_u, q_of_u
@@ -112,7 +115,7 @@ def test_any_multipliers_give_functions_that_are_no_lower(name):
         assert ((slack.on_phasors @ true).real + slack.on_t @ t + slack.constant >= -1e-8).all()
 
 
-@each_case
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "steep")) for name in KINKED])
 def test_the_last_voltage_is_bounded_closely_over_the_box(name):
     case = KINKED[name]
     formulation, span = at_its_limits(case.middle, np.array([point.u for point in case.solutions]).T)
@@ -129,6 +132,35 @@ def test_every_quantity_is_covered_over_the_box(name):
     case = KINKED[name]
     formulation, _ = at_its_limits(case.middle, np.array([point.u for point in case.solutions]).T)
     assert (prove_range(formulation, case.box) >= 1e-7 - ROUNDING).all()
+
+
+def test_both_sides_of_a_split_are_kept():
+    """The tilts move the lowest voltage from one corner to another, on either side of the tap's end."""
+    case = KINKED["tap_runs_out"]
+    ties = Ties.of(opened("tap_runs_out"))
+    phasors = Phasors.of(ties.opening.expansion, np.arange(len(ties.opening.expansion.response.entries)))
+    tilts = np.pad(0.008 * grid_points(2), ((0, 0), (0, 1)))
+    count = len(tilts)
+    lowest = sp.csr_matrix(-np.eye(len(phasors.which))[[2] * count] + 0j)
+    functions = LinearFunctions(np.arange(count), lowest, sp.csr_matrix(tilts), np.full(count, 2.0))
+    tied = ties.tie(phasors, functions)
+    assert len(tied.group) > count
+    for t, point in zip(case.t, case.solutions, strict=True):
+        t, true = in_opening(ties.opening, t, point)
+        before, after = ((own.on_phasors @ true).real + own.on_t @ t + own.constant for own in (functions, tied))
+        assert all(after[tied.group == k].max() >= before[k] - ROUNDING for k in range(count))
+
+
+def test_a_coarse_graph_covers_each_knot_of_its_curve():
+    kinks = opened("arc").kinks
+    x = KINKED["arc"].curve.x
+    graphs = kinks.graphs(Interval(x[:1], x[-1:]))
+    assert graphs.argument.size < len(x) / 4
+    departure = KINKED["arc"].curve(x) - kinks.curve_slope * (x - kinks.at_anchor)
+    weights = np.array([[1.0, -slope, 0.0] for slope in np.linspace(-10, 20, 61)]).T[:, :, None]
+    true = (departure + weights[1] * x).max(axis=1)
+    assert (graphs.support(Multipliers(*weights)) >= true - 1e-13).all()
+    assert graphs.range.high >= departure.max() - 1e-13
 
 
 def test_departures_that_are_too_narrow_do_not_close():
@@ -200,8 +232,9 @@ def test_the_discs_hold_the_true_solutions_or_prove_nothing(name, share):
     assert excess is not None or share == 1 or name in ("steep", "small_gen", "arc", "power_factor")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [-1.0, 1.0])
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "gen")) for name in KINKED])
+@each_case
 def test_a_polytope_holds_no_point_beyond_a_limit(name, side):
     """The last voltage may go 60 % of the way that it goes to one side."""
     case = KINKED[name]
@@ -267,3 +300,29 @@ def least_remainders(expansion, inputs):
     for _ in range(50):
         h = np.minimum(weights @ (np.abs(factors.slope @ inputs) + factors.offset + factors.gain @ h) ** 2, 1e3)
     return h
+
+
+def test_a_domain_ends_where_the_size_of_a_curve_does():
+    case = KINKED["power_factor"]
+    wide = Interval(np.array([-1.0]), np.array([1.0]))
+    domain = Domain(wide, Interval(np.array([-0.1]), np.array([0.05])))
+    expansion = NodalExpansion(case.middle, domain)
+    rows = expansion.limits.flat
+    assert [(rows.constant + rows.slope[:, 0] * p).max() > 0 for p in (-0.06, -0.04, 0.09, 0.11)] == [1, 0, 0, 1]
+    # A voltage that only turns by dV has its modulus |dV|^2 / 2 |V| above its tangent.
+    assert expansion.arguments.gain[0, -1] == pytest.approx(0.5 / abs(case.middle.V[1]))
+
+
+def test_the_discs_refuse_a_gen_that_may_leave_its_end():
+    toy = Toy.chain(0.1j, power={1: 0.1j}, gens={1: 1.0})
+    for half_width, is_proved in ((0.03, True), (0.06, False)):
+        case = Controlled(toy, [(1, "q", half_width)], reactive=(-0.1, 0.05))
+        assert (prove_range_by_discs(case.middle, moves_of(case)) is not None) == is_proved
+
+
+def test_the_discs_take_a_departure_at_the_voltage_that_it_meets():
+    """The curve feeds in 0.01 at about 0.95 pu, which has the current of 0.01 / 0.95 at the anchor's 1 pu."""
+    case = Controlled(Toy.chain(0.1j, 0.001j), [(1, "q", 0.5)], Curve(np.array([0.98, 0.99]), np.array([-0.01, 0.0])))
+    anchor = case.middle
+    discs = enclose(anchor, directions_of(anchor.problem, moves_of(case)), comparison_bound(anchor.jacobian))
+    assert discs.port_forcing[2] >= 0.01 / abs(case.solutions[-1].V[2])

@@ -100,9 +100,13 @@ def test_the_box_grows_for_the_kinks_remainders_even_where_those_of_the_currents
     case = case_of(*CASES[3])
     anchor = case.point.linearisation
     monkeypatch.setattr(kinked_box, "largest_remainder", lambda xi, least_v: 0 * least_v)
-    box = enclose_kinked(anchor, case.banded).box
-    Q = case.equations.feeder.blocks[1, case.equations.kinks.droop_node]
-    assert (abs(case.x - anchor.x - box.centre) <= 1.02 * box.radius)[:, Q].all()
+    anchor, box, outline = enclose_kinked(anchor, case.banded)
+    G = case.equations.kinks.G
+    ends_of_r = itertools.product(*zip(*outline.remainders(anchor.slopes), strict=True))
+    ends_of_t = itertools.product(*zip(case.banded.low, case.banded.high, strict=True))
+    for r, t in itertools.product(ends_of_r, list(ends_of_t)):
+        dx = anchor.lu.solve(anchor.B @ (case.banded.at(np.array(t)) - anchor.u) + G @ r)
+        assert (abs(dx - box.centre) <= box.radius + 1e-9).all()
 
 
 def test_the_box_of_a_plain_net_refuses_controllers(case):
@@ -212,6 +216,17 @@ def test_a_proof_bounds_every_row_with_its_limit_just_short_of_the_worst_case(ca
     else:
         excess = proved_excess(case.point.under(equations.problem))
     assert (excess >= 1e-5 - TOLERANCE).all()
+
+
+def test_each_half_of_a_band_inherits_a_bound_that_holds_on_it():
+    case = case_of(*CASES[0])
+    point = case.point.under(case.with_limits_short_by(1e-5).problem)
+    whole = bands._prove(point, case.banded)
+    for half in bands._halves(point, whole):
+        u = np.column_stack([half.at(t) for t in np.linspace(half.low, half.high, 4)])
+        worst = np.max([solution.values for solution in point.formulation.points(u, point)], axis=0)
+        inherited = whole.within(half).excess
+        assert (worst <= inherited + 1e-11).all() and (inherited < whole.excess - 1e-3).any()
 
 
 def test_narrowed_states_still_hold_every_solution_and_are_close_to_them():

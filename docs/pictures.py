@@ -14,6 +14,7 @@ import io
 import os
 import re
 import sys
+import textwrap
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +36,7 @@ NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
 _FENCE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 _IMAGE = re.compile(r"!\[[^\]]*\]\(([^)]+\.png)\)")
 _DPI = 110
+_WIDTH = 100  # in letters. A longer warning would run off the page
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,13 @@ def _printed_by(code, names: dict) -> str:
     with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(), table_width:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", PolyrestrictWarning)
-        warnings.showwarning = lambda message, category, *_: print(f"{category.__name__}: {message}")
+        warnings.showwarning = _print_warning
         exec(code, names)
     return "".join(line.rstrip() + "\n" for line in printed.getvalue().splitlines())
+
+
+def _print_warning(message: Warning, category: type[Warning], *_: object) -> None:
+    print(textwrap.fill(f"{category.__name__}: {message}", _WIDTH, break_on_hyphens=False))
 
 
 def _take_figures() -> list[bytes]:

@@ -12,6 +12,7 @@ from .support.judge import confirmed
 ROOT = Path(__file__).parents[1]
 pictures = runpy.run_path(str(ROOT / "docs" / "pictures.py"))
 PAGES, NOTEBOOKS = pictures["PAGES"], pictures["NOTEBOOKS"]
+SLOW_PAGES = {"connect", "controllers", "devices", "n-1", "open-points"}
 
 NUMBER = re.compile(r"-?\d+\.\d*(?:e[-+]?\d+)?")
 
@@ -25,7 +26,11 @@ def assert_reads_alike(shown, printed):
         assert float(new) == pytest.approx(float(old), rel=0.01, abs=1.5 * last_digit), f"{shown}\nis now\n{printed}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def marked(page):
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if page.stem in SLOW_PAGES else [])
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_a_page_shows_what_its_code_gives(page):
     examples, is_howto = pictures["run_page"](page), page.parent.name == "howto"
     assert examples and (not is_howto or any(example.figures for example in examples))

@@ -40,6 +40,14 @@ def test_each_row_is_covered_across_the_band(radius, prove, share):
     assert (excess[voltages] <= share * max(radius)).all()
 
 
+def test_the_rough_bound_has_the_error_of_third_order():
+    """Near the collapse, the lowest voltage lies far below its quadratic, and above the first bound."""
+    toy = Toy.chain(1.0, power={1: 0.2})
+    lowest = replace(toy, slack=np.sqrt(0.88)).solve().y[1]
+    point = banded(with_limits(toy.formulation, -toy.rows()[1:2], -0.5), [0.12]).power_flow(toy.u())
+    assert proved_excess(point).item() >= 0.5 - lowest
+
+
 def test_a_range_is_covered_across_the_band():
     radius = np.array([0.02, 0.01])
     C = RING.rows(mixed=2)

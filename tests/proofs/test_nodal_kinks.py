@@ -91,6 +91,10 @@ def test_an_opening_holds_each_true_solution(name):
             )
 
             t, true = in_opening(opening, t, point)
+            signs = np.array([[1.0], [-1.0]]) * np.ones(len(ties.open))
+            above = ties._above(phasors, Multipliers(0 * signs, signs, 0 * signs))
+            bounds = (above.on_phasors @ true).real + above.on_t @ t + above.constant
+            assert (signs @ arguments[ties.open] <= bounds + ROUNDING).all()
             smooth = expansion.response.box.part(t, 0 * t).middle
             assert np.abs(smooth.mismatch(point.state)).max() < ROUNDING
             assert np.abs(smooth.held_mismatch(point.state)).max() < ROUNDING

@@ -125,7 +125,7 @@ KINKED = {
     "steep": Controlled(Toy.chain(0.1j), [(1, "q", 0.5)], ramp(0.998, 1.008, 0.3)),
     # The voltage mostly turns, so that its modulus is far from its tangent.
     "turning": Controlled(Toy.chain(0.01 + 0.3j), [(1, "p", 0.4)], ramp(0.985, 0.998, 0.02)),
-    "power_factor": Controlled(Toy.chain(0.1 + 0.1j), [(1, "p", 0.2)], ramp(1.0, 1.02, 0.5), size=(0.2, -1.0)),
+    "power_factor": Controlled(Toy.chain(0.1 + 0.1j), [(1, "p", 0.2)], ramp(0.995, 1.02, 0.5), size=(0.2, -1.0)),
     # It begins like a square root, on so many knots that a coarser curve stands for it.
     "arc": Controlled(Toy.chain(0.1j), [(1, "q", 0.2)], Curve(1.001 + 0.02 * _ARC, 0.1 * np.sqrt(_ARC))),
     "gen": Controlled(Toy.chain(0.02 + 0.1j, 0.05j, gens={1: 1.0}), [(2, "q", 0.1)], reactive=(-0.06, 0.15)),

@@ -40,7 +40,6 @@ def test_a_net_whose_outages_are_all_made_good_says_so():
     assert "every outage good" in pr.plotting.resupply(feeders(), table([0.0], [""])).get_title()
 
 
-@pytest.mark.parametrize("plans", [table([0.0] * 12, [""] * 12), pd.DataFrame({"p_mw": [1.0]}), None])
-def test_another_table_is_refused(plans):
+def test_the_table_of_another_net_is_refused():
     with pytest.raises(pr.OptionError, match="not a result of"):
-        pr.plotting.resupply(pr.networks.three_node(), plans)
+        pr.plotting.resupply(pr.networks.three_node(), table([0.0] * 12, [""] * 12))

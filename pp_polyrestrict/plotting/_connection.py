@@ -5,10 +5,13 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import OptionError
 from .._model.arrays import Reals
+from .._search.hosting.brackets import NO_TIME
 from .._studies.connection.result import ConnectionResult
-from ._axes import BLUE, DARK, ORANGE, RED, axes, legend_above, power_prefix
+from .._studies.hosting.endings import WORDS
+from ._axes import BLUE, DARK, ORANGE, RED, axes, power_prefix
+from ._inputs import CONNECTION, check_input
+from ._layout import legend_above
 
 _FIRM_IN_VIEW = 2.0  # times the peak that is wanted. A line further up would flatten the curves
 
@@ -22,8 +25,7 @@ def connection(result: ConnectionResult, *, ax: Axes | None = None) -> Axes:
         >>> import pp_polyrestrict as pr
         >>> ax = pr.plotting.connection(pr.connection(pr.networks.three_node(), 2, 7.0))
     """
-    if not isinstance(result, ConnectionResult):
-        raise OptionError(f"result is a {type(result).__name__}. Pass the result of pr.connection.")
+    check_input("connection", "result", result, CONNECTION)
     wanted_mw = result.steps.wanted_mw.to_numpy()
     allowed_mw = result.steps.p_mw.to_numpy()
     edges = np.arange(len(wanted_mw) + 1) * (result.step_h or 1.0)
@@ -31,7 +33,7 @@ def connection(result: ConnectionResult, *, ax: Axes | None = None) -> Axes:
     allowed = _duration_curve(allowed_mw)
 
     ax = axes(ax)
-    ax.step(edges, wanted, where="post", color=ORANGE, label="wanted")
+    ax.step(edges, wanted, where="post", color=ORANGE, linewidth=3, label="wanted")  # it shows beneath the next
     ax.step(edges, allowed, where="post", color=BLUE, label="allowed")
     if result.curtailed_share > 0:
         ax.fill_between(edges, allowed, wanted, step="post", color=ORANGE, alpha=0.3, linewidth=0)
@@ -58,4 +60,5 @@ def _duration_curve(p_mw: Reals) -> Reals:
 
 def _curtailed(result: ConnectionResult) -> str:
     energy = "" if math.isnan(result.curtailed_mwh) else f"{result.curtailed_mwh:.4g} MWh, "
-    return f"curtailed: {energy}{100 * result.curtailed_share:.3g} %"
+    name = "curtailed or not studied" if result.steps.limit.eq(WORDS[NO_TIME]).any() else "curtailed"
+    return f"{name}: {energy}{100 * result.curtailed_share:.3g} %"

@@ -65,6 +65,8 @@ def cut_through(region: Region, x: Axis, y: Axis, resolution: int) -> Cut:
 
 
 def _label(axis: Axis) -> Label:
+    if not isinstance(axis, tuple | list) or len(axis) not in (2, 3):
+        raise OptionError(f"x and y must each name a set-point, such as ('sgen', 0), but one is {axis!r}.")
     return (axis[0], axis[1], axis[2] if len(axis) > 2 else "p_mw")
 
 

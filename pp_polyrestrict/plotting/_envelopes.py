@@ -1,5 +1,6 @@
 """The bars of operating envelopes."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._model.arrays import Reals
-from ._axes import BLUE, DARK, GREY, MOST_NAMES, ORANGE, PURPLE, SKY, axes, legend_above, power_prefix
+from ._axes import BLUE, DARK, GREY, ORANGE, PURPLE, SKY, axes, power_prefix
+from ._inputs import ENVELOPES, check_input
+from ._layout import legend_above, width_inches
 
 
 class _Ending(NamedTuple):
@@ -20,8 +23,8 @@ class _Ending(NamedTuple):
 
 
 _ENDINGS = (  # the first that fits counts
-    _Ending("vm_pu|voltage", BLUE, "ended by a voltage limit"),
-    _Ending("loading|ext_grid|q_(from_|to_)?mvar", ORANGE, "ended by a loading or exchange limit"),
+    _Ending("vm_pu", BLUE, "ended by a voltage limit"),
+    _Ending("loading|ext_grid|q_(from_|to_)?mvar", ORANGE, "ended by loading or exchange"),
     _Ending("unbalance", SKY, "ended by the unbalance"),
     _Ending("_mw$|^$", GREY, "its whole range"),
     _Ending("", PURPLE, "ended otherwise"),
@@ -31,6 +34,7 @@ _BAR_WIDTH = 0.12
 _MARGINS = 2.0
 _FIGURE_WIDTHS = (7.0, 10.0)
 _LETTERS_PER_INCH = 13  # in the small font
+_UPRIGHT_NAMES_PER_INCH = 5
 
 
 def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -42,6 +46,7 @@ def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         >>> import pp_polyrestrict as pr
         >>> ax = pr.plotting.envelopes(pr.operating_envelopes(pr.networks.three_node()))
     """
+    check_input("envelopes", "table", table, ENVELOPES)
     bars = _bars(table)
     width = float(np.clip(_BAR_WIDTH * len(bars) + _MARGINS, *_FIGURE_WIDTHS))
     ax = axes(ax, (width, 4.0))
@@ -55,7 +60,7 @@ def envelopes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color="black", linewidth=0.8)
     _name_bars(ax, bars)
     prefix = power_prefix(ax.yaxis, np.abs([low, high]).max(initial=0.0))
-    ax.set(ylabel=f"allowed P, in the unit's own sign ({prefix}W)", xlim=(-1, len(bars)))
+    ax.set(ylabel=f"allowed P, own sign ({prefix}W)", xlim=(-0.6, len(bars) - 0.4))
     legend_above(ax)
     return ax
 
@@ -97,13 +102,16 @@ def _name_bars(ax: Axes, bars: pd.DataFrame) -> None:
     """A table's name is written once if it is the only one. Names that do not fit side by side stand upright."""
     one_table = bars.et.nunique() == 1
     names = bars.unit if one_table else bars.et + " " + bars.unit
-    names = names.iloc[:: len(bars) // MOST_NAMES + 1]
-    level_names = [name.replace(" ", "\n") if one_table else name for name in names]
-    widest = max((len(line) for name in level_names for line in name.splitlines()), default=0)
-    if len(names) * (widest + 1) > _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi:
-        ax.set_xticks(names.index, names, rotation=90, fontsize="small")
+    inches = width_inches(ax)
+    names = names.iloc[:: max(1, math.ceil(len(bars) / (_UPRIGHT_NAMES_PER_INCH * inches)))]
+    in_two_lines = [name.replace(" ", "\n", 1) for name in names]
+    for level_names in (list(names), in_two_lines):
+        widest = max((len(line) for name in level_names for line in name.splitlines()), default=0)
+        if len(names) * (widest + 1) <= _LETTERS_PER_INCH * inches:
+            ax.set_xticks(names.index, level_names, rotation=0, fontsize="small")
+            break
     else:
-        ax.set_xticks(names.index, level_names, rotation=0, fontsize="small")
+        ax.set_xticks(names.index, names, rotation=90, fontsize="small")
     title = bars.et.iloc[0] if one_table else ""
     has_phases = one_table and bars.unit.str.contains(" ").any()
     ax.set_xlabel(f"{title} and its phase" if has_phases else title)

@@ -5,7 +5,9 @@ from matplotlib.axes import Axes
 
 from .._model.arrays import Reals
 from .._studies.flexibility import FlexibilityArea
-from ._axes import BLUE, ORANGE, axes, legend_above, power_prefix
+from ._axes import BLUE, ORANGE, axes, power_prefix
+from ._inputs import AREA, check_input
+from ._layout import legend_above
 
 _LEAST_SPACING = 0.07  # between two numbers, as a share of the polygon's extent
 _NUMBER_OFFSET = 11  # in points, from its vertex
@@ -20,6 +22,7 @@ def flexibility_area(area: FlexibilityArea, *, ax: Axes | None = None) -> Axes:
         >>> import pp_polyrestrict as pr
         >>> ax = pr.plotting.flexibility_area(pr.flexibility_area(pr.networks.sce47_peak(), directions=6))
     """
+    check_input("flexibility_area", "area", area, AREA)
     ax = axes(ax, (6.0, 4.8))
     vertices = area.vertices[["p_mw", "q_mvar"]].to_numpy()
     ax.plot(*vertices.T, "o", color=BLUE, markersize=5, label="proved vertices", zorder=3)
@@ -33,7 +36,7 @@ def flexibility_area(area: FlexibilityArea, *, ax: Axes | None = None) -> Axes:
         if low < 0 < high:
             draw_line(0, color="#888888", linewidth=0.8, zorder=1)
     largest = np.abs(vertices).max()
-    ax.set_xlabel(f"P from the grid ({power_prefix(ax.xaxis, largest)}W); export is negative")
+    ax.set_xlabel(f"P from the grid ({power_prefix(ax.xaxis, largest)}W), export < 0")
     ax.set_ylabel(f"Q from the grid ({power_prefix(ax.yaxis, largest)}var)")
     legend_above(ax)
     return ax

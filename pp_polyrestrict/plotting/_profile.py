@@ -9,7 +9,9 @@ from matplotlib.collections import LineCollection
 from .._adapter import Purpose, Reading, bus_links, distance_km, read_net
 from .._errors import OptionError
 from .._model.arrays import Indices, Reals
-from ._axes import BLUE, COLORS, DARK, axes, legend_above
+from ._axes import BLUE, COLORS, DARK, axes
+from ._inputs import NET, check_input
+from ._layout import legend_above
 
 _MARKERS = "os^Dv"  # so that the curves differ in more than their colour
 # Marks on the artists, by which a later call knows them.
@@ -44,6 +46,7 @@ def voltage_profile(
         >>> result = pr.runopp(net)
         >>> ax = pr.plotting.voltage_profile(net, label="most load")
     """
+    check_input("voltage_profile", "net", net, NET)
     curves = _curves(net, three_phase)
     if not curves:
         raise OptionError("The net has no results to draw. Run pr.runopp or pp.runpp first.")
@@ -59,6 +62,7 @@ def voltage_profile(
         name = f"{label}, phase {phase}" if phase else label
         _draw_curve(ax, np.column_stack([km, vm_pu]), links, name, color, size)
     ax.set(xlabel="distance from the slack (km)", ylabel="voltage (pu)")
+    ax.ticklabel_format(axis="y", useOffset=False)  # an offset would stand in the legend
     legend_above(ax, marker_scale=_SIZE_IN_LEGEND / size)
     return ax
 

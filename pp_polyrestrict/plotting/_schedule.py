@@ -7,15 +7,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from .._adapter import need_steps, needed_mwh
 from .._errors import OptionError
 from .._studies.schedule.result import Schedule
-from ._axes import COLORS, DARK, GREEN, RED, legend_above
+from ._axes import COLORS, DARK, GREEN, GREY, RED, power_prefix
+from ._inputs import SCHEDULE, check_input
+from ._layout import is_above, legend_above, width_inches
 
 _MOST_LINES = len(COLORS)  # of one kind, with a colour and a name each
 _TOP_PERCENT = 103
+_INCHES_PER_TIME = 0.7  # for the label of one tick
+_TIME_TICKS = (2, 6)  # the least, and the lowest cap under which matplotlib finds an interval for any span
 _MET_PERCENT = 100 - 1e-6  # a need that has more lacks only rounding
 
 
@@ -36,6 +40,7 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
         >>> tariff = {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({0: [40.0, 120.0, 80.0]})}
         >>> prices, powers, charge = pr.plotting.schedule(pr.schedule(net, tariff, step_h=1.0, progress=False))
     """
+    check_input("schedule", "plan", plan, SCHEDULE)
     if ax is None:
         ax = plt.subplots(3, figsize=(7.0, 6.0), sharex=True, layout="constrained")[1]
     if np.shape(ax) != (3,):  # type: ignore[arg-type]
@@ -46,10 +51,12 @@ def schedule(plan: Schedule, *, ax: Sequence[Axes] | None = None) -> tuple[Axes,
     _draw_powers(powers, edges, plan)
     _draw_charge(charge, edges, plan)
     _draw_needs(charge, edges, plan)
-    for panel in (prices, powers) if plan.energy_needs is None else (prices, powers, charge):
-        handles, _ = panel.get_legend_handles_labels()
-        if handles:
-            legend_above(panel)
+    if not charge.lines:
+        _say(charge, "no storage or energy need")
+    for panel in ax:
+        _set_time_axis(panel, edges, is_labelled=not any(is_above(panel, other) for other in ax))
+    for panel in ax:
+        legend_above(panel)
     return prices, powers, charge
 
 
@@ -61,12 +68,38 @@ def _edges(plan: Schedule) -> pd.Index:
     return pd.Index(plan.step_h * np.arange(len(steps) + 1))
 
 
+def _set_time_axis(ax: Axes, edges: pd.Index, is_labelled: bool) -> None:
+    """Each panel gets the same span and ticks, since the user's axes need not share them."""
+    ax.set_xlim(edges[0], edges[-1])
+    if isinstance(edges, pd.DatetimeIndex):
+        least, lowest_cap = _TIME_TICKS
+        most = max(lowest_cap, int(width_inches(ax) / _INCHES_PER_TIME))
+        locator = AutoDateLocator(edges.tz, minticks=least, maxticks=most)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=edges.tz))
+    elif is_labelled:
+        ax.set(xlabel="time from the start (h)")
+    ax.tick_params(axis="x", labelbottom=is_labelled)
+    ax.xaxis.offsetText.set_visible(is_labelled)
+
+
+def _say(ax: Axes, words: str) -> None:
+    """This is for a panel with nothing to draw, whose scale would mean nothing."""
+    ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", va="center", color=DARK, fontsize="small")
+    ax.set_yticks([])
+
+
 def _draw_prices(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
-    """Where some prices vary, the constant ones are left out."""
+    """Where some prices vary, the constant ones are left out. Those beyond the colours are grey."""
     varying = plan.prices.loc[:, (plan.prices.nunique() > 1).to_numpy()]
     shown = varying if varying.size else plan.prices
-    for color, ((et, element), values) in zip(COLORS, shown.items(), strict=False):
-        _draw_stairs(ax, edges, values, label=f"{et} {element}", color=color)
+    for number, ((et, element), values) in enumerate(shown.items()):
+        if number < _MOST_LINES:
+            _draw_stairs(ax, edges, values, label=f"{et} {element}", color=COLORS[number])
+        else:
+            _draw_stairs(ax, edges, values, label="others" if number == _MOST_LINES else None, color=GREY, zorder=1)
+    if not shown.size:
+        _say(ax, "no price per MWh")
     ax.set(ylabel="price (EUR/MWh)")
 
 
@@ -77,7 +110,8 @@ def _draw_powers(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
     if plan.energy_needs is not None or "peak_cost" in plan.steps:
         _draw_stairs(ax, edges, plan.exchange.p_mw, label="from the grid", color=DARK, linestyle="--", linewidth=1.0)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(ylabel="P, own sign (MW)")
+    prefix = power_prefix(ax.yaxis, np.abs(ax.dataLim.intervaly).max())
+    ax.set(ylabel=f"P, own sign ({prefix}W)")
 
 
 def _draw_charge(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
@@ -86,11 +120,7 @@ def _draw_charge(ax: Axes, edges: pd.Index, plan: Schedule) -> None:
             ax.plot(edges[1:], values.to_numpy(), color=COLORS[0], alpha=0.4)
         else:
             ax.plot(edges[1:], values.to_numpy(), color=COLORS[number], label=f"storage {element}")
-    ax.set(ylabel="charge (%)", ylim=(100 - _TOP_PERCENT, _TOP_PERCENT), xlim=(edges[0], edges[-1]))
-    if isinstance(edges, pd.DatetimeIndex):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=edges.tz))
-    else:
-        ax.set(xlabel="time from the start (h)")
+    ax.set(ylabel="charge (%)", ylim=(100 - _TOP_PERCENT, _TOP_PERCENT))
 
 
 def _draw_needs(ax: Axes, edges: pd.Index, plan: Schedule) -> None:

@@ -76,7 +76,7 @@ class ConnectionsInSeries(Claim):
             return "a power is negative, or no number"
         is_infinite = np.isinf(self.powers)
         unlimited = take(equations.demands, self.connections[is_infinite.any(axis=1)]).toarray()
-        curve = equations.plant and equations.plant.curve
+        curve = None if equations.plant is None else equations.plant.curve
         if not all(raises_no_limit(equations.problem, demand, curve) or not demand.any() for demand in unlimited):
             return "a limit may be reached at some power"
         breaches = self.screen.breaches(self.connections, np.where(is_infinite, 0.0, self.powers)).trials

@@ -37,7 +37,7 @@ def overload_findings(
         reading = group.reading
         series = group.series
         series = replace(series, problem=replace(series.problem, limits=reading.unrated))
-        plant = brief.curve and PlantInSeries(brief.curve, shares[cases], rating)
+        plant = None if brief.curve is None else PlantInSeries(brief.curve, shares[cases], rating)
         equations = SeriesEquations(series, reading.present, brief.demands_in(reading, group.outage), plant=plant)
         trials = Trials(places, sites, sizes[sites] * shares[cases[places]])
         for block in equations.blocks(len(trials)):

@@ -50,9 +50,9 @@ def controllers() -> None:
     plain = measure(partial(pr.hosting_capacity, net))
     ours = measure(partial(pr.hosting_capacity, net, run_control=True))
     buses = np.random.default_rng(0).choice(net.bus.index[net.bus.vn_kv < 110], _SAMPLED_BUSES, replace=False)
-    began = time.perf_counter()
+    began = time.process_time()
     found = np.array([_bisection(net, bus) for bus in buses])
-    theirs_s = (time.perf_counter() - began) * len(net.bus) / len(buses)
+    theirs_s = (time.process_time() - began) * len(net.bus) / len(buses)
     shares = ours.value.p_mw.loc[buses].to_numpy() / found
     header(
         "Buses", "Without controllers", "With them", "Factor", "Bisection", "Times as fast", "Share of its capacities"

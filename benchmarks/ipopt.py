@@ -105,7 +105,7 @@ def _solve(reading, formulation, present, own_entries) -> Solved:
     """`own_entries` are the reading's entries of y."""
     problem, units, cost = formulation.problem, formulation.problem.units, formulation.problem.cost
     point = formulation.power_flow(units.idle(present)) or formulation.power_flow(present)
-    began, u = time.perf_counter(), ca.MX.sym("u", len(units.lower))
+    began, u = time.process_time(), ca.MX.sym("u", len(units.lower))
     equations = (_branch_flow if isinstance(formulation, BranchFlow) else _nodal)(point, u)
     y, variables, equalities = ca.vertcat(equations.measured, u), ca.vertcat(u, equations.x), equations.residual.numel()
     terms = _matrix(cost.C) @ y + cost.offset
@@ -113,7 +113,7 @@ def _solve(reading, formulation, present, own_entries) -> Solved:
     constraints = ca.vertcat(equations.residual, _matrix(problem.limits.C[equations.rows]) @ y)
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}}
     solver = ca.nlpsol("opf", "ipopt", {"x": variables, "f": objective, "g": constraints}, options)
-    built = time.perf_counter()
+    built = time.process_time()
 
     found = solver(
         x0=np.concatenate([point.u, equations.start]),
@@ -122,7 +122,7 @@ def _solve(reading, formulation, present, own_entries) -> Solved:
         lbg=np.concatenate([np.zeros(equalities), np.full(len(equations.rows), -np.inf)]),
         ubg=np.concatenate([np.zeros(equalities), problem.limits.bound[equations.rows]]),
     )
-    times = built - began, time.perf_counter() - built
+    times = built - began, time.process_time() - built
     if not solver.stats()["success"]:
         return Solved(None, np.nan, *times)
     answer = np.ravel(ca.Function("y", [variables], [y])(found["x"]))

@@ -32,7 +32,7 @@ def _status_mb(name: str) -> float:
 
 
 def measure(call: Callable[[], Any], repeats: int = 3) -> Measured:
-    """The fastest of a few runs, and how far the first raised the process's resident memory (Linux only)."""
+    """The least processor time of a few runs, and how far the first raised the process's resident memory (Linux only)."""
     before = peak = np.nan
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
@@ -41,9 +41,9 @@ def measure(call: Callable[[], Any], repeats: int = 3) -> Measured:
         before = _status_mb("VmRSS")
     times: list[float] = []
     while len(times) < repeats and sum(times) < 6:
-        began = time.perf_counter()
+        began = time.process_time()
         value = call()
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
         if len(times) == 1 and np.isfinite(before):
             peak = _status_mb("VmHWM")
     return Measured(value, min(times), peak - before)

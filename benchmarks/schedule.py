@@ -62,9 +62,9 @@ def _horizon(case: Case, wanted: pd.DataFrame | None) -> Horizon:
 
 def ipopt(case: Case, wanted: pd.DataFrame | None = None) -> Solved:
     """For a radial net with linear costs and loads of constant power."""
-    began = time.perf_counter()
+    began = time.process_time()
     horizon = _horizon(case, wanted)
-    was_read = time.perf_counter()
+    was_read = time.process_time()
     problem, storage, steps = horizon.problem, horizon.storage, len(horizon)
     equations, units, nodes = formulation_for(problem.network)(problem), problem.units, len(problem.network)
     entries, (lower, upper) = horizon.storage_entries.ravel(), horizon.power_range
@@ -95,7 +95,7 @@ def ipopt(case: Case, wanted: pd.DataFrame | None = None) -> Solved:
     model = {"x": variables, "f": objective, "g": ca.vertcat(equal, _matrix(equations.C[rows]) @ x)}
     quiet = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
     solver = ca.nlpsol("schedule", "ipopt", model, {"print_time": False, "ipopt": quiet})
-    built = time.perf_counter()
+    built = time.process_time()
 
     idle, none = equations.power_flow(units.idle(units.upper)), np.zeros(len(entries))
     found = solver(
@@ -106,7 +106,7 @@ def ipopt(case: Case, wanted: pd.DataFrame | None = None) -> Solved:
         ubg=np.concatenate([np.zeros(equal.numel()), problem.limits.bound[rows]]),
     )
     solve_s, (u_found, x_found, _) = (
-        time.perf_counter() - built,
+        time.process_time() - built,
         np.split(np.ravel(found["x"]), np.cumsum([len(idle.u), len(idle.x)])),
     )
     cost = problem.cost(np.concatenate([equations.feeder.measures @ x_found, u_found])) * case.step_h

@@ -32,7 +32,7 @@ def _status_mb(name: str) -> float:
 
 
 def measure(call: Callable[[], Any], repeats: int = 3) -> Measured:
-    """The least processor time of a few runs, and how far the first raised the process's resident memory (Linux only)."""
+    """The least processor time of a few runs, and how far the first raised the resident memory (Linux only)."""
     before = peak = np.nan
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):

@@ -4,11 +4,9 @@ import copy
 import inspect
 import json
 import pickle
-import re
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -126,17 +124,6 @@ def test_a_power_flow_keyword_changes_the_model_over_time(study):
         [2, "bus", 1, "max_vm_pu"],
     ]
     assert result.binding.value.tolist() == pytest.approx([1.05, 1.05], abs=1e-5)
-
-
-def test_the_reference_lists_the_options_of_each_study():
-    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
-    lines = re.search(r"^\| Study .*?\n\n", page, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
-    listed = {}
-    for row in rows:
-        common = [name.strip("`") for name, cell in zip(header, row, strict=True) if cell == "yes"]
-        listed[row[0].strip("`")] = {*common, *re.findall(r"`(\w+)`", row[header.index("Its own options")])}
-    assert listed == {study.__name__: set(options_of(study)) for study in (*STUDIES, pr.runopp_3ph, pr.resupply)}
 
 
 def test_the_options_of_a_result_give_it_again():

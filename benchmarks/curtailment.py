@@ -8,8 +8,7 @@ import pandapower as pp
 
 import pp_polyrestrict as pr
 
-from .measure import header, row
-from .transmission import processor_time
+from .measure import header, measure, row
 
 _CODE = "1-MV-rural--0-sw"
 _PLANT_FACTOR = 0.95  # on the plants' profiles, so that about one step in twelve is curtailed
@@ -34,10 +33,10 @@ def _rural_days() -> tuple[pp.pandapowerNet, dict]:
 def curtailment() -> None:
     net, days = _rural_days()
     available = days["sgen", "max_p_mw"].sum(axis=1)
-    one_call = processor_time(partial(pp.runpp, copy.deepcopy(net)), repeats=30).seconds
+    one_call = measure(partial(pp.runpp, copy.deepcopy(net)), repeats=30).seconds
     header("cross_check_every", "Steps", "Curtailed", "Time per step", "In calls of pp.runpp")
     for every in (24, 0):
-        run = processor_time(partial(pr.run_profiles, net, days, cross_check_every=every, progress=False), repeats=1)
+        run = measure(partial(pr.run_profiles, net, days, cross_check_every=every, progress=False), repeats=1)
         curtailed = (available + run.value.steps.cost > _CURTAILED_MW).mean()
         seconds = run.seconds / len(available)
         row(every, len(available), f"{100 * curtailed:.1f} %", f"{1e3 * seconds:.1f} ms", f"{seconds / one_call:.3f}")

@@ -1,10 +1,7 @@
 """The OPF on pandapower's transmission cases, against pp.runopp and IPOPT. Times are the processor's."""
 
 import copy
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -13,25 +10,10 @@ import pandapower.networks as pn
 import pp_polyrestrict as pr
 
 from . import ipopt
-from .measure import geometric_mean, header, row
+from .measure import geometric_mean, header, measure, row
 
 _CASES = ("case14", "case24_ieee_rts", "case30", "case39", "case118", "iceland")
 _RATING_FACTOR = 3.0  # as shipped, the ratings of case1354pegase leave no dispatch
-
-
-class Timed(NamedTuple):
-    value: Any
-    seconds: float
-
-
-def processor_time(call: Callable[[], Any], repeats: int) -> Timed:
-    """The fastest of some runs."""
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        value = call()
-        times.append(time.process_time() - began)
-    return Timed(value, min(times))
 
 
 def _pandapower_cost(net: pp.pandapowerNet) -> float:
@@ -47,8 +29,8 @@ def transmission() -> None:
     ratios = []
     for name in _CASES:
         net = getattr(pn, name)()
-        theirs = processor_time(partial(_pandapower_cost, copy.deepcopy(net)), repeats=2)
-        ours = processor_time(partial(pr.runopp, net), repeats=2)
+        theirs = measure(partial(_pandapower_cost, copy.deepcopy(net)), repeats=2)
+        ours = measure(partial(pr.runopp, net), repeats=2)
         if np.isnan(theirs.value):
             row(name, len(net.bus), f"{ours.seconds:.2f} s", "no answer", "", "")
             continue
@@ -60,8 +42,8 @@ def transmission() -> None:
     net = pn.case1354pegase()
     for table in (net.line, net.trafo):
         table["max_loading_percent"] *= _RATING_FACTOR
-    ours = processor_time(partial(pr.runopp, net), repeats=1)
-    theirs = processor_time(partial(ipopt.solve, net), repeats=1)
+    ours = measure(partial(pr.runopp, net), repeats=1)
+    theirs = measure(partial(ipopt.solve, net), repeats=1)
     solved = theirs.value
     solve_s = theirs.seconds * solved.solve_s / (solved.build_s + solved.solve_s)
     header("Case", "pr.runopp", "IPOPT's solve", "Ratio", "Cost, over IPOPT's")

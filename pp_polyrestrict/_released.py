@@ -1,7 +1,7 @@
 """Open what version 0.1.0 pickled.
 
 Its pickles name each class by the private module that it then lay in. The public classes now name the package alone,
-so these tables are complete: no later move adds to them.
+so the first table is complete. The second grows when a class moves that a region of that version held.
 """
 
 import sys

@@ -167,12 +167,17 @@ class Source:
             ranges = VoltageRange(*np.pad(ranges, [(0, 0), (0, int(is_new.sum()))]))
         return IntactVoltages(voltage_of_port, ranges)
 
-    def read_again(self, purpose: Purpose) -> "Reading":
-        """The same net and controllers, for another purpose."""
+    def to_read_again(self) -> tuple[pp.pandapowerNet, dict[str, Any]]:
+        """A net and the options of its power flow, from which `read_net` gives this model and these controllers."""
         net = scratch_copy(self.columns.net)
         if self.control:
             net["controller"] = self.control.table()
-        return read_net(net, purpose, {**self.options, RUN_CONTROL: bool(self.control)})
+        return net, {**self.options, RUN_CONTROL: bool(self.control)}
+
+    def read_again(self, purpose: Purpose) -> "Reading":
+        """The same net and controllers, for another purpose."""
+        net, options = self.to_read_again()
+        return read_net(net, purpose, options)
 
     def powers(self, columns: Columns) -> Powers:
         return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities, self.setpoints)

@@ -27,7 +27,8 @@ from .windings import Windings
 NO_TAPS = np.zeros(0)
 
 
-class Unknowns(NamedTuple):
+@dataclass(frozen=True)
+class Unknowns:
     """Where each kind of unknown lies in a solution z of the Jacobian. Each is a change from the anchor.
 
     The equations are linear over the reals only, so a complex unknown and its conjugate count as two.

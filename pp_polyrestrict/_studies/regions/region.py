@@ -9,6 +9,7 @@ import pandas as pd
 from ..._adapter import Reading, limit_table, setpoint_table, table_entries
 from ..._errors import OptionError
 from ..._model.arrays import Reals
+from ..._paper.polytope import PaperPolytope
 from ..._proofs import (
     Certificate,
     Member,
@@ -26,7 +27,8 @@ from ..pipeline.failures import explained
 from ..pipeline.options import check_options
 from .matrices import Matrices, matrices_of
 from .members import certified_table, emptiness_explained
-from .released import anchor_of_release
+from .paper import DEFAULT_DELTA, paper_model
+from .stored import record_of, reopen, stored_state
 from .tables import Meaning, TableReader
 
 if TYPE_CHECKING:
@@ -73,14 +75,18 @@ class Region:
         self.options = options
         self.version = version
 
+    def __getstate__(self) -> dict[str, Any]:
+        return stored_state(self, self._tables, self._polytope.anchor)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A region that version 0.1.0 pickled is built again, from its net and around its anchor."""
-        if "_certificate" in state:
-            vars(self).update(state)
-            return
-        tables, anchor = anchor_of_release(state["_tables"], vars(state["_polytope"])["anchor"])
-        certificate = certificate_for(tables.reading, SafePolytope(polytope_around(anchor)))
-        Region.__init__(self, tables, certificate, notes=state["notes"], options={}, version="")
+        tables, anchor = reopen(state)
+        record = record_of(state)
+        options = record["options"]
+        if options.get("method") == "paper":
+            polytope: Polytope = PaperPolytope(anchor, paper_model(tables.reading), options["delta"] or DEFAULT_DELTA)
+        else:
+            polytope = polytope_around(anchor)
+        Region.__init__(self, tables, certificate_for(tables.reading, SafePolytope(polytope)), **record)
 
     @property
     def _reading(self) -> Reading:

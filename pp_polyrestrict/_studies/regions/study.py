@@ -1,13 +1,12 @@
 """`restriction`: from a net to a region."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import Finding, Purpose, Reading, Uncertainty, answer_findings, split_findings, unsearched_findings
+from ..._adapter import Finding, Reading, Uncertainty, answer_findings, split_findings, unsearched_findings
 from ..._equations.interface import Point
 from ..._errors import OptionError
 from ..._paper.polytope import PaperPolytope
@@ -19,6 +18,7 @@ from ..pipeline.memory import check_memory, memory_explained
 from ..pipeline.options import check_paper_option
 from .anchoring import find_anchor
 from .paper import DEFAULT_DELTA, paper_model
+from .reading import linear_in_setpoints, purpose_of
 from .region import Region
 from .tables import TableReader
 
@@ -86,9 +86,8 @@ def restriction(
     check_paper_option("delta", delta, method)
     if method == "paper" and three_phase:
         raise OptionError('method="paper" is for balanced nets. Leave out either that or three_phase.')
-    # While the demand varies, a gen that is given its Q in the model would still hold its voltage in pp.runpp.
-    as_read = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"))
-    reading = as_read if method == "paper" else _linear_in_setpoints(as_read)
+    as_read = study.read(net, purpose_of(study.options))
+    reading = linear_in_setpoints(as_read)
     tables = TableReader(reading)
 
     if method == "paper":
@@ -101,12 +100,6 @@ def restriction(
     study.note(split_findings(reading))
     _note_what_points_do(study, reading, Explorer(polytope))
     return Region(tables, certificate, **study.record())
-
-
-def _linear_in_setpoints(reading: Reading) -> Reading:
-    """No polytope can follow a cos phi(P) curve, so it is proved for every Q that the curve can give."""
-    problem = reading.problem
-    return replace(reading, problem=problem.with_curves_as_uncertainty()) if problem.units.q_curves else reading
 
 
 def _anchor_as_read(reading: Reading, anchor: Point) -> Point:

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import Purpose, Uncertainty, limit_table, setpoint_table
+from ..._adapter import Uncertainty, limit_table, setpoint_table
 from ..._errors import OptionError
 from ..._paper.wang import WangAnchor
 from ..._proofs import Certificate
@@ -15,7 +15,8 @@ from ..pipeline.certificates import certificate_for, check_certificates
 from ..pipeline.options import check_number
 from .anchoring import find_anchor
 from .paper import paper_model
-from .released import anchor_of_release
+from .reading import purpose_of
+from .stored import record_of, reopen, stored_state
 from .tables import Meaning, TableReader
 
 _ROUNDING_PU = 1e-8  # between two power flows of the same solution
@@ -59,14 +60,13 @@ class WangRegion:
         self.options = options
         self.version = version
 
+    def __getstate__(self) -> dict[str, Any]:
+        return stored_state(self, self._tables, self._certificate.claim.point)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A region that version 0.1.0 pickled is built again, from its net and around its anchor."""
-        if "_certificate" in state:
-            vars(self).update(state)
-            return
-        tables, anchor = anchor_of_release(state["_tables"], state["_anchor"])
+        tables, anchor = reopen(state)
         certificate = certificate_for(tables.reading, WangAnchor(anchor, paper_model(tables.reading)))
-        WangRegion.__init__(self, tables, certificate, state["delta"], notes=state["notes"], options={}, version="")
+        WangRegion.__init__(self, tables, certificate, state["delta"], **record_of(state))
 
     def __repr__(self) -> str:
         anchor = setpoint_table(self._tables.reading, self._certificate.claim.point.y)
@@ -132,7 +132,7 @@ def wang_region(
     """
     check_number("delta", delta, below=1.0)
     study = Study("wang_region", pandapower_keywords, delta=delta, around=around, uncertainty=uncertainty)
-    reading = study.read(net, Purpose(costs=False, holding="never" if uncertainty is None else "always"), chosen="")
+    reading = study.read(net, purpose_of(study.options), chosen="")
     if reading.problem.voltage_spread.any() and not reading.problem.has_controllers:  # those are refused below
         raise OptionError("uncertainty has a band on a voltage, but Wang's slack is fixed. Use pr.restriction.")
     tables = TableReader(reading)

@@ -105,5 +105,5 @@ def test_a_band_that_makes_no_sense(table, words):
 
 @pytest.mark.slow
 def test_wangs_region_refuses_a_band_on_its_slack():
-    with pytest.raises(pr.OptionError, match="slack is fixed"):
+    with pytest.raises(pr.UnsupportedNetError, match="slack voltage is fixed"):
         pr.wang_region(weak_line().net, uncertainty=BOTH)

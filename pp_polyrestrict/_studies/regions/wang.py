@@ -7,7 +7,6 @@ import pandapower as pp
 import pandas as pd
 
 from ..._adapter import Uncertainty, limit_table, setpoint_table
-from ..._errors import OptionError
 from ..._paper.wang import WangAnchor
 from ..._proofs import Certificate
 from ..pipeline import Study, summary
@@ -133,8 +132,6 @@ def wang_region(
     check_number("delta", delta, below=1.0)
     study = Study("wang_region", pandapower_keywords, delta=delta, around=around, uncertainty=uncertainty)
     reading = study.read(net, purpose_of(study.options), chosen="")
-    if reading.problem.voltage_spread.any() and not reading.problem.has_controllers:  # those are refused below
-        raise OptionError("uncertainty has a band on a voltage, but Wang's slack is fixed. Use pr.restriction.")
     tables = TableReader(reading)
     model = paper_model(reading)
     anchor = find_anchor(tables, around)

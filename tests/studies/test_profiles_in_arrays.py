@@ -129,3 +129,13 @@ def test_on_three_phases(monkeypatch):
     unit = unbalanced.add_unit(net, "asymmetric_sgen", net.bus.index[-1], "a", 0.004)
     profiles = {("asymmetric_sgen", "max_p_a_mw"): frame({unit: np.where(SUN == 1, 0.2, 0.002 * SUN)})}
     compare(net, profiles, [3], monkeypatch, three_phase=True)
+
+
+@pytest.mark.parametrize(("column", "limit", "beyond"), [("max_vm_pu", 1.01, 1.02), ("min_vm_pu", 0.99, 0.98)])
+def test_a_slack_beyond_the_limits_of_its_own_bus_alone_is_infeasible(column, limit, beyond):
+    net, buses = mv_feeder([1.0])
+    plant(net, buses[0], 0.1, -1.0)
+    net.bus.loc[net.ext_grid.bus, column] = limit
+    profiles = {("ext_grid", "vm_pu"): frame({0: [1.0, limit, beyond, 1.0]})}
+    result = pr.run_profiles(net, profiles, progress=False, cross_check_every=0)
+    assert result.steps.status.tolist() == ["solved", "solved", "infeasible", "solved"]

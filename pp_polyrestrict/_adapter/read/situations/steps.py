@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from ...._errors import InvalidNetError, OptionError, UnsupportedNetError
-from ...._model.arrays import Reals, Sparse
+from ...._model.arrays import Mask, Reals, Sparse
 from ...._model.steps import Steps
 from ...check.schema import PHASE_LIMITS, POLY_COLUMNS, POWER_LIMITS
 from ..columns import Columns, Key
@@ -16,14 +16,15 @@ from ..profiles import Profiles
 from ..reading import Reading
 from ..uncertainty import Uncertainty, checked_uncertainty
 from ..units.ranges import group_ranges
-from .arrays import series_of
+from .arrays import held_voltages, series_of
 from .grouping import POWERS, moves_only_arrays
 
 
 def read_steps(base: Reading, block: Profiles, uncertainty: Uncertainty) -> Steps | None:
     """The result is None where each step needs a reading of its own. `base` is the net with no profile applied.
 
-    A step whose ranges are empty has a lower bound above an upper one. Only its own reading says what is wrong.
+    A step whose ranges are empty has a lower bound above an upper one, and so has one whose held voltage is beyond its
+    bus's limits. Only its own reading says what is wrong.
     """
     if not _suits_arrays(base, block):
         return None
@@ -36,10 +37,11 @@ def read_steps(base: Reading, block: Profiles, uncertainty: Uncertainty) -> Step
         return None
 
     ranges = _ranges(base, block)
+    voltages = base.problem.units.layout.v
     if series.held_v is not None:
-        voltages = base.problem.units.layout.v
         ranges[:, voltages] = np.where(np.isnan(series.held_v), ranges[:, voltages], series.held_v)
     lower, upper = ranges
+    lower[np.ix_(voltages, _lacks_a_voltage_row(base, block))] = np.inf
     return Steps(series, lower, upper, *_prices(base, block))
 
 
@@ -56,6 +58,14 @@ def _suits_arrays(base: Reading, block: Profiles) -> bool:
         key[0] == "poly_cost" or _moves_a_range(base, key) or moves_only_arrays(source, key, False)[profile.rows].all()
         for key, profile in block.values.items()
     )
+
+
+def _lacks_a_voltage_row(base: Reading, block: Profiles) -> Mask:
+    """The steps that take a held voltage past a limit of its bus. That limit has a row only where it is broken."""
+    voltage = base.voltage
+    broken = voltage.broken_by(held_voltages(base, block, np.arange(len(block.steps))))
+    lacks_a_row = broken & ~voltage.broken_by(voltage.set_vm[None]) & ~voltage.controllable
+    return np.broadcast_to(lacks_a_row.any(axis=(0, 2)), len(block.steps))
 
 
 def _moves_a_range(base: Reading, key: Key) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from .arrays import Indices, Mask, Reals
 from .curve import Curve, Interval
 
+_ROUNDING = 1e-12  # of a unit's size. A copy of a curve that has more knots differs from it by less
+
 
 class Parallelogram(NamedTuple):
     """For each unit, the points (p + a + b, q + a least_slope + b most_slope), with a and b from 0 to their widths."""
@@ -47,6 +49,11 @@ class QCurves:
         values = self.curve(self.curve.corners(low / self.size, high / self.size))
         return Interval(self.size * values.min(axis=1), self.size * values.max(axis=1))
 
+    def differ_from(self, other: Curve, low: Reals, high: Reals) -> Mask:
+        """Whether the other curve gives each unit another q, at some p from low to high."""
+        x = np.hstack([curve.corners(low / self.size, high / self.size) for curve in (self.curve, other)])
+        return np.asarray(np.abs(self.curve(x) - other(x)).max(axis=1) > _ROUNDING)
+
     def enclosure(self, low: Reals, high: Reals) -> Parallelogram:
         """The least parallelogram around the curve from low to high that has the curve's two ends as corners.
 
@@ -70,7 +77,7 @@ class QCurves:
 def joined_q_curves(cases: Sequence[Sequence[QCurves]], units: Sequence[Indices]) -> tuple[QCurves, ...]:
     """The curves of several cases on the units of their stack. `units` has each case's places there.
 
-    A unit that the cases share takes the curve of the first that has one for it.
+    A unit that the cases share takes the curve of the first that has one for it. `Sharing` tests the others.
     """
     groups: dict[tuple[bytes, bytes], list[QCurves]] = {}
     has_curve = np.zeros(max(places.max(initial=0) for places in units) + 1, bool)

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from .arrays import Indices, Mask, Reals
 from .islands import Islands
 from .places import Places
-from .q_curves import joined_q_curves
+from .q_curves import QCurves, joined_q_curves
 from .setpoints import SetpointLayout
 from .units import Units
 
 _OTHER_SETPOINTS = "The cases do not have the same set-points to share."
+_OTHER_CURVE = "A shared unit needs the same curve in every case."
 # A range of voltage is read a hair inside its limits, so it can just miss a voltage that another case pins at one.
 _ROUNDING = 1e-11
 
@@ -33,6 +35,10 @@ class NoCommonRange(SharingError):
 
 class NoCommonPowerFactor(SharingError):
     """The entry is the Q of a unit that the two cases tie to its P in different ways."""
+
+
+class NoCommonCurve(SharingError):
+    """The entry is the Q of a unit that follows another curve of its P in each of the two cases."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +99,9 @@ class Sharing:
         sign = np.concatenate([units.sign for units in cases])
         first = _first_supplied(self._units.flat, sign != 0)
         tan_phi = np.concatenate([units.tan_phi for units in cases])
+        q_curves = joined_q_curves([units.q_curves for units in cases], [self._units[k] for k in range(len(cases))])
+        # A case whose range of P lies on a flat part of the curve has a fixed Q in its place.
+        tan_phi[_has_curve(q_curves, self._units.size)[self._units.flat] & np.isnan(tan_phi)] = 0.0
         self._check_power_factors(tan_phi, first, sign != 0)
 
         acts = np.concatenate(self.acts)
@@ -105,7 +114,7 @@ class Sharing:
             copies = np.flatnonzero((self.entries.flat == crossing.argmax()) & acts)
             raise self._no_common_range(copies[own_lower[copies].argmax()], copies[own_upper[copies].argmin()])
         lower = np.minimum(lower, upper)
-        return Units(
+        whole = Units(
             node=self.islands.buses.renumber([units.node for units in cases])[first],
             sign=sign[first],
             demand=self.entries.side_by_side([units.demand for units in cases], self.islands.ports),
@@ -114,8 +123,31 @@ class Sharing:
             tan_phi=tan_phi[first],
             rating=_least(self._units, np.concatenate([units.rating for units in cases]), sign != 0),
             shared_layout=self.layout,
-            q_curves=joined_q_curves([units.q_curves for units in cases], [self._units[k] for k in range(len(cases))]),
+            q_curves=q_curves,
         )
+        if q_curves and self.shared_units.any():
+            self._check_curves(whole)
+        return whole
+
+    def _check_curves(self, whole: Units) -> None:
+        """A unit has one curve in the whole. Over the common range of P, that must give the Q of every case."""
+        ranges = whole.without_curves()
+        has_curve = _has_curve(whole.q_curves, len(whole))
+        for case, units in enumerate(self.cases):
+            places = self._units[case]
+            q = whole.layout.q[places]
+            is_below = ranges.lower[q] < units.lower[units.layout.q] - _ROUNDING
+            is_above = ranges.upper[q] > units.upper[units.layout.q] + _ROUNDING
+            differs = has_curve[places] & (units.sign != 0) & (is_below | is_above)
+            for own, joined in product(units.q_curves, whole.q_curves):
+                if own.curve.key != joined.curve.key:
+                    p = whole.layout.p[joined.unit]
+                    unlike = joined.unit[joined.differ_from(own.curve, whole.lower[p], whole.upper[p])]
+                    differs[own.unit] |= np.isin(places[own.unit], unlike)
+            if differs.any():
+                unit = differs.argmax()
+                first = next(k for k, other in enumerate(self.cases) if _has_curve(other.q_curves, len(other))[unit])
+                raise NoCommonCurve(_OTHER_CURVE, int(units.layout.q[unit]), (first, case))
 
     def _check_power_factors(self, tan_phi: Reals, first: Indices, is_supplied: Mask) -> None:
         """The arguments are by unit of each case, end to end, but `first` is by unit of the whole."""
@@ -144,6 +176,13 @@ def free_voltages(cases: Sequence[Units]) -> Mask:
     if len({len(own) for own in is_free}) > 1:
         raise ValueError(_OTHER_SETPOINTS)
     return np.any(is_free, axis=0)
+
+
+def _has_curve(q_curves: Sequence[QCurves], units: int) -> Mask:
+    has_curve = np.zeros(units, bool)
+    for curves in q_curves:
+        has_curve[curves.unit] = True
+    return has_curve
 
 
 def _number(is_shared: Mask, counts: Sequence[int]) -> Places:

@@ -10,6 +10,7 @@ import pytest
 from pandapower.control.controller.DERController import DERController, QModelCosphiPCurve
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._errors import ProfileError
 
 from ..support.relaxed import add_line, add_plant, chain
 
@@ -55,6 +56,35 @@ def test_curtailment_and_the_envelope_end_on_the_curve_at_a_limit(kind, max_i_ka
 def test_a_plant_that_is_not_curtailed_runs_in_full():
     result = pr.runopp(feeder("radial", [3.0]), run_control=True)
     assert result.setpoints.iloc[0].tolist() == pytest.approx([3.0, -3.0 * np.tan(np.arccos(0.9))])
+
+
+def with_clipped_curves(net, min_q_mvar):
+    cases = {("sgen", "min_q_mvar"): pd.DataFrame({0: min_q_mvar})}
+    return pr.runopp(net, run_control=True, enforce_q_lims=True, cases=cases)
+
+
+@pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
+@pytest.mark.parametrize("min_q_mvar", [[-3.0, -0.2], [-0.2, -3.0], [-3.0, 0.0]])
+def test_cases_that_clip_a_shared_curve_differently_are_refused(min_q_mvar):
+    with pytest.raises(ProfileError, match=r"sgen 0.*clips its curve"):
+        with_clipped_curves(feeder("radial", [6.5]), min_q_mvar)
+
+
+@pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
+def test_cases_may_clip_a_shared_curve_differently_beyond_the_range_of_p():
+    net = feeder("radial", [6.5])
+    net.sgen["max_p_mw"] = 4.0
+    result = with_clipped_curves(net, [-3.0, -2.5])
+    q_mvar = 6.5 * MODEL.step(p_pu=result.setpoints.p_mw.to_numpy() / 6.5)
+    assert result.setpoints.q_mvar.to_numpy() == pytest.approx(q_mvar, abs=6.5 * TABLE_ERROR)
+
+
+@pytest.mark.parametrize("max_p_mw", [[1.0, 5.0], [5.0, 1.0]])
+def test_a_case_may_keep_a_shared_plant_below_the_knee(max_p_mw):
+    cases = {("sgen", "max_p_mw"): pd.DataFrame({0: max_p_mw})}
+    net = feeder("radial", [6.5])
+    assert pr.runopp(net, run_control=True, cases=cases).setpoints.iloc[0].tolist() == pytest.approx([1.0, 0.0])
+    assert pr.operating_envelopes(net, run_control=True, cases=cases).max_p_mw.iat[0] == pytest.approx(1.0)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from ..._equations.interface import Point
 from ..._errors import InfeasibleError, InvalidNetError, PolyrestrictError, ProfileError
 from ..._model.limits import TOLERANCE
 from ..._model.problem import Unbounded
-from ..._model.sharing import NoCommonRange, SharingError
+from ..._model.sharing import NoCommonCurve, NoCommonRange, SharingError
 from ..._proofs import Certificate, has_solution, proved_excess
 from ..._search.start import NoFeasiblePoint
 from ..pipeline.failures import explained, infeasible, no_dispatch_lead
@@ -23,6 +23,10 @@ _NO_COMMON_RANGE = (
 _NO_COMMON_POWER_FACTOR = (
     "{et} {element}: one {column} has to serve every situation, but its power factor {where_first} is not that "
     "{where_second}. Give it one cos_phi_fixed."
+)
+_NO_COMMON_CURVE = (
+    "{et} {element}: one {column} has to serve every situation, but enforce_q_lims clips its curve {where_first} "
+    "otherwise than {where_second}. Give it the same Q limits in all."
 )
 
 
@@ -45,9 +49,8 @@ def _conflict_error(members: Members, conflict: SharingError) -> PolyrestrictErr
         details = {"least": least, "most": most, "where_least": first, "where_most": second}
         fault = _NO_COMMON_RANGE.format(et=et, element=element, column=column, **details)
     else:
-        fault = _NO_COMMON_POWER_FACTOR.format(
-            et=et, element=element, column=column, where_first=first, where_second=second
-        )
+        text = _NO_COMMON_CURVE if isinstance(conflict, NoCommonCurve) else _NO_COMMON_POWER_FACTOR
+        fault = text.format(et=et, element=element, column=column, where_first=first, where_second=second)
     cases = members.situations.case_of(np.array(members.numbers)[list(conflict.cases)])
     return InvalidNetError([fault]) if cases[0] == cases[1] else ProfileError([fault])
 

@@ -9,11 +9,15 @@ import pp_polyrestrict as pr
 
 from .test_documents import ROOT, assert_reads_alike, pictures
 
-SLOW_PAGES = ("resupply", "switching", "three-phase")
+SLOW_PAGES = ("envelopes", "plots", "proved", "resupply", "switching", "three-phase", "uncertainty")
+NOT_RUN_HERE = (
+    "method-search",  # it shows a log, which tests/search/test_trace.py compares
+    "schedule",  # its code is one line for a net of the reader's own
+)
 PAGES_WITH_CODE = [
     pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if page.stem in SLOW_PAGES else [])
     for page in sorted(ROOT.glob("docs/*.md"))
-    if "```python\n" in page.read_text(encoding="utf-8") and page not in pictures["PAGES"]
+    if "```python\n" in page.read_text(encoding="utf-8") and page.stem not in NOT_RUN_HERE
 ]
 
 

@@ -47,7 +47,7 @@ def finish_map(ax: Axes, reading: Reading, xy: Reals, is_to_scale: bool) -> None
     ax.plot(*xy[at_slack].T, "^", color="black", fillstyle="none", markersize=13, label="slack")
     if is_to_scale:
         middle = ax.dataLim.get_points().mean(axis=0)
-        reach = _LEAST_SIDE * ax.dataLim.size.max() / 2
+        reach = _LEAST_SIDE * max(ax.dataLim.size) / 2
         ax.update_datalim([middle - reach, middle + reach])
     ax.margins(_MARGIN)
     ax.set_aspect("equal" if is_to_scale else "auto")

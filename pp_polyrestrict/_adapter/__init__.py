@@ -1,7 +1,8 @@
 """The adapter's one face: from pandapower's tables to a `Problem`, and from an answer back to tables.
 
 Behind it lie `check`, `read` and `write`, in the order of travel, and `situations`, which reads and names many cases
-and outages. Nothing above the adapter imports from those.
+and outages. `situation_options` builds those, and `resupply` adds the switching after an outage. Nothing above the
+adapter imports from any of them.
 """
 
 from .check.controllers import read_q_model
@@ -16,6 +17,7 @@ from .read.geometry import branch_buses, bus_links, bus_positions, distance_km, 
 from .read.layout import element_index
 from .read.limits.voltage import held_voltage_limits
 from .read.needs import (
+    NEED_COLUMNS,
     NeedTable,
     energy_of_needs,
     idle_outside_needs,
@@ -33,7 +35,8 @@ from .read.storage import FinalSoc, read_storage, schedule_findings
 from .read.switches import Switches, read_switches
 from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
 from .resupply import SwitchableNet
-from .situations import Group, Situations, read_situations
+from .situation_options import read_situations
+from .situations import Group, Situations
 from .write.crosscheck import AGREEMENT_PU, Checked, NewCurve, cross_check
 from .write.exchange import grid_exchange
 from .write.findings import (
@@ -69,6 +72,7 @@ __all__ = [
     "AGREEMENT_PU",
     "BRANCH_TABLES",
     "MOST_COMBINATIONS",
+    "NEED_COLUMNS",
     "OUTAGE_TABLES",
     "TABLES",
     "TAP_TEXT",

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import InvalidNetError, OptionError, ProfileError, UnsupportedNetError
+from .._errors import InvalidNetError, OptionError, UnsupportedNetError
 from .._model.arrays import Array, Indices, Mask, Reals
 from .._model.limits import Limits
 from .._model.series import Series
@@ -17,15 +17,15 @@ from .._model.stack import Stack, stack
 from .check.naming import situation_name
 from .check.schema import VOLTAGE_LIMITS
 from .read.columns import Key
-from .read.profiles import Profiles, read_profiles
+from .read.profiles import Profiles
 from .read.reading import Reading, Source
 from .read.situations.arrays import held_voltages, series_of, single_series
-from .read.situations.emergency import EmergencyLimits, read_emergency_limits
+from .read.situations.emergency import EmergencyLimits
 from .read.situations.grouping import alike_steps, equal_rows
-from .read.situations.outages import Outage, read_outages
+from .read.situations.outages import Outage
 from .read.situations.severing import Severed, emergency_source, leaves_a_branch, sever
 from .read.switches import Switches, read_switches
-from .read.uncertainty import Uncertainty, checked_uncertainty, with_uncertainty
+from .read.uncertainty import with_uncertainty
 from .write.limits import labelled, limit_table
 
 _Kept = TypeVar("_Kept")
@@ -340,51 +340,3 @@ def _naming(labels: Mapping[str, Any]) -> Iterator[None]:
 def _opening(labels: Mapping[str, Any]) -> str:
     name = situation_name(labels)
     return name[:1].upper() + name[1:]
-
-
-def read_situations(
-    base: Reading,
-    cases: Any = None,
-    outages: Any = None,
-    uncertainty: Uncertainty = None,
-    *,
-    holds_q: bool = False,
-    as_it_stands: bool = False,
-) -> Situations:
-    """Check the cases and the outages against a net that was read with every gen holding its voltage.
-
-    Args:
-        base: The net as its tables have it, with no uncertainty yet.
-        cases, outages, uncertainty: The user's options.
-        holds_q: Whether the study holds each unit's present Q.
-        as_it_stands: Whether the net as it stands counts beside the cases. With no cases it always does.
-    """
-    source = base.source
-    situations = Situations(
-        base,
-        profiles=None if cases is None else _read_cases(base, cases, holds_q),
-        uncertainty=None if uncertainty is None else checked_uncertainty(base, uncertainty),
-        holds_q=holds_q,
-        as_it_stands=as_it_stands or cases is None,
-    )
-    if outages is None:
-        return situations
-    listed = read_outages(base.columns, outages)
-    left_out = [outage for outage in listed if source.purpose.three_phase and not leaves_a_branch(source.grid, outage)]
-    return replace(
-        situations,
-        outages=tuple(outage for outage in listed if outage not in left_out),
-        emergency=read_emergency_limits(base.columns),
-        left_out=tuple(left_out),
-    )
-
-
-def _read_cases(base: Reading, cases: Any, holds_q: bool) -> Profiles:
-    source = base.source
-    supplied = source.grid.bus_node >= 0
-    profiles = read_profiles(
-        base.columns, cases, options=source.options, supplied=supplied, holds_q=holds_q, priced=False
-    )
-    if not len(profiles.steps):
-        raise ProfileError(["they have no rows. Give a row for each case, or leave cases out."])
-    return profiles

@@ -5,11 +5,9 @@ from pathlib import Path
 import pandapower as pp
 import pandas as pd
 
-from ..._adapter import number, plain_name
+from ..._adapter import NEED_COLUMNS, number, plain_name
 from .profiles.frames import element_named
 from .profiles.text import read_sheet
-
-_COLUMNS = ("element", "start", "end", "e_mwh")
 
 
 def load_needs(path: Path, net: pp.pandapowerNet) -> pd.DataFrame:
@@ -17,9 +15,10 @@ def load_needs(path: Path, net: pp.pandapowerNet) -> pd.DataFrame:
     sheet = read_sheet(path)
     top, *rows = sheet.rows
     headings = [plain_name(cell) for cell in top.cells]
-    for name in _COLUMNS:
+    for name in NEED_COLUMNS:
         if headings.count(name) != 1:
-            raise sheet.fault(top, f"there is no single column {name}. Give {', '.join(_COLUMNS)}, and et if not load.")
+            wanted = ", ".join(NEED_COLUMNS)
+            raise sheet.fault(top, f"there is no single column {name}. Give {wanted}, and et if not load.")
     table = pd.DataFrame([row.cells for row in rows], [row.line for row in rows], headings, dtype=object)
     table["e_mwh"] = sheet.numbers(rows, [headings.index("e_mwh")], headings)[:, 0]
     ets = [row.cells[headings.index("et")] if "et" in headings else "" for row in rows]

@@ -13,7 +13,7 @@ from ...check.values import LARGEST, is_empty, number, plain_name, shown
 from ..columns import Columns
 from ..profiles.windows import Timeline, UnusableLabel
 
-_COLUMNS = ("element", "start", "end", "e_mwh")
+NEED_COLUMNS = ("element", "start", "end", "e_mwh")
 _TABLES = ("load", "asymmetric_load")
 
 
@@ -92,11 +92,12 @@ def _row_fault(table: pd.DataFrame, k: int, text: str) -> OptionError:
 
 def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     names = [plain_name(name) for name in table.columns]
-    for name in (*_COLUMNS, "et"):
+    for name in (*NEED_COLUMNS, "et"):
         if names.count(name) > 1:
             raise OptionError(f"energy_needs has two columns {name}. Keep one.")
         if name not in names and name != "et" and len(table):
-            raise OptionError(f'energy_needs has no column {name}. Give {", ".join(_COLUMNS)}, and et if not "load".')
+            wanted = ", ".join(NEED_COLUMNS)
+            raise OptionError(f'energy_needs has no column {name}. Give {wanted}, and et if not "load".')
     return [dict(zip(names, cells, strict=True)) for cells in table.itertuples(index=False, name=None)]
 
 

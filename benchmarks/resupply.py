@@ -3,9 +3,9 @@
 from functools import partial
 
 import pandapower as pp
-import pandapower.networks as pn
 
 import pp_polyrestrict as pr
+from tests.support.rings import mv_oberrhein
 
 from .measure import header, measure, row
 
@@ -14,12 +14,7 @@ _LIGHT = 0.6  # of the net's own load. With so little, no limit keeps load dark 
 
 
 def _oberrhein(load_share: float = 1.0) -> pp.pandapowerNet:
-    net = pn.mv_oberrhein()
-    net.switch["controllable"] = True
-    net.line["max_loading_percent"] = 100.0
-    net.trafo["max_loading_percent"] = 100.0
-    net.bus["min_vm_pu"] = 0.9
-    net.bus["max_vm_pu"] = 1.1
+    net = mv_oberrhein()
     net.load["scaling"] *= load_share
     return net
 

@@ -5,26 +5,15 @@ from functools import partial
 
 import networkx as nx
 import pandapower as pp
-import pandapower.networks as pn
 import pandapower.topology as top
 
 import pp_polyrestrict as pr
 from tests.support.judge import losses
-from tests.support.rings import case33bw
+from tests.support.rings import case33bw, mv_oberrhein
 
 from .measure import header, measure, row
 
 _LEAST_GAIN_MW = 1e-9
-
-
-def _mv_oberrhein() -> pp.pandapowerNet:
-    net = pn.mv_oberrhein()
-    net.switch["controllable"] = True
-    net.bus["min_vm_pu"] = 0.9
-    net.bus["max_vm_pu"] = 1.1
-    net.line["max_loading_percent"] = 100.0
-    net.trafo["max_loading_percent"] = 100.0
-    return net
 
 
 def _loop(net: pp.pandapowerNet, tie: int) -> list[int]:
@@ -74,7 +63,7 @@ def switching() -> None:
     ours = "Losses after", "Operations", "Time", "In calls of pp.runpp"
     theirs = "Branch exchange: losses", "Its power flows", "Its time, against ours"
     header("Net", "Switches", "Losses before", *ours, *theirs)
-    for name, build in {"case33bw": case33bw, "mv_oberrhein": _mv_oberrhein}.items():
+    for name, build in {"case33bw": case33bw, "mv_oberrhein": mv_oberrhein}.items():
         net = build()
         power_flow = measure(partial(pp.runpp, net), repeats=10)
         before = losses(net)

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._model.arrays import Indices, Mask, Reals, sum_at
-from .._model.limits import LimitKind, Limits
+from .._model.limits import ON_VOLTAGE, Limits
 from .read.consumers import Consumers
 from .read.reading import Reading, Source
 from .read.rewiring import source_on
 from .read.situations.outages import Outage
 from .read.switches import Switches
 from .situations import Situations
-
-_ON_VOLTAGE = (LimitKind.MIN_VOLTAGE, LimitKind.MAX_VOLTAGE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +118,13 @@ class SwitchableNet:
         for name, value in zip(own_names, beyond.tolist(), strict=True):
             worst[name] = max(worst.get(name, value), value)
         known = set(whole_names)
-        return np.array([worst.get(name, np.nan) for name in whole_names]), np.array(
-            [n in known for n in own_names], bool
-        )
+        is_known = np.array([name in known for name in own_names], bool)
+        return np.array([worst.get(name, np.nan) for name in whole_names]), is_known
 
 
 def _names(limits: Limits, node: Indices) -> list[tuple[Any, ...]]:
     """What each row limits. A voltage goes by its node, as fused buses have one row between them."""
-    is_voltage = np.isin(limits.kind, _ON_VOLTAGE)
+    is_voltage = np.isin(limits.kind, ON_VOLTAGE)
     table = np.where(is_voltage, "", limits.et)
     element = np.where(is_voltage, node, limits.element)
     column = np.where(is_voltage, "", limits.column)

@@ -29,6 +29,9 @@ class LimitKind(enum.IntEnum):
     VOLTAGE_CHANGE = enum.auto()  # the row is on a squared voltage, and `rules.py` sets its bound in each case
 
 
+ON_VOLTAGE = (LimitKind.MIN_VOLTAGE, LimitKind.MAX_VOLTAGE)
+
+
 class LeadingTerms(NamedTuple):
     """The first term of each row: coefficient * y[entry]."""
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .arrays import Reals, picking, stacked
-from .limits import TOLERANCE, LimitKind, Limits
+from .limits import ON_VOLTAGE, TOLERANCE, LimitKind, Limits
 from .problem import Problem
 
 VOLTAGE_CHANGE = "max_voltage_change_pu"
@@ -23,7 +23,6 @@ _PERCENT = 100.0
 _SLOPE_OF_SQUARE = 2.0  # at 1 pu. It scales a row on a squared voltage to about 1 per pu
 _NO_MAXIMUM_PU = 10.0  # what a row on the voltage change allows until its bound is set
 
-_ON_VOLTAGE = (LimitKind.MIN_VOLTAGE, LimitKind.MAX_VOLTAGE)
 _IN_PERCENT = (LimitKind.LOADING, LimitKind.UNBALANCE)
 _ON_Q = (LimitKind.REACTIVE_EXCHANGE, LimitKind.CAPABILITY)
 
@@ -101,7 +100,7 @@ class Rules:
 
     def _margins(self, rows: Limits) -> Reals:
         """The allowance in each row's own unit."""
-        kinds = [np.isin(rows.kind, _ON_VOLTAGE), np.isin(rows.kind, _IN_PERCENT)]
+        kinds = [np.isin(rows.kind, ON_VOLTAGE), np.isin(rows.kind, _IN_PERCENT)]
         return self.allowance * np.select(kinds, [1.0, _PERCENT], np.abs(rows.limit))
 
 

@@ -19,7 +19,7 @@ from .._model.arrays import Indices, Mask, Reals, picking
 from .._model.cost import Cost, Lines
 from .._model.problem import Problem
 from .optimise import optimise
-from .run import Budget, Iterate, Run, StopReason
+from .run import OUT_OF_BUDGET, Budget, Iterate, Run, StopReason
 from .ties import with_least_losses
 
 _BEARS = 0.02  # a unit is held if, per MW, its multiplier is this share of the largest
@@ -28,7 +28,6 @@ _SPREAD_PENALTY = 10.0  # where units grow together, a gap between them costs so
 _SETTLED = 5e-4  # the turns end when no share grows by more than this
 _MAX_TURNS = 12  # of each kind
 _SLOW = 0.5  # turns converge slowly if one gains this share of what the one before gained
-_OUT_OF_BUDGET = (StopReason.MAX_ITERATIONS, StopReason.TIME_LIMIT)
 
 _log = logging.getLogger(__name__)
 
@@ -103,7 +102,7 @@ def share_fairly(start: Point, entries: Indices, budget: Budget, tolerance: floa
 
     rest = with_least_losses(optimise(shared.point, budget, tolerance, widely=False), budget, tolerance)
     answer = rest.answer.under(problem)
-    stop_reason = rest.stop_reason if rest.stop_reason in _OUT_OF_BUDGET else shared.stop_reason
+    stop_reason = rest.stop_reason if rest.stop_reason in OUT_OF_BUDGET else shared.stop_reason
     # The cost is not what was minimised, so the limits have no price in its terms.
     return Run((Iterate(answer),), answer, stop_reason).after((first,))
 
@@ -152,7 +151,7 @@ def _take_turns(
     stop_reason = run.stop_reason
     gain_before = np.inf
     for turn in range(_MAX_TURNS):
-        if stop_reason in _OUT_OF_BUDGET or (point.u[entries] >= (1 - tolerance) * full[entries]).all():
+        if stop_reason in OUT_OF_BUDGET or (point.u[entries] >= (1 - tolerance) * full[entries]).all():
             break
         before = point.u
         # A turn is a whole search, so each may take as many steps as the user allows for one.

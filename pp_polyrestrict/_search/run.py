@@ -37,6 +37,9 @@ class StopReason(str, enum.Enum):
     NOTHING_TO_CONTROL = "nothing_to_control"
 
 
+OUT_OF_BUDGET = (StopReason.MAX_ITERATIONS, StopReason.TIME_LIMIT)
+
+
 @dataclass(frozen=True, eq=False)
 class Prices:
     """The Lagrange multipliers of the limit rows, and those of the lines of the cost's curves, for Cost.slopes."""

@@ -135,3 +135,13 @@ def case33bw():
     net.poly_cost = net.poly_cost.iloc[:0]
     net.ext_grid["controllable"] = False
     return net
+
+
+def mv_oberrhein():
+    net = pn.mv_oberrhein()
+    net.switch["controllable"] = True
+    net.bus["min_vm_pu"] = 0.9
+    net.bus["max_vm_pu"] = 1.1
+    net.line["max_loading_percent"] = 100.0
+    net.trafo["max_loading_percent"] = 100.0
+    return net

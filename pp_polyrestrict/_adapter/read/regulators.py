@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ..._model.arrays import Indices, Reals
 from ..._model.demand import UncertainDemand
 from ..._model.network import Network
 from ..._model.regulators import NO_REGULATORS, Regulators
+from ..._model.switch_graph import components
 from ..check.controllers import TapControl
 from ..check.schema import WINDINGS
 from .columns import Columns
@@ -138,8 +137,7 @@ def _reaches_a_source(network: Network, start: int, avoided: list[int]) -> bool:
         return True
     ends = network.branches.ends
     ends = ends[:, ~np.isin(ends, avoided).any(axis=0)]
-    graph = sp.csr_matrix((np.ones(ends.shape[1]), ends), (len(network), len(network)))
-    _, island = connected_components(graph, directed=False)
+    island = components(ends, len(network))
     return start not in avoided and bool(island[start] in island[network.held])
 
 

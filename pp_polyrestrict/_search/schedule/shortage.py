@@ -19,14 +19,13 @@ from ..._model.horizon import Horizon
 from ..._model.problem import Problem
 from ..fairness import bearing
 from ..optimise import optimise_from, steps_from
-from ..run import Budget, Run, StopReason
+from ..run import OUT_OF_BUDGET, Budget, Run, StopReason
 from ..start import NoFeasiblePoint
 
 # A share is held this much below its largest, relative to it. At the very largest the plans would have no interior,
 # and no step could aim inside the limits.
 _EASING = 1e-4
 _SAME_SHARE = 5e-5  # the search does not tell shares apart that differ by less
-_OUT_OF_BUDGET = (StopReason.MAX_ITERATIONS, StopReason.TIME_LIMIT)
 _FINISHED = (StopReason.CONVERGED, StopReason.NOTHING_TO_CONTROL)
 
 _log = logging.getLogger(__name__)
@@ -121,7 +120,7 @@ def _hold(rationing: Rationing, run: Run, budget: Budget, tolerance: float) -> R
     is_lowest = shares <= level + _SAME_SHARE
     _log.debug("%d needs reach a share of %.6g", growing.sum(), level)
 
-    if run.stop_reason in _OUT_OF_BUDGET:
+    if run.stop_reason in OUT_OF_BUDGET:
         return rationing.holding(growing, np.maximum(delivered, 0.0))
     if (is_full & is_lowest).any():  # no limit of the net has ended the run
         return _fill_up(rationing.holding(is_full & is_lowest, needs.attainable), budget, tolerance)

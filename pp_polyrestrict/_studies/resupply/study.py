@@ -4,18 +4,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from ..._adapter import Finding, Purpose, SwitchableNet, Uncertainty, element_index
 from ..._errors import OptionError
-from ..._proofs import Certificate, Connection
+from ..._proofs import Certificate
 from ..hosting.endings import count_limits
 from ..pipeline import Study, summary
 from ..pipeline.summary import counted
 from .judge import Planning
 from .plans import NO_CASE, TIME_LIMIT, Outcome, broken_before, find_plans, switch_findings
+from .verdict import nothing_connected
 
 _PURPOSE = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False, switches=True)
 
@@ -131,7 +131,7 @@ def _cross_check(study: Study, net: SwitchableNet, outcome: Outcome) -> Certific
     point = reading.formulation.power_flow(reading.present)
     assert point is not None  # the same power flow has been proved
     study.cross_check(reading, point)
-    return study.certify(reading, Connection(point, np.zeros(len(point.problem.network.port_bus), complex), 0.0))
+    return study.certify(reading, nothing_connected(point))
 
 
 def _table(net: SwitchableNet, outcomes: Sequence[Outcome]) -> pd.DataFrame:

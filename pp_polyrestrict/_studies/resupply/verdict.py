@@ -97,10 +97,14 @@ class Examination:
         return certificate_for(series.stack, claim) is not None
 
 
+def nothing_connected(point: Point) -> Connection:
+    """The claim that a power flow keeps the limits as it is."""
+    return Connection(point, np.zeros(len(point.problem.network.port_bus), complex), 0.0)
+
+
 def _try(case: int, reading: Reading) -> Trial:
     point = reading.formulation.power_flow(reading.present)
     if point is None or not has_solution(point):
         return Trial(case, reading, point, None, None)
-    nothing = np.zeros(len(reading.problem.network.port_bus), complex)
-    certificate = certificate_if_proved(reading.problem, Connection(point, nothing, 0.0))
+    certificate = certificate_if_proved(reading.problem, nothing_connected(point))
     return Trial(case, reading, point, proved_excess(point), certificate)

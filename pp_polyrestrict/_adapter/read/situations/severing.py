@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ...._model.arrays import Mask
+from ...._model.switch_graph import components
 from ..network import Grid
 from ..reading import Source
 from ..rewiring import phase_grid, rewire, source_on
@@ -61,8 +60,7 @@ def supplied_after(grid: Grid, outage: Outage) -> Mask:
         return ~is_inside | (is_inside[ends[0]] != is_inside[ends[1]]).any()
     if not len(below):
         return np.ones(len(network), bool)
-    graph = sp.csr_matrix((np.ones(ends.shape[1]), ends), (len(network), len(network)))
-    _, island = connected_components(graph, directed=False)
+    island = components(ends, len(network))
     return np.isin(island, island[network.tree.roots])
 
 

@@ -4,7 +4,6 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
 UNIT_TABLES = ("load", "sgen", "storage")
 
@@ -13,11 +12,6 @@ def controllable(net, table):
     if "controllable" not in net[table]:
         return net[table].index[:0]
     return net[table].index[net[table].controllable.eq(True) & net[table].in_service]
-
-
-def setpoints_from_results(net):
-    parts = {t: net[f"res_{t}"].loc[controllable(net, t), ["p_mw", "q_mvar"]] for t in UNIT_TABLES}
-    return pd.concat({t: part for t, part in parts.items() if len(part)}, names=["et", "element"])
 
 
 def run_pf(net):

@@ -15,7 +15,6 @@ from ..._model.switch_graph import SwitchGraph
 from ..._model.tree import Tree
 
 Flips = frozenset[int]
-NO_FLIPS: Flips = frozenset()
 
 
 @dataclass(frozen=True, eq=False)

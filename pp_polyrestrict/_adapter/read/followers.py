@@ -39,9 +39,8 @@ def acting_followers(columns: Columns) -> Iterator[Followers]:
             continue
         size = _largest_size(columns, followers)
         limits = np.array(sgen_q_limits(columns))[:, followers.rows]
-        shares = np.divide(
-            limits, size, out=np.array(Interval.unlimited(len(size))), where=(size > 0) & (size < np.inf)
-        )
+        has_size = (size > 0) & (size < np.inf)
+        shares = np.divide(limits, size, out=np.array(Interval.unlimited(len(size))), where=has_size)
         places: dict[Curve, list[int]] = {}
         for place, (low, high) in enumerate(shares.T.tolist()):
             places.setdefault(_clipped(followers.plant.curve, low, high), []).append(place)

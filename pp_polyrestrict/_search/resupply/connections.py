@@ -162,9 +162,8 @@ class _Search:
 
         def measure(which: Indices, sizes: Reals) -> Measured:
             power = np.repeat(case.loads.power, len(which), axis=1)
-            power[plant.vertices[sites[which]], np.arange(len(which))] += (
-                sizes * plant.shares[case.number] * plant.demand
-            )
+            added = sizes * plant.shares[case.number] * plant.demand
+            power[plant.vertices[sites[which]], np.arange(len(which))] += added
             flow = state.wiring.flow(case.loads._replace(power=power), before.flow.V)
             return Measured(excess(state.wiring.measured(flow.V, flow.drawn[network.held])), flow.solved)
 

@@ -77,11 +77,11 @@ def relieving_moves(state: State, cases: list[Case], to_beat: Rank | None, may_s
     moves = moves[np.flatnonzero(eases)[order]]
     counts: Counter[tuple[int, int, int]] = Counter()
     predictions = []
-    for tie, inner, prediction in zip(
-        moves.tie, moves.fed_at, _listed(state, cases, moves, overall[order]), strict=True
-    ):
-        counts[tie, inner, prediction.rank.operations] += 1
-        if counts[tie, inner, prediction.rank.operations] <= _CUTS_PER_TIE:
+    listed = _listed(state, cases, moves, overall[order])
+    for tie, inner, prediction in zip(moves.tie, moves.fed_at, listed, strict=True):
+        way = (tie, inner, prediction.rank.operations)
+        counts[way] += 1
+        if counts[way] <= _CUTS_PER_TIE:
             predictions.append(prediction)
     return predictions
 

@@ -39,6 +39,16 @@ class _Option(NamedTuple):
     sizes: Reals  # by site, as estimated
 
 
+class _Choice(NamedTuple):
+    """An option that is to be proved."""
+
+    option: _Option
+    serves: Mask  # by site
+
+    def ends_a_size(self, sizes: Reals) -> bool:
+        return bool((self.option.sizes <= sizes)[self.serves].any())
+
+
 def resupplied(brief: Brief, wanted: float = 0.0) -> Brief:
     """The brief whose outages have their switching. Room is sought for the firm size, or `wanted` if that is more."""
     study = brief.study
@@ -72,14 +82,13 @@ def resupplied(brief: Brief, wanted: float = 0.0) -> Brief:
             sizes = np.minimum(sizes, np.max([option.sizes for option in options[-1]], axis=0))
             bar.update()
 
-    chosen = [
-        pair for own in options for pair in _chosen(own, np.maximum(sizes, wanted)) if net.can_be_read(pair[0].outage)
-    ]
-    chosen.sort(key=lambda pair: not (pair[0].sizes <= sizes)[pair[1]].any())  # those that end a size spare the rest
+    needed = (choice for own in options for choice in _chosen(own, np.maximum(sizes, wanted)))
+    chosen = [choice for choice in needed if net.can_be_read(choice.option.outage)]
+    chosen.sort(key=lambda choice: not choice.ends_a_size(sizes))  # those that end a size spare the rest
     return replace(
         brief,
-        situations=brief.situations.after(option.outage for option, _ in chosen),
-        serves=np.array([np.ones(len(sizes), bool), *(serves for _, serves in chosen)]),
+        situations=brief.situations.after(choice.option.outage for choice in chosen),
+        serves=np.array([np.ones(len(sizes), bool), *(choice.serves for choice in chosen)]),
     )
 
 
@@ -111,9 +120,9 @@ def _options(
         yield _Option(planning.net.planned(outcome.outage, state.supply.closed), sizes)
 
 
-def _chosen(options: list[_Option], sizes: Reals) -> Iterator[tuple[_Option, Mask]]:
+def _chosen(options: list[_Option], sizes: Reals) -> Iterator[_Choice]:
     """The options of one outage that are needed, each with the sites that it serves. Each costs a proof."""
     each = np.array([option.sizes for option in options])
     choice = (each >= np.minimum(each.max(axis=0), _SAFE_MARGIN * sizes)).argmax(axis=0)
     for place in np.unique(choice):
-        yield options[place], choice == place
+        yield _Choice(options[place], choice == place)

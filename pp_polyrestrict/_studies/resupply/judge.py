@@ -120,9 +120,8 @@ class _Judge:
         net = self.planning.net
         outage = net.planned(self.outage, supply.closed)
         dark_mw = net.dark_mw(supply.is_live)
-        if not supply.is_radial or (
-            len(supply.chords) and net.switches.graph.adds_loop(supply.closed, supply.damage.out)
-        ):
+        graph = net.switches.graph
+        if not supply.is_radial or (len(supply.chords) and graph.adds_loop(supply.closed, supply.damage.out)):
             return Ruling(self.planning, outage, dark_mw, refusal=NEW_LOOP)
         if not net.can_be_read(outage):  # where that is so with nothing switched, the reading has warned of it
             return Ruling(self.planning, outage, dark_mw, refusal=NOT_MODELLED if outage.operated else "")

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.control import DiscreteTapControl
 
-from ...._model.arrays import Indices
+from ...._model.arrays import Indices, Reals
 from ...notes import Finding
 from ..schema import TAP_SIDES
 from ..values import is_whole
@@ -120,7 +120,7 @@ def _has_nothing_to_do(net: pp.pandapowerNet, controller: Any, rows: Indices) ->
     return not (table.in_service.to_numpy()[rows] & ~at_slack).any()
 
 
-def _bands(controller: Any, count: int) -> Any:
+def _bands(controller: Any, count: int) -> Reals:
     """The lowest and the highest voltage at which each rests, as (2, transformers)."""
     if isinstance(controller, DiscreteTapControl):
         return np.array([by_element(controller, edge, count) for edge in ("vm_lower_pu", "vm_upper_pu")])
@@ -147,10 +147,10 @@ def _check_tap_changer(et: str, cells: pd.Series) -> None:
 
 def _step(cells: pd.Series) -> float:
     """It is 0 where pandapower does not apply the tap. A net from pandapower 2 has tap_phase_shifter for a type."""
-    is_applied = cells.get("tap_changer_type", "Ratio" if "tap_phase_shifter" in cells else None)
+    changer_type = cells.get("tap_changer_type", "Ratio" if "tap_phase_shifter" in cells else None)
     degree = cells.get("tap_step_degree", np.nan)
     lacks_angle = np.isnan(degree) and cells.get("tap_at_star_point", False)
-    if is_applied not in ("Ratio", "Symmetrical") or np.isnan(cells.get("tap_neutral", np.nan)) or lacks_angle:
+    if changer_type not in ("Ratio", "Symmetrical") or np.isnan(cells.get("tap_neutral", np.nan)) or lacks_angle:
         return 0.0
     direction = -1 if np.nan_to_num(degree) % 360 else 1
     return direction * float(np.nan_to_num(cells.get("tap_step_percent", 0.0))) / 100

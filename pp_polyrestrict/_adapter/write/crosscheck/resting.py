@@ -114,7 +114,8 @@ def _step_to_rest(reading: Reading, point: Point, factors: Reals, u: Reals) -> P
         frozen = _solved(formulate(_frozen(point.problem, factors, is_stepping)).power_flow(u))
         vm_pu = np.abs(frozen.V[regulators.bus])
         wanted = is_stepping * upwards * ((vm_pu < low_pu).astype(int) - (vm_pu > high_pu))
-        moved = np.where(wanted != 0, np.clip(positions + wanted, *ends), positions) + 0.0
+        moved = np.where(wanted != 0, np.clip(positions + wanted, *ends), positions)
+        moved += 0.0  # this turns -0.0 into 0.0, as `tried` goes by the bytes
         moves = moved != positions
         if not moves.any():
             return _solved(point.formulation.power_flow(_with_targets(reading, u, vm_pu), point))

@@ -63,9 +63,8 @@ class StateFlows:
         excess = problem.limits.excess(nominal.y)
         if (uncertain := problem.uncertain) is not None:
             for sign in (1.0, -1.0):
-                corner = self._solve(
-                    batch, u - sign * problem.voltage_spread, uncertain.centre + sign * uncertain.radius
-                )
+                extra = uncertain.centre + sign * uncertain.radius
+                corner = self._solve(batch, u - sign * problem.voltage_spread, extra)
                 excess = np.maximum(excess, problem.limits.excess(corner.y))
         violation = np.maximum(excess - _ERROR, 0.0) * batch.is_live[problem.limits.node]
         return Assessment(np.array([problem.cost(y) for y in nominal.y.T]), violation.sum(axis=0))

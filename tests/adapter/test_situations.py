@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import warnings
 
 import numpy as np
 import pandapower as pp
@@ -12,30 +11,15 @@ import pytest
 
 import pp_polyrestrict as pr
 from pp_polyrestrict._adapter import Purpose, bus_voltages, cross_check, limit_table, read_net, read_positions
-from pp_polyrestrict._studies.pipeline import Study
 
-AS_IT_IS = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False)
+from ..support.town import AS_IT_IS, CABLE, MOVING, TOWN, notes, random_cases, read
+
 USUAL = {
     "min_vm_nminus1_pu": "min_vm_pu",
     "max_vm_nminus1_pu": "max_vm_pu",
     "max_loading_percent_nminus1": "max_loading_percent",
     "max_loading_nminus1_percent": "max_loading_percent",
 }
-CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
-
-
-def read(net, purpose=AS_IT_IS, as_it_stands=False, holds_q=False, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pr.PolyrestrictWarning)
-        return Study("test", {}, **options).read_situations(net, purpose, "", holds_q, as_it_stands)
-
-
-def notes(net, purpose=AS_IT_IS, **options):
-    study = Study("test", {}, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pr.PolyrestrictWarning)
-        study.read_situations(net, purpose, "")
-    return " ".join(study.warn())
 
 
 def changed(net, cases=None, case=None, outage=None):
@@ -51,55 +35,9 @@ def changed(net, cases=None, case=None, outage=None):
     return net
 
 
-def _town():
-    net = pp.create_empty_network(sn_mva=10.0)
-    limits = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
-    hv = pp.create_bus(net, 110.0, index=50, **limits)
-    mv = pp.create_buses(net, 8, 20.0, index=[3, 9, 4, 20, 7, 8, 11, 12], **limits)
-    low = pp.create_bus(net, 10.0, **limits)
-    pp.create_ext_grid(net, hv, 1.02, 10.0, max_p_mw=30.0)
-    pp.create_transformer(net, hv, mv[0], "25 MVA 110/20 kV", max_loading_percent=100.0, tap_pos=1)
-    pp.create_transformer3w(net, hv, mv[0], low, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100.0)
-    net.trafo["shift_degree"] = 0.0
-    for k, (a, b) in enumerate([(0, 1), (1, 2), (2, 3), (3, 0), (2, 4), (4, 5), (1, 3), (3, 6)]):
-        pp.create_line(net, mv[a], mv[b], 1.0 + k / 2, CABLE, index=10 - k, max_loading_percent=90.0)
-    pp.create_switch(net, mv[3], 4, "l", closed=False)
-    pp.create_switch(net, mv[6], mv[7], "b")
-    pp.create_loads(net, [mv[1], mv[2], mv[5], mv[7], low], [1.0, 0.8, 0.5, 0.4, 2.0], 0.2, controllable=False)
-    net.load.loc[1, [name for name in net.load if name.startswith("const_")]] = 30.0
-    ranges = {"min_p_mw": 0.0, "max_p_mw": 2.0, "min_q_mvar": -9.0, "max_q_mvar": 9.0}
-    pp.create_sgen(net, mv[4], 0.7, 0.1, controllable=True, **ranges)
-    pp.create_sgen(net, mv[1], 0.3, controllable=False)
-    pp.create_gen(net, mv[5], 0.4, 1.005, controllable=True, **ranges, **limits)
-    pp.create_gen(net, mv[3], 0.6, 1.01, controllable=False, **ranges, **limits)
-    pp.create_shunt(net, mv[4], -0.2)
-    pp.create_ward(net, mv[6], 0.1, 0.05, 0.02, 0.01)
-    net.bus["min_vm_nminus1_pu"] = np.where(net.bus.index == 9, 0.85, np.nan)
-    net.line["max_loading_nminus1_percent"] = np.where(net.line.index > 7, 130.0, np.nan)
-    net.trafo["max_loading_percent_nminus1"] = 120.0
-    return net
-
-
-TOWN = _town()  # a ring behind two transformers, with stubs, gens, fused buses and an open switch
-
-
 @pytest.fixture
 def net():
     return copy.deepcopy(TOWN)
-
-
-def random_cases(net, keys, count=3):
-    random = np.random.default_rng(0)
-    cases = {}
-    for table, column in keys:
-        spread = 0.003 if "vm" in column else 0.3
-        values = net[table][column].to_numpy(float) * random.uniform(1 - spread, 1 + spread, (count, len(net[table])))
-        cases[table, column] = pd.DataFrame(values, [f"c{k}" for k in range(count)], net[table].index)
-    return cases
-
-
-MOVING = [("load", "p_mw"), ("load", "scaling"), ("sgen", "p_mw"), ("sgen", "q_mvar"), ("gen", "p_mw")]
-MOVING += [("gen", "vm_pu"), ("ext_grid", "vm_pu")]
 
 
 def limits_at(reading, u=None):
@@ -294,55 +232,6 @@ def test_three_phases():
     assert "The outage of trafo 0 leaves no branch" in notes(net, **options)
 
 
-def test_only_an_outage_that_cuts_something_off_is_warned_of(net):
-    net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
-    assert notes(net, outages={"line": {"index": [10, 9, 4]}, "trafo": {"index": [0]}}) == ""
-    assert "line 6 (load 2, sgen 0, gen 0), line 3 (load 3, ward 0)." in notes(net, outages={"line": {"index": [6, 3]}})
-
-
-def test_emergency_columns_count_only_with_outages(net):
-    net.bus["max_vm_pu_nminus1"] = 1.1
-    assert "'max_vm_pu_nminus1' in net.bus limits nothing" in notes(net, outages="all")
-    net.line["max_loading_percent_nminus1"] = "high"
-    net.bus["max_vm_nminus1_pu"] = 0.88
-    assert notes(net, cases=random_cases(net, MOVING)) == ""
-    with pytest.raises(pr.InvalidNetError) as error:
-        read(net, outages="all")
-    assert "line 10: max_loading_percent_nminus1 is no number" in str(error.value)
-    assert "bus 3: min_vm_pu is above max_vm_nminus1_pu" in str(error.value)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"outages": "every"}, "'every'. Use \"all\""),
-        ({"outages": [3, 4]}, "outages is a list"),
-        ({"outages": {}}, "names no element"),
-        ({"outages": {"bus": {"index": [3]}}}, "the key 'bus'"),
-        ({"outages": {"line": [3]}}, 'a list under "index"'),
-        ({"outages": {"line": {"index": 3}}}, 'a list under "index"'),
-        ({"outages": {"line": {"index": [3.5]}}}, "3.5, which is no index"),
-        ({"outages": {"line": {"index": [True]}}}, "True, which is no index"),
-        ({"outages": {"line": {"index": [3, 99]}}}, "line 99, which the net does not have"),
-        ({"outages": {"line": {"index": [4]}}}, "line 4, which is out of service already"),
-        ({"cases": pd.DataFrame({0: [1.0]})}, "cases is a DataFrame"),
-        ({"cases": {}}, "all empty"),
-        ({"cases": {("load", "p_mw"): pd.DataFrame({0: []})}}, "no rows"),
-        ({"cases": {("load", "p_mw"): pd.DataFrame({9: [1.0]})}}, "load 9 is not in the net"),
-    ],
-)
-def test_bad_options_are_named(net, options, message):
-    net.line.loc[4, "in_service"] = False
-    with pytest.raises(pr.OptionError, match=message):
-        read(net, **options)
-
-
-def test_a_fault_names_its_case(net):
-    cases = {("bus", "min_vm_pu"): pd.DataFrame({4: [0.9, 1.2]}, ["fine", "odd"])}
-    with pytest.raises(pr.InvalidNetError, match="In case odd, bus 4: min_vm_pu is above"):
-        read(net, cases=cases).reading(1)
-
-
 def random_mesh(seed):
     """Two slacks, three gens and some loops, with lengths that make each outage reorder the tree."""
     random = np.random.default_rng(seed)
@@ -387,12 +276,6 @@ def test_an_outage_that_leaves_only_the_slack():
     reading = read(net, outages="all").reading(1)
     assert len(reading.problem.network) == 1
     assert cross_check(reading, reading.formulation.power_flow(reading.present)).max_difference_pu < 1e-9
-
-
-def test_an_outage_at_one_end_of_a_dcline_is_refused(net):
-    pp.create_dcline(net, 9, 7, 0.1, 1.0, 0.0, 1.0, 1.0, max_p_mw=1.0)
-    with pytest.raises(pr.UnsupportedNetError, match="After the outage of line 6, dcline 0: only one of its ends"):
-        read(net, outages={"line": {"index": [6]}}).reading(1)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
-"""Each step of the polytopes' proofs, where it is tight: a term that is taken out makes one of these fail."""
+"""The steps from an expansion to a polytope, where they are tight: a term that is taken out makes one of these fail."""
 
 import copy
 from dataclasses import replace
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -10,11 +9,10 @@ import pandapower as pp
 import pytest
 from scipy.optimize import linprog
 
-from pp_polyrestrict._adapter import Purpose, read_net, with_uncertainty
+from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._equations.radial.formulation import TreePoint
 from pp_polyrestrict._model.stack import stack
 from pp_polyrestrict._proofs import Member, NotProved, SafePolytope, certify, polytope_around
-from pp_polyrestrict._proofs.nodal.remainders import NodalExpansion
 from pp_polyrestrict._proofs.polytopes import probing, sizing
 from pp_polyrestrict._proofs.polytopes.box import Box
 from pp_polyrestrict._proofs.polytopes.compact import compact_polytope
@@ -24,190 +22,25 @@ from pp_polyrestrict._proofs.polytopes.rows import without_implied
 from pp_polyrestrict._proofs.polytopes.squares import Shortlist, bound_on_squares
 from pp_polyrestrict._proofs.radial import region as moving_box
 from pp_polyrestrict._proofs.radial.region import MovingBoxPolytope
-from pp_polyrestrict._proofs.radial.remainders import RadialExpansion
 
-from ..support.random_nets import RANDOM_NETS, empty_net, set_shares
-
-WIDE = {"min_p_mw": -50.0, "max_p_mw": 50.0, "min_q_mvar": -50.0, "max_q_mvar": 50.0}
-
-
-def chain(meshed, impedances=(0.1 + 0.05j, 0.02 + 0.01j)):
-    """Ohms are per unit. A line that differs by direction, a hair's breadth, sends a net to the nodal equations."""
-    net = copy.deepcopy(empty_net())
-    pp.create_buses(net, len(impedances) + 1, 1.0, min_vm_pu=0.8, max_vm_pu=1.2)
-    pp.create_ext_grid(net, 0, **WIDE)
-    for bus, z in enumerate(impedances):
-        if meshed and bus:
-            pp.create_impedance(net, bus, bus + 1, z.real, z.imag, 1.0, rtf_pu=z.real * (1 + 1e-9))
-        else:
-            pp.create_line_from_parameters(net, bus, bus + 1, 1.0, z.real, z.imag, 3e5, 0.8, max_loading_percent=100.0)
-    return net
-
-
-def add_unit(net, bus, p_mw=0.0):
-    pp.create_load(net, bus, p_mw, controllable=True, min_p_mw=-1.0, max_p_mw=1.0, min_q_mvar=-1.0, max_q_mvar=1.0)
-
-
-def one_unit(meshed):
-    net = chain(meshed)
-    add_unit(net, 2)
-    return net
-
-
-def fixed_load(meshed):
-    net = chain(meshed)
-    add_unit(net, 1)
-    pp.create_load(net, 2, 0.6, 0.3, controllable=False)
-    return net
-
-
-def constant_current(meshed):
-    """A plant of constant power makes up for the load, so at the anchor no power flows there."""
-    net = chain(meshed)
-    add_unit(net, 1)
-    set_shares(net, pp.create_load(net, 2, 4.0, 2.0, controllable=False), const_i=100.0)
-    pp.create_bus(net, 1.0)
-    pp.create_line_from_parameters(net, 2, 3, 1.0, 1e-4, 1e-4, 0.0, 99.0)
-    pp.create_sgen(net, 3, 4.0, 2.0, controllable=False)
-    return net
-
-
-def chosen_slack_voltage(meshed):
-    net = chain(meshed)
-    net.ext_grid["controllable"] = True
-    pp.create_load(net, 2, 0.01, controllable=False)
-    return net
-
-
-def held_voltage(meshed):
-    net = chain(False, (0.01 + 0.1j, 0.01 + 0.1j))
-    add_unit(net, 1)
-    pp.create_gen(net, 2, 0.0, controllable=False, min_q_mvar=-5.0, max_q_mvar=5.0)
-    return net
-
-
-def uncertain_load(meshed):
-    return fixed_load(meshed)
-
-
-TIGHT = [(net, meshed) for net in (one_unit, fixed_load, constant_current, uncertain_load) for meshed in (False, True)]
-TIGHT += [(chosen_slack_voltage, False), (chosen_slack_voltage, True), (held_voltage, True)]
-
-
-def anchor_of(net, uncertainty=None):
-    reading = with_uncertainty(read_net(net, Purpose(costs=False, holding="never")), uncertainty)
-    return reading.formulation.power_flow(reading.problem.units.project(reading.present))
-
-
-@cache
-def tight_anchor(build, meshed):
-    anchor = anchor_of(build(meshed), 0.3 if build is uncertain_load else None)
-    assert isinstance(anchor, TreePoint) != meshed
-    return anchor
-
-
-@cache
-def random_anchor(kind, seed):
-    return anchor_of(RANDOM_NETS[kind](seed), 0.1 if seed % 2 else None)
-
-
-def expansion_kind(anchor):
-    return RadialExpansion if isinstance(anchor, TreePoint) else NodalExpansion
-
-
-def true_quantities(anchor, t):
-    """The result is y at these inputs, from the power flow."""
-    inputs = Inputs.of(anchor.problem)
-    extra = inputs.shift + inputs.demand @ t
-    return anchor.formulation.power_flows((anchor.u + inputs.setpoints @ t)[:, None], extra[:, None], anchor)[1][:, 0]
-
-
-def least_remainders(expansion, bound, t):
-    """The result is the least h that P2 gives back, or None if there is none."""
-    factors = expansion.factors
-    h = np.zeros(bound.weights.shape[0])
-    for _ in range(500):
-        before = h
-        h = bound.weights @ (np.abs(factors.slope @ t) + factors.offset + factors.gain @ h) ** 2
-        if h.max() > 1e6:
-            return None
-        if np.allclose(h, before, rtol=1e-13, atol=0):
-            break
-    return h
-
-
-def excesses(conditions, t, h):
-    """The result bounds each condition, with the circles as they are."""
-
-    def value(rows):
-        return rows.constant + rows.slope @ t + rows.gain @ h
-
-    found = [value(conditions.flat)]
-    for circles in conditions.circles:
-        turns = np.exp(2j * np.pi * np.arange(-90, 90) / 180)
-        outwards = np.exp(-1j * np.angle(circles.centre + circles.slope @ t))
-        found.append(np.max([value(circles.along(outwards * turn)) for turn in turns], axis=0))
-    return np.concatenate(found)
-
-
-@pytest.mark.parametrize(("build", "meshed"), TIGHT)
-def test_the_expansion_bounds_each_limit(build, meshed):
-    """P1 and P2. The rows and the conditions come in different orders, so each is moved onto its bound in turn."""
-    anchor = tight_anchor(build, meshed)
-    expansion = expansion_kind(anchor)(anchor)
-    limits = anchor.problem.limits
-    is_circle = np.isin(limits.column, ["max_loading_percent", "max_vm_pu"] if meshed else ["max_loading_percent"])
-    order = np.concatenate([np.flatnonzero(~is_circle), np.flatnonzero(is_circle)])
-    free = anchor.problem.units.free
-    rng = np.random.default_rng(0)
-    tested = 0
-    for _ in range(60):
-        t = np.sign(rng.normal(size=expansion.factors.slope.shape[1]))
-        t[: len(free)] = rng.normal(size=len(free)) * anchor.problem.unit_scale[free] * rng.choice([0.03, 0.2, 0.6])
-        bound = expansion.remainder_bound(t[:, None])
-        h = least_remainders(expansion, bound, t)
-        if h is None or excesses(bound.domain, t, h).max() > 0:
-            continue
-        tested += 1
-        true = limits.excess(true_quantities(anchor, t))[order]
-        proved = excesses(expansion.limits, t, h)
-        # A circle's row is 2 R (|w| - R), where the limit's is |w|^2 - R^2. On a tree, both are times sqrt(v / v^).
-        squared_radius = limits.bound[order]
-        as_circle = 2 * np.sqrt(np.abs(squared_radius * (true + squared_radius))) - 2 * squared_radius
-        if not meshed:
-            v = limits.node[order]
-            as_circle *= np.sqrt(true_quantities(anchor, t)[v] / anchor.y[v])
-        assert (np.where(is_circle[order], as_circle, true) <= proved + 1e-8).all()
-    assert tested >= 20
-
-
-def test_the_remainder_of_a_port_of_constant_current():
-    """P2, from the remainder's definition, at a port whose power is zero at the anchor."""
-    net = chain(True)
-    add_unit(net, 1)
-    set_shares(net, pp.create_load(net, 2, 1.0, 0.5, controllable=False), const_i=50.0)
-    anchor = anchor_of(net)
-    demand = anchor.problem.demand
-    anchor = anchor.formulation.under(anchor.problem.with_demand(-demand.power - demand.current)).power_flow(anchor.u)
-    expansion = NodalExpansion(anchor)
-    c = demand.current[2] * abs(anchor.V[2])
-    fed = anchor.jacobian.fed[2]
-    bound = expansion.remainder_bound(np.array([[1.0], [0.0]]))
-    per_squared_d = bound.weights[1].max()
-    d = -bound.domain.circles[0].minus_radius.constant[1] * np.exp(2j * np.pi * np.arange(64) / 64)
-    remainder = (fed - c * (np.abs(1 + d) - 1)) / (1 + d) - (fed - fed * d - c * d.real)
-    assert 0.95 < (np.abs(remainder) / np.abs(d) ** 2).max() / per_squared_d <= 1 + 1e-9
-
-
-def test_the_expansion_bounds_the_reactive_power_of_a_held_voltage():
-    """P2 for the last factor, where its linear part is zero."""
-    anchor = tight_anchor(held_voltage, True)
-    expansion = NodalExpansion(anchor)
-    factor = expansion.factors[np.array([-1])]
-    t = 0.15 * np.array([factor.slope[0, 1], -factor.slope[0, 0]])
-    h = least_remainders(expansion, expansion.remainder_bound(0.15 * np.eye(2)), t)
-    true = (true_quantities(anchor, t) - anchor.y)[anchor.problem.quantities.Q[-1]]
-    assert 1e-4 < abs(true) <= (factor.offset + factor.gain @ h)[0]
+from ..support.anchors import (
+    TIGHT,
+    anchor_of,
+    chosen_slack_voltage,
+    constant_current,
+    excesses,
+    expansion_kind,
+    fixed_load,
+    least_remainders,
+    near_collapse,
+    no_limit_in_reach,
+    one_unit,
+    random_anchor,
+    tight_anchor,
+    true_quantities,
+    uncertain_load,
+)
+from ..support.random_nets import RANDOM_NETS, empty_net
 
 
 def vertices(polytope, count):
@@ -261,22 +94,6 @@ def test_each_vertex_keeps_the_conditions_of_the_expansion(case, sizing_is, monk
         for t in inputs_at(polytope, y, rng):
             assert excesses(expansion.limits + bound.domain, t, least_remainders(expansion, bound, t)).max() <= 1e-7
             assert anchor.problem.limits.excess(true_quantities(anchor, t)).max() <= 1e-7
-
-
-def no_limit_in_reach(meshed):
-    net = one_unit(meshed)
-    net.bus["min_vm_pu"] = 0.1
-    net.bus["max_vm_pu"] = 3.0
-    net.line["max_i_ka"] = 99.0
-    net.load["max_p_mw"] = 9.0
-    return net
-
-
-def near_collapse(meshed):
-    """The line carries at most 1.97 MW."""
-    net = no_limit_in_reach(meshed)
-    net.load["p_mw"] = 1.9
-    return net
 
 
 @pytest.mark.parametrize(
@@ -374,20 +191,6 @@ def test_the_gate_refuses_a_polytope_of_another_problem():
     for cases, claim in refused:
         with pytest.raises(NotProved):
             certify(cases, claim)
-
-
-@pytest.mark.parametrize("meshed", [False, True])
-def test_the_domain_holds_only_states_for_which_the_remainders_are_bounded(meshed):
-    """P2 needs v above its floor, or |d| within delta. The weight of the unit's own remainder tells which that is."""
-    anchor = anchor_of(one_unit(meshed))
-    expansion = expansion_kind(anchor)(anchor)
-    bound = expansion.remainder_bound(np.array([[0.05], [0.0]]))
-    inside = []
-    for p in np.linspace(0.05, 1.0, 20):
-        t = np.array([p, 0.0])
-        if excesses(bound.domain, t, np.zeros(bound.weights.shape[0])).max() <= 0:
-            inside.append(anchor.formulation.power_flow(anchor.problem.units.basis @ t + anchor.u).V[2])
-    assert 0 < len(inside) < 10 and min(np.abs(inside)) > 0.93
 
 
 @pytest.mark.parametrize("meshed", [False, True])

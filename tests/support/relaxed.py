@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pandapower as pp
 
+from pp_polyrestrict._adapter import Purpose, read_net
+
 from .random_nets import empty_net
 
 BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
@@ -78,3 +80,23 @@ def rated_gen_on_a_ring():
     pp.create_gen(net, 1, 50.0, vm_pu=1.0, sn_mva=100.0, controllable=True, **limits)
     pp.create_poly_cost(net, 0, "gen", -100.0)
     return net
+
+
+def reading_of(net):
+    return read_net(net, Purpose(enforce_sn_mva=True))
+
+
+def variables_at(relaxation, point):
+    """x by its definition, from the voltages."""
+    at = relaxation.variables
+    branches = point.problem.network.branches
+    inner = point.V[branches.ends[0]] / branches.tap
+    current = (inner - point.V[branches.ends[1]]) / branches.impedance[0]
+    x = np.empty(at.size)
+    x[at.v] = np.abs(point.V) ** 2
+    x[at.P] = (inner * current.conj()).real
+    x[at.Q] = (inner * current.conj()).imag
+    x[at.l] = np.abs(current) ** 2
+    x[at.u] = point.u[point.problem.units.free]
+    x[at.vm] = np.abs(point.V[relaxation.current_buses])
+    return x

@@ -114,7 +114,7 @@ def connection(
     hours = _step_length_h(brief, step_h)
 
     size = p_mw / brief.base_mva
-    brief = resupplied(brief, p_mw / brief.base_mva)
+    brief = resupplied(brief, size)
     requests = Requests(brief)
     with searching(requests) as keywords:
         found = flexible_connection(requests, size, **keywords)

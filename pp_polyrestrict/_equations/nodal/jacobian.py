@@ -153,7 +153,7 @@ class Jacobian:
         # A slack has one row for d and one for conj d. Any other held voltage has their sum, 2 Re d, in one row.
         # An actuator that is fixed has its own change there instead, in two halves.
         unknown = np.where(self.holds, circuit.target_node, circuit.feeding_unknown)
-        per_unknown = (circuit.held_weight + 0j) / np.where(self.holds, self.V[circuit.target_node], 2.0)
+        per_unknown = np.asarray(circuit.held_weight / np.where(self.holds, self.V[circuit.target_node], 2.0), complex)
         held = Entries(rows.held, unknown, per_unknown)
         conjugate_held = Entries(rows.conjugate_held, conjugate_of[unknown], per_unknown.conj())
 

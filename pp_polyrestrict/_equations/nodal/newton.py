@@ -71,9 +71,9 @@ def _newton(equations: Equations, start: State, jacobian: Jacobian | None) -> St
 def _chord_method(equations: Equations, start: State, jacobian: Jacobian) -> State:
     circuit = equations.circuit
     count = equations.drawn.shape[1]
-    V = equations.with_held_magnitudes(np.repeat(start.V[:, None], count, axis=1))
-    exchange = np.repeat(start.exchange[:, None], count, axis=1)
-    taps = np.repeat(start.taps[:, None], count, axis=1)
+    V = equations.with_held_magnitudes(start.V[:, None].repeat(count, axis=1))
+    exchange = start.exchange[:, None].repeat(count, axis=1)
+    taps = start.taps[:, None].repeat(count, axis=1)
     converged = np.zeros(count, bool)
     active = np.arange(count)
     last_size = np.full(count, np.inf)

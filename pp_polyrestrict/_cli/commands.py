@@ -91,7 +91,8 @@ def schedule(source: Path, output: Path | None = None, progress: bool = False, *
     net = files.load(source)
     with study_keywords(net, options) as keywords:
         plan = pr.schedule(net, progress=progress, **keywords)
-    table = _as_csv(plan.setpoints.set_index("step"), output)
+    assert plan.long_table is not None
+    table = _as_csv(plan.long_table.set_index("step"), output)
     return table if output is None else report.paragraphs(repr(replace(plan, notes=())), table)
 
 

@@ -43,8 +43,8 @@ def test_a_car_charges_in_the_cheapest_steps_of_its_stay():
     assert "Energy: 0.75 of 0.75 MWh for 1 need" in repr(pickle.loads(pickle.dumps(plan)))
     case.confirm(plan)
 
-    assert list(plan.setpoints) == ["step", "et", "element", "name", "bus", "p_mw", "q_mvar"]
-    assert plan.setpoints.iloc[2].tolist()[:6] == [2, "load", 1, "van", 1, pytest.approx(1.0)]
+    assert list(plan.long_table) == ["step", "et", "element", "name", "bus", "p_mw", "q_mvar"]
+    assert plan.long_table.iloc[2].tolist()[:6] == [2, "load", 1, "van", 1, pytest.approx(1.0)]
 
 
 @pytest.mark.slow
@@ -170,7 +170,7 @@ def test_two_cars_on_one_phase():
     plan = case.schedule(energy_needs=wanted, three_phase=True, peak_eur_per_mw=1.0)
     assert plan.p_b_mw["asymmetric_load"].sum().tolist() == pytest.approx([0.02, 0.02], abs=1e-12)
 
-    cheapest = plan.setpoints[plan.setpoints.step == 1].set_index(["et", "element"]).filter(regex="^[pq]_")
+    cheapest = plan.long_table[plan.long_table.step == 1].set_index(["et", "element"]).filter(regex="^[pq]_")
     solved = unbalanced.replayed(net, cheapest)
     assert -1e-4 < unbalanced.excess(solved) <= 1e-7
     assert plan.exchange.p_mw[1] == pytest.approx(solved.res_ext_grid_3ph[unbalanced.P].sum(axis=1)[0], abs=1e-6)

@@ -31,7 +31,10 @@ _ANCHOR_OUTSIDE = (
     "The region does not hold its own anchor, which lies too near a limit for the region's proof. "
     "Pass one of its points, such as from `sample`, as `around`."
 )
-_EMPTY = "No region could be proved around this anchor. Narrow `uncertainty`, or pass a lighter point as `around`."
+_EMPTY = (
+    "No region could be proved around this anchor. Pass a lighter point as `around`, or narrow what varies: the units' "
+    "ranges, any `uncertainty`, or a regulator's band."
+)
 
 
 def restriction(

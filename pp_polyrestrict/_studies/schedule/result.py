@@ -26,7 +26,7 @@ class Schedule(PhasedResult):
         vm_pu: By bus. It is None on three phases.
         prices: The `cp1_eur_per_mw` of each `poly_cost` row that has one, by its (et, element).
         exchange: The `p_mw` and `q_mvar` that the net draws from the grid.
-        setpoints: A row for each step and unit: `step`, `et`, `element`, `name`, `bus` and the powers.
+        long_table: A row for each step and unit: `step`, `et`, `element`, `name`, `bus` and the powers.
         energy_needs: The option's table, with `delivered_mwh`. It is None without that option.
         steps: Each step's own `cost`, and whether it was `cross_checked`. With `peak_eur_per_mw`, `peak_cost` has
             that charge, at the step of the highest import.
@@ -66,7 +66,7 @@ class Schedule(PhasedResult):
     binding: pd.DataFrame = field(default_factory=partial(no_binding, "step"))
     phases: dict[str, pd.DataFrame] = field(default_factory=dict)
     exchange: pd.DataFrame = field(default_factory=partial(pd.DataFrame, columns=["p_mw", "q_mvar"], dtype=float))
-    setpoints: pd.DataFrame = field(default_factory=pd.DataFrame)
+    long_table: pd.DataFrame | None = None  # a plan that an earlier version pickled has none
     energy_needs: pd.DataFrame | None = None
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ def plan_tables(steps: Steps, plan: Point, cross_checked: Mask) -> dict[str, Any
     tables = {**_powers(steps, plan), **_voltages(steps, plan)}
     exchange = _exchange(steps, plan)
     return {
-        "setpoints": _long_table(steps, plan, tables),
+        "long_table": _long_table(steps, plan, tables),
         "exchange": exchange,
         "p_mw": tables.pop("p_mw"),
         "q_mvar": tables.pop("q_mvar"),

@@ -1,6 +1,7 @@
 """`q_model` in hosting_capacity and connection, against pandapower's control loop."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -109,3 +110,10 @@ def test_the_voltage_change_is_measured_with_the_regulated_voltage_held():
 def test_a_q_model_that_cannot_be_used_is_refused(options, words):
     with pytest.raises(pr.OptionError, match=words):
         pr.hosting_capacity(feeder(), **options)
+
+
+def test_the_printed_result_names_the_curve_and_a_firm_size_below_a_request_that_fits():
+    result = pr.connection(feeder(), FAR_END, 1.0, q_model=MODELS["constant Q"])
+    assert "no controllers but the new unit's own curve" in str(result)
+    assert "just above the firm size" not in str(result)
+    assert "just above the firm size" in str(replace(result, firm_mw=0.1))

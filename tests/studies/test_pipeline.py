@@ -272,7 +272,7 @@ def test_the_gate_stops_a_search_that_lies(monkeypatch):
         return replace(run, answer=past_the_limit(run.answer))
 
     lying(solving, "with_least_losses", monkeypatch, lie)
-    lying(scheduling, "_solve", monkeypatch, lie)
+    lying(scheduling, "_solve", monkeypatch, lambda plan: replace(plan, run=lie(plan.run)))
     net = plants()
     with pytest.raises(pr.PolyrestrictError, match="could not be proved"):
         pr.runopp(net)
@@ -304,6 +304,6 @@ def test_the_gate_stops_a_plan_that_gives_more_energy_than_is_stored(monkeypatch
         u[run.answer.problem.units.layout.p] *= 2
         return replace(run, answer=run.answer.formulation.power_flow(u))
 
-    lying(scheduling, "_solve", monkeypatch, lie)
+    lying(scheduling, "_solve", monkeypatch, lambda plan: replace(plan, run=lie(plan.run)))
     with pytest.raises(pr.PolyrestrictError, match=r"could not be proved.*energy"):
         case.schedule()

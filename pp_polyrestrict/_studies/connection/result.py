@@ -12,6 +12,9 @@ from ..hosting.endings import WORDS
 from ..pipeline import Result, summary
 from ..pipeline.summary import counted, figure
 
+_NEARLY = 0.999  # a firm size is found to a ten-thousandth
+_LARGER_FITS = "A plant just above the firm size is not proved to fit, but the size that was asked for is."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConnectionResult(Result):
@@ -19,7 +22,8 @@ class ConnectionResult(Result):
 
     Attributes:
         bus, p_mw: The place and the size that were asked for.
-        firm_mw: The largest size that is never curtailed. It is the bus's hosting capacity, and may exceed `p_mw`.
+        firm_mw: The size at which a growing plant would first be curtailed. It is the bus's hosting capacity, and may
+            exceed `p_mw`.
         limit, case, outage: What ends the firm size, as in the table of `hosting_capacity`. The last two may be None.
         curtailed_mwh: The energy that is wanted and not allowed. It is NaN if some is, and `step_h` is not known.
         curtailed_share: That energy over all that is wanted, from 0 to 1.
@@ -55,6 +59,7 @@ class ConnectionResult(Result):
         return summary.summary(
             f"Connection of {figure(self.p_mw)} MW of {self.options['kind']} at bus {self.bus}: {self._verdict()}",
             self._firm_line(),
+            _LARGER_FITS if self._fits_beyond_firm_size else "",
             *self._curtailment_lines(),
             summary.scope(self.options, "the allowed power and the firm size"),
             notes=self.notes,
@@ -70,6 +75,10 @@ class ConnectionResult(Result):
     @property
     def _noun(self) -> str:
         return "case" if self.step_h is None else "time step"
+
+    @property
+    def _fits_beyond_firm_size(self) -> bool:
+        return self.curtailed_share == 0 and self.firm_mw < _NEARLY * self.p_mw and self.limit != WORDS[NO_TIME]
 
     def _firm_line(self) -> str:
         if math.isinf(self.firm_mw):

@@ -35,6 +35,8 @@ def scope(options: Mapping[str, Any], powers: str = "these powers") -> str:
     if options.get("uncertainty") is not None:
         powers += " with the uncertainty"
     controllers = "each state in which the controllers rest" if options.get("run_control") else "no controllers"
+    if options.get("q_model") is not None and not options.get("run_control"):
+        controllers = "no controllers but the new unit's own curve"
     devices = "these switches and unregulated taps" if options.get("run_control") else "these taps and switches"
     if options.get("resupply"):
         devices = "these unregulated taps" if options.get("run_control") else "these taps"

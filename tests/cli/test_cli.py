@@ -80,6 +80,7 @@ def printed_table(capsys):
     return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
 
+@pytest.mark.slow
 def test_a_meshed_net(saved, tmp_path, capsys):
     assert main(["run", source := saved(meshed()), "-o", str(tmp_path / "out.json"), "--apply"]) == 0
     assert run_pf(pp.from_json(str(tmp_path / "out.json"))).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-6)
@@ -95,6 +96,7 @@ def test_switch_operations(saved, tmp_path, cap, closed):
     assert pp.from_json(str(tmp_path / "out.json")).switch.closed.tolist() == closed
 
 
+@pytest.mark.slow
 def test_fairness(saved, tmp_path):
     net = pitfalls.curtailed()
     pitfalls.plant(net, 1, 6.0, -1.0)
@@ -160,6 +162,7 @@ def test_the_opf_on_three_phases(saved, tmp_path, capsys):
         pd.testing.assert_frame_equal(results[expected.columns], expected, atol=1e-3, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_the_other_studies_on_three_phases(saved, capsys):
     source = saved(net := unbalanced())
     assert main(["envelopes", source, "--three-phase"]) == 0
@@ -170,6 +173,7 @@ def test_the_other_studies_on_three_phases(saved, capsys):
     assert "pp.runpp_3ph agrees" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_chosen_positions(saved, tmp_path, capsys):
     net = pitfalls.lv_dyn5_curtailment()
     net.trafo["controllable"] = True

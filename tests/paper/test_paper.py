@@ -31,6 +31,7 @@ def table_of(et, p_mw, q_mvar):
 
 
 @pytest.mark.parametrize(("bound", "objective", "published", "optimum", "relaxed"), TABLE)
+@pytest.mark.slow
 def test_total_load(bound, objective, published, optimum, relaxed):
     net = pr.networks.three_node(objective) if bound is None else pr.networks.sce47(objective, bound=bound)
     for method, expected in (

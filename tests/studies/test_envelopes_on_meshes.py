@@ -83,6 +83,7 @@ def test_an_unrated_tie_is_overloaded_at_neither_extreme():
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_with_no_limit_the_proof_ends_the_range(rule):
     net = ring()[0]
     net.bus["min_vm_pu"], net.bus["max_vm_pu"], net.line["max_loading_percent"] = 0.01, 2.0, 1e5
@@ -94,6 +95,7 @@ def test_with_no_limit_the_proof_ends_the_range(rule):
 
 
 @pytest.mark.parametrize(("rule", "most_unbalance"), [("proportional", np.nan), ("equal", 0.5), ("max_total", 0.5)])
+@pytest.mark.slow
 def test_every_corner_on_three_phases(rule, most_unbalance):
     net = unbalanced.street()
     net.bus["max_unbalance_percent"] = most_unbalance

@@ -20,6 +20,7 @@ from ..support.random_nets import random_net
         (lambda: random_net(2), slice(2, 4), "generation", -0.95),
     ],
 )
+@pytest.mark.slow
 def test_hosting_capacity_against_bisection(build, buses, kind, power_factor):
     net = build()
     found = pr.hosting_capacity(net, kind=kind, power_factor=power_factor).p_mw

@@ -48,6 +48,7 @@ def with_xward(net):
 
 
 @pytest.mark.parametrize("change", [lambda net: None, with_second_slack, with_fixed_gen, with_xward])
+@pytest.mark.slow
 def test_curtailment_against_bisection(change):
     change(net := ring())
     result = pr.runopp(net, bound=True)
@@ -128,6 +129,7 @@ def test_an_uncertainty_beyond_the_proof_is_not_called_a_collapse():
         pr.runopp(pn.case39(), uncertainty=0.1)
 
 
+@pytest.mark.slow
 def test_hosting_capacity_with_a_gen_that_holds_its_voltage():
     with_fixed_gen(net := ring())
     net.gen["vm_pu"] = 1.003
@@ -162,6 +164,7 @@ def test_the_bound_holds_for_a_line_in_either_direction_beside_a_regulator(ends)
 
 
 @pytest.mark.parametrize("length_km", [0.1, 0.01])
+@pytest.mark.slow
 def test_uncertainty_with_a_gen_on_a_short_line(length_km):
     net = ring()
     net.line.loc[2, "length_km"] = length_km

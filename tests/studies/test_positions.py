@@ -83,6 +83,7 @@ def test_the_tap_that_lets_most_power_in(uncertainty, factors):
         confirmed(there, table)
 
 
+@pytest.mark.slow
 def test_fairness_takes_the_tap_with_the_largest_common_share():
     net = sunny_village(tap_changer(2, 2.0))
     add_unit(net, "sgen", 3, 0.1)
@@ -92,6 +93,7 @@ def test_fairness_takes_the_tap_with_the_largest_common_share():
     applied(net, result)
 
 
+@pytest.mark.slow
 def test_fairness_among_loads_takes_the_tap_with_the_largest_common_share():
     net = village(tap_changer(2, 1.0, position=1), load_mw=0.02)
     add_unit(net, "load", 3, 0.1)
@@ -201,6 +203,7 @@ def test_the_bound_holds_over_all_positions_or_is_not_given():
         pr.lower_bound(net)
 
 
+@pytest.mark.slow
 def test_profiles_get_positions_for_each_step():
     net = village(tap_changer(3, 2.5))
     pp.create_poly_cost(net, 0, "ext_grid", 1.0)

@@ -25,14 +25,14 @@ def folder(tmp_path_factory):
 
 
 def run(folder, needs, *flags):
-    (folder / "needs.csv").write_text(needs)
+    (folder / "needs.csv").write_text(needs, encoding="utf-8")
     files = ["--profiles", folder / "poly_cost.cp1_eur_per_mw.csv", "--energy-needs", folder / "needs.csv"]
     return main(list(map(str, ["schedule", folder / "net.json", *files, *flags])))
 
 
 @pytest.mark.slow
 def test_the_plan_goes_to_standard_output(folder, capsys):
-    needs = "Element;start;end;e_mwh\nVan 1;20.01.2026 22:00;21.01.2026 07:00;1,5\n"
+    needs = "Element;start;end;e_mwh\nVan\xa01;20.01.2026 22:00;21.01.2026 07:00;1,5\n"
     assert run(folder, needs, "--final-soc", "0=60") == 0
     out, err = capsys.readouterr()
     plan = pd.read_csv(io.StringIO(out))

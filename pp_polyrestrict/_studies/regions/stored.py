@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..._adapter import read_net, setpoint_table, with_uncertainty
 from ..._equations.interface import Point
-from ..._proofs import feasible_point
+from ..._proofs import is_feasible
 from .anchoring import find_anchor
 from .reading import linear_in_setpoints, purpose_of
 from .tables import TableReader
@@ -25,8 +25,13 @@ def stored_state(region: Any, tables: TableReader, anchor: Point) -> dict[str, A
     """What a region of either kind pickles. Its own public attributes are part of that."""
     net, power_flow_options = tables.reading.source.to_read_again()
     public = {name: value for name, value in vars(region).items() if not name.startswith("_")}
-    anchor_table = setpoint_table(tables.reading, anchor.y)
-    return {**public, "net": net, "power_flow_options": power_flow_options, "anchor": anchor_table}
+    return {
+        **public,
+        "net": net,
+        "power_flow_options": power_flow_options,
+        "anchor": setpoint_table(tables.reading, anchor.y),
+        "solution": {"u": anchor.u, "V": anchor.V, "y": anchor.y},  # with these, the polytope is the very same again
+    }
 
 
 def record_of(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -39,7 +44,19 @@ def reopen(state: Mapping[str, Any]) -> Anchored:
     if "_tables" in state:
         return _reopen_objects(state)
     tables = _read(state["net"], state["power_flow_options"], state["options"])
-    return Anchored(tables, find_anchor(tables, state["anchor"]))
+    anchor = _as_anchor(tables, state["solution"])
+    if anchor is None or not setpoint_table(tables.reading, anchor.y).equals(state["anchor"]):
+        anchor = find_anchor(tables, state["anchor"])  # a later version may order its vectors otherwise
+    return Anchored(tables, anchor)
+
+
+def _as_anchor(tables: TableReader, solution: Mapping[str, Any]) -> Point | None:
+    """The stored vectors as a point, if they are a feasible one of the net as it is read today."""
+    reading = tables.reading
+    if len(solution["y"]) != reading.problem.quantities.size or len(reading.problem.beyond_units(solution["u"])):
+        return None
+    point = reading.formulation.point_at(solution["u"], solution["V"], solution["y"])
+    return point if is_feasible(point) else None
 
 
 def _read(net: Any, power_flow_options: Mapping[str, Any], options: Mapping[str, Any]) -> TableReader:
@@ -52,14 +69,8 @@ def _reopen_objects(state: Mapping[str, Any]) -> Anchored:
     source = vars(vars(vars(state["_tables"])["reading"])["source"])
     options = {**state.get("options", {}), "enforce_sn_mva": vars(source["purpose"])["enforce_sn_mva"]}
     tables = _read(vars(source["columns"])["net"], source["options"], options)
-    reading = tables.reading
-
-    old = vars(_old_anchor(state))
-    anchor = None
     # Rated gens that share a bus were once given their Q. They hold their voltage now, so their anchor is found anew.
-    if len(old["y"]) == reading.problem.quantities.size and not len(reading.problem.beyond_units(old["u"])):
-        near = reading.formulation.point_at(old["u"], old["V"], old["y"])
-        anchor = feasible_point(reading.formulation, old["u"], near)
+    anchor = _as_anchor(tables, vars(_old_anchor(state)))
     return Anchored(tables, anchor or find_anchor(tables, None))
 
 

@@ -1,6 +1,7 @@
 """The `cases` and the `shape` of a study, from the files that the flags name."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -151,9 +152,14 @@ def element_named(net: pp.pandapowerNet, table: str, name: str) -> int | None:
     """The index of the one element of a table that has this name, if there is just one."""
     rows = net.get(table)
     names = rows.get("name", {}) if isinstance(rows, pd.DataFrame) else {}
-    named = [number(label) for label, own in names.items() if isinstance(own, str) and own.strip() == name]
+    named = [number(label) for label, own in names.items() if isinstance(own, str) and _as_seen(own) == _as_seen(name)]
     is_unique = bool(name) and len(named) == 1
     return int(named[0]) if is_unique and named[0] is not None else None
+
+
+def _as_seen(name: str) -> str:
+    """Names that look the same can differ in how an accent or a space is encoded."""
+    return unicodedata.normalize("NFKC", name).strip()
 
 
 def _check_headings(sheet: Sheet, headings: list[str], targets: Sequence[object], key: Key | None, flag: str) -> None:

@@ -239,6 +239,7 @@ def test_a_region_with_nothing_free(meshed, units):
     region = pr.restriction(net)
     own = region.to_cvxpy()
     cp.Problem(cp.Minimize(0), own.constraints).solve(solver=cp.CLARABEL)
+    assert own.p_mw.value.tolist() == [0.0] * units
     for table in (own.setpoints(), region.maximize(region.anchor), *region.sample(1)):
         assert table.p_mw.tolist() == [0.0] * units and region.contains(table)
     assert region.A_ub.shape == (len(region.b_ub), len(region.columns))

@@ -78,7 +78,7 @@ class CvxpyRegion:
         """The result sums these powers of u into their rows, in MW or Mvar."""
         problem = self._reading.problem
         if not count:
-            return cp.Constant(np.zeros(0))
+            return cp.Constant(np.zeros(1))[:0]  # older cvxpy has no empty constant, but an empty slice
         return self._expression(sparse([(row, entries, problem.network.base_mva)], (count, problem.units.layout.size)))
 
     def __repr__(self) -> str:

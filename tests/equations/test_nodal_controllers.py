@@ -9,8 +9,9 @@ from scipy.linalg import null_space
 
 from pp_polyrestrict._equations.nodal.formulation import NodalPoint
 
-from ..support.regulated_rings import RINGS, box_of, read_ring, regulated_ring, samples, solve, unrest
+from ..support.regulated_rings import RINGS, box_of, read_ring, regulated_ring, samples, solve
 from ..support.regulated_trees import cos_phi_of_u, q_of_u
+from ..support.resting import unrest
 
 CASES = [(0, "two_substations", q_of_u), (1, "parallel", cos_phi_of_u), (3, "gen", q_of_u)]
 MORE_CASES = [pytest.param(k % 2 + 4, kind, q_of_u, marks=pytest.mark.slow) for k, kind in enumerate(RINGS)]

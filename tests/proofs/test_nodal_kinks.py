@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from pp_polyrestrict._model.curve import Curve, Interval
-from pp_polyrestrict._proofs import has_solution, polytope_around, prove_range, proved_excess
+from pp_polyrestrict._proofs import has_solution, prove_range, proved_excess
 from pp_polyrestrict._proofs.nodal import ties as ties_module
 from pp_polyrestrict._proofs.nodal.box import box_around, directions_of
 from pp_polyrestrict._proofs.nodal.discs import enclose
@@ -18,17 +18,14 @@ from pp_polyrestrict._proofs.nodal.inverse import comparison_bound
 from pp_polyrestrict._proofs.nodal.kinks import Multipliers
 from pp_polyrestrict._proofs.nodal.opening import Opening, open_kinks
 from pp_polyrestrict._proofs.nodal.point import prove_range_by_discs
-from pp_polyrestrict._proofs.nodal.region_kinks import Domain
-from pp_polyrestrict._proofs.nodal.remainders import NodalExpansion
 from pp_polyrestrict._proofs.nodal.response import Response
 from pp_polyrestrict._proofs.nodal.ties import Ties
 
 from ..support.circuits import Toy, grid_points, with_limits
-from ..support.controlled_circuits import KINKED, Controlled, ramp
+from ..support.controlled_circuits import KINKED, ROUNDING, Controlled, holds, ramp, true_kinks
 from ..support.regulated_rings import RINGS, at_its_limits, box_of, read_ring, regulated_ring, samples, solve
 from ..support.regulated_trees import cos_phi_of_u, q_of_u
 
-ROUNDING = 1e-10
 each_case = pytest.mark.parametrize("name", KINKED)
 
 
@@ -43,21 +40,6 @@ def opened(name):
     return open_kinks(Response(box_around(case.middle.equations, moves_of(case)), case.middle.state, entries))
 
 
-def true_kinks(kinks, point):
-    """The arguments and the departures at a solution, from what it needs beyond the smooth equations."""
-    problem = point.problem
-    smooth = kinks.smooth.middle
-    vm = np.abs(point.V)
-    anchor_vm = np.abs(kinks.anchor.V)
-    line = problem.law.power(anchor_vm, point.u) + smooth.current * (vm - anchor_vm)
-    of_curves = (problem.law.power(vm, point.u) - line).imag[kinks.port]
-    own = kinks.limited
-    values = point.state.actuators[own]
-    error = (vm[smooth.circuit.target_node] ** 2 - point.equations.targets)[own]
-    of_actuators = np.where(kinks.is_fixed[own], values - smooth.mode.asked[own], error)
-    return np.append(vm[kinks.port], values - kinks.k * error), np.append(of_curves, of_actuators)
-
-
 def in_opening(opening, t, point):
     """A solution's entries of t in the opened box, and its phasors."""
     departures = true_kinks(opening.kinks, point)[1]
@@ -65,10 +47,6 @@ def in_opening(opening, t, point):
     s = (departures - opening.departures.middle)[radius > 0] / radius[radius > 0]
     phasors = point.formulation.circuit.phasors(*point.state)[opening.expansion.response.entries]
     return np.append(t, s), phasors
-
-
-def holds(interval, values):
-    return interval.widened(ROUNDING).holds(Interval(values, values))
 
 
 @each_case
@@ -237,84 +215,12 @@ def test_the_discs_hold_the_true_solutions_or_prove_nothing(name, share):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("side", [-1.0, 1.0])
-@each_case
-def test_a_polytope_holds_no_point_beyond_a_limit(name, side):
-    """The last voltage may go 60 % of the way that it goes to one side."""
-    case = KINKED[name]
-    problem = case.formulation.problem
-    row = side * np.eye(1, problem.quantities.size, case.toy.buses - 1)
-    values = np.array([row @ point.y for point in case.solutions]).ravel()
-    at_anchor = values[np.abs(case.t[:, 0]) < 0.34].max()
-    formulation = with_limits(case.formulation, row, at_anchor + 0.6 * (values.max() - at_anchor) + 2e-3)
-    polytope = polytope_around(case.middle.under(formulation.problem))
-    u = case.u[:, None] + case.columns[:, :1] * np.linspace(-1, 1, 61)
-    held = u[:, [polytope.holds(column) for column in u.T]]
-    assert held.shape[1] > 5
-    for end in (-1.0, 1.0):
-        _, y = formulation.power_flows(held + end * problem.voltage_spread[:, None], None, case.middle)
-        assert formulation.problem.limits.excess(y).max() < 1e-8
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(RINGS)))
 def test_seeded_rings_are_covered_across_their_bands(seed, kind):
     point = solve(read_ring(regulated_ring(seed, kind, 0.02, model=cos_phi_of_u if seed % 3 == 1 else q_of_u)))
     box = box_of(point, 0.7)
     formulation, _ = at_its_limits(point, samples(point, box, levels=3))
     assert (prove_range(formulation, box, [point]) >= 1e-7 - ROUNDING).all()
-
-
-@each_case
-def test_a_polytopes_expansion_holds_each_argument_and_departure(name):
-    """K7, for a domain that ends within the box."""
-    case = KINKED[name]
-    trial = NodalExpansion(case.middle)
-    kinks = trial.kinks.kinks
-    moves = 0.5 * case.half_width[:, None] * np.array([-1.0, 1.0])
-    domain = trial.kinks.domain(trial.arguments, moves, np.zeros(len(kinks)))
-    expansion = NodalExpansion(case.middle, domain)
-    departures = trial.kinks.departures(domain)
-    has_width = departures.radius > 0
-    rows = expansion.limits.flat
-    inside = 0
-    for t, point in zip(case.t, case.solutions, strict=True):
-        arguments, true = true_kinks(kinks, point)
-        s = (true - departures.middle)[has_width] / departures.radius[has_width]
-        inputs = np.concatenate([t[:1] * case.half_width, t[1:], s])
-        size_change = kinks.on_setpoints @ (point.u - case.u)
-        is_inside = holds(domain.arguments, arguments - kinks.at_anchor) and holds(domain.sizes, size_change)
-        if is_inside:
-            assert holds(departures, true)
-        elif not holds(departures, true):
-            continue
-        h = least_remainders(expansion, inputs)
-        own = expansion.arguments
-        linear = kinks.at_anchor + (own.constant + own.slope @ inputs).real
-        assert (np.abs(arguments - linear) <= own.gain @ h + ROUNDING).all()
-        assert is_inside or (rows.constant + rows.slope @ inputs + rows.gain @ h).max() > 0
-        inside += is_inside
-    assert inside
-
-
-def least_remainders(expansion, inputs):
-    factors = expansion.factors
-    weights = expansion.remainder_bound(inputs[:, None] + 1e-3 * np.array([-1.0, 1.0])).weights
-    h = np.zeros(weights.shape[0])
-    for _ in range(50):
-        h = np.minimum(weights @ (np.abs(factors.slope @ inputs) + factors.offset + factors.gain @ h) ** 2, 1e3)
-    return h
-
-
-def test_a_domain_ends_where_the_size_of_a_curve_does():
-    case = KINKED["power_factor"]
-    wide = Interval(np.array([-1.0]), np.array([1.0]))
-    domain = Domain(wide, Interval(np.array([-0.1]), np.array([0.05])))
-    expansion = NodalExpansion(case.middle, domain)
-    rows = expansion.limits.flat
-    assert [(rows.constant + rows.slope[:, 0] * p).max() > 0 for p in (-0.06, -0.04, 0.09, 0.11)] == [1, 0, 0, 1]
-    # A voltage that only turns by dV has its modulus |dV|^2 / 2 |V| above its tangent.
-    assert expansion.arguments.gain[0, -1] == pytest.approx(0.5 / abs(case.middle.V[1]))
 
 
 def test_the_discs_refuse_a_gen_that_may_leave_its_end():

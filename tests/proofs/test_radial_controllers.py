@@ -21,7 +21,8 @@ from pp_polyrestrict._proofs.radial.breaches import States, whole_breaches
 from pp_polyrestrict._proofs.radial.kinked_box import enclose_kinked, with_bands
 from pp_polyrestrict._proofs.radial.outlines import outline_between, outline_over
 
-from ..support.regulated_trees import changed, controlled_equations, cos_phi_of_u, some_setpoints, unrest, with_gain
+from ..support.regulated_trees import changed, controlled_equations, cos_phi_of_u, some_setpoints, with_gain
+from ..support.resting import unrest
 
 NETS = {
     "parallel": ("parallel", 0),

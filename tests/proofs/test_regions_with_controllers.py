@@ -12,7 +12,8 @@ from pp_polyrestrict._proofs.radial.kinked_remainders import KinkedExpansion
 from pp_polyrestrict._proofs.radial.region import MovingBoxPolytope
 from pp_polyrestrict._search.regions.explorer import Explorer
 
-from ..support.regulated_trees import controlled_equations, cos_phi_of_u, unrest, with_gain
+from ..support.regulated_trees import controlled_equations, cos_phi_of_u, with_gain
+from ..support.resting import unrest
 
 NETS = [("parallel", 0), ("three_windings", 1), ("in_a_row", 1, 0.03, cos_phi_of_u)]
 

@@ -8,7 +8,8 @@ from pp_polyrestrict._model.stack import stack
 from pp_polyrestrict._proofs.radial import point as radial
 from pp_polyrestrict._search.hosting.capacities import find_capacities
 
-from ..support.regulated_trees import controlled_equations, unrest, with_gain
+from ..support.regulated_trees import controlled_equations, with_gain
+from ..support.resting import unrest
 
 
 @pytest.mark.parametrize("sign", [-1.0, 1.0])

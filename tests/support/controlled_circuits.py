@@ -18,7 +18,9 @@ from pp_polyrestrict._model.setpoints import SetpointLayout
 from pp_polyrestrict._proofs import SetpointBox
 
 from .circuits import Toy, grid_points, limit_rows
-from .regulated_rings import unrest
+from .resting import unrest
+
+ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,25 @@ class Controlled:
         points = [self.formulation.power_flow(self.u + self.columns @ t, self.middle) for t in self.t]
         assert max(map(unrest, points)) < 1e-9
         return points
+
+
+def true_kinks(kinks, point):
+    """The arguments and the departures at a solution, from what it needs beyond the smooth equations."""
+    problem = point.problem
+    smooth = kinks.smooth.middle
+    vm = np.abs(point.V)
+    anchor_vm = np.abs(kinks.anchor.V)
+    line = problem.law.power(anchor_vm, point.u) + smooth.current * (vm - anchor_vm)
+    of_curves = (problem.law.power(vm, point.u) - line).imag[kinks.port]
+    own = kinks.limited
+    values = point.state.actuators[own]
+    error = (vm[smooth.circuit.target_node] ** 2 - point.equations.targets)[own]
+    of_actuators = np.where(kinks.is_fixed[own], values - smooth.mode.asked[own], error)
+    return np.append(vm[kinks.port], values - kinks.k * error), np.append(of_curves, of_actuators)
+
+
+def holds(interval, values):
+    return interval.widened(ROUNDING).holds(Interval(values, values))
 
 
 def ramp(low, high, most):

@@ -1,4 +1,4 @@
-"""Seeded radial nets with regulators and Q(U) curves, and a judge of their resting states that shares no equations."""
+"""Seeded radial nets with regulators and Q(U) curves."""
 
 import copy
 import functools
@@ -90,24 +90,6 @@ def regulated_tree(seed, substation, band=0.0, slope=0.03, model=q_of_u, buses=7
 
 def read_controlled(net):
     return read_net(net, Purpose(costs=False), {"run_control": True})
-
-
-def unrest(point):
-    """How far a point is from a resting state, by the admittance matrix at its taps. It is about 0 for a solution."""
-    problem = point.problem
-    regulators = problem.network.regulators
-    factors = point.tap_factors
-    frozen = problem.network.frozen_at(factors)
-    V = point.V
-    vm = np.abs(V)
-    demand = problem.demand
-    drawn = demand.power + problem.units.demand @ point.u + demand.impedance * vm**2 + problem.law.power(vm, point.u)
-    mismatch = (V * (frozen.admittance @ V).conj() + drawn)[frozen.tree.children] * problem.network.base_mva
-    currents = np.abs(frozen.end_currents @ V) ** 2 - point.y[problem.quantities.l]
-
-    too_high = (vm[regulators.bus] ** 2 - point.u[problem.units.layout.targets]) * np.where(regulators.raises, 1, -1)
-    off_rest = np.median([factors - regulators.most, too_high, factors - regulators.least], axis=0)
-    return np.abs(np.concatenate([mismatch, currents * problem.network.base_mva**2, off_rest])).max()
 
 
 @functools.cache

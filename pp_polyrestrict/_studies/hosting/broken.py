@@ -9,7 +9,7 @@ from ..._model.limits import Limits
 
 _BROKEN_BEFORE = (
     "These limits are broken before anything is connected, and the connection may add no more than the allowance: "
-    "{names}. Each is given at its worst. If one ends a size near 0, pass a larger `allowance`, such as 0.002."
+    "{names}. Each is given at its worst. If one ends a size near 0, raise `allowance`, say by 0.002."
 )
 
 

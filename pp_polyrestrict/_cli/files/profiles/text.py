@@ -107,7 +107,7 @@ def read_sheet(path: Path) -> Sheet:
     except csv.Error as error:
         raise FileError(f"{path} cannot be read as CSV ({error}). Look for a quote that is not closed.") from error
     if not rows:
-        raise FileError(f"{path} is empty. Save the profile again.")
+        raise FileError(f"{path} is empty. Save the table again.")
     return Sheet(path, separator, _table(path, rows))
 
 
@@ -119,7 +119,7 @@ def has_columns(path: Path) -> bool:
 
 def _decode(path: Path, content: bytes) -> str:
     if content.startswith((ZIP, OLD_OFFICE, PICKLE)):
-        raise FileError(f"{path} is a workbook, an archive or a pickle. Save the profile as CSV.")
+        raise FileError(f"{path} is a workbook, an archive or a pickle. Save the table as CSV.")
     with contextlib.suppress(UnicodeDecodeError):
         return content.decode(json.detect_encoding(content))
     text = f"{path} is not UTF-8, so its labels were read as Windows-1252. If they look wrong, save it as UTF-8."

@@ -9,6 +9,7 @@ import pandapower as pp
 import pp_polyrestrict as pr
 
 from .measure import header, measure, row
+from .years import simbench_year
 
 _CODE = "1-MV-rural--0-sw"
 _PLANT_FACTOR = 0.95  # on the plants' profiles, so that about one step in twelve is curtailed
@@ -17,14 +18,8 @@ _CURTAILED_MW = 1e-6
 
 
 def _rural_days() -> tuple[pp.pandapowerNet, dict]:
-    import simbench
-
-    net = simbench.get_simbench_net(_CODE)
-    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    net.profiles = {}
-    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "controllable"])
+    net, year, _ = simbench_year(_CODE)
     net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=net.sgen.p_mw, min_q_mvar=0.0, max_q_mvar=0.0)
-    net.load["controllable"] = net.storage["controllable"] = False
     pp.create_poly_costs(net, net.sgen.index, "sgen", cp1_eur_per_mw=-1.0)
     year["sgen", "max_p_mw"] = _PLANT_FACTOR * year.pop(("sgen", "p_mw")).clip(lower=0.0)
     return net, {key: frame[np.arange(len(frame)) // 96 % _EVERY_DAYS == 0] for key, frame in year.items()}

@@ -10,11 +10,11 @@ import numpy as np
 import pandapower as pp
 import pandapower.topology as top
 import scipy.sparse as sp
-import simbench
 
 import pp_polyrestrict as pr
 
 from .measure import header, row
+from .years import simbench_year
 
 CODE = "1-LV-rural2--2-sw"
 NOON = 19 * 96 + 48  # of a day in January, in SimBench's quarter-hours
@@ -47,13 +47,8 @@ class Model:
 
 def night(steps: int) -> Night:
     """The needs are three times the usual ones, so that the net decides how much of them is met."""
-    net = simbench.get_simbench_net(CODE)
-    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    net.profiles = {}
+    net, year, _ = simbench_year(CODE)
     net.storage = net.storage.iloc[:0]
-    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "controllable"])
-    net.load["controllable"] = False
-    net.sgen["controllable"] = False
     homes = net.load.bus[net.load.profile.str.startswith("H0")].to_numpy()[::2]
     limits = {"min_p_mw": 0.0, "max_p_mw": CHARGER_MW, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     chargers = np.array([pp.create_load(net, bus, 0.0, controllable=True, **limits) for bus in homes])

@@ -9,6 +9,7 @@ import pandas as pd
 import pp_polyrestrict as pr
 
 from .measure import header, measure, row
+from .years import simbench_year
 
 _CODE = "1-MV-rural--0-sw"
 _BUS = 20
@@ -17,15 +18,8 @@ _PLANT_MW = 7.0
 
 def _rural_year() -> tuple[pp.pandapowerNet, dict, pd.Series]:
     """The net, its quarter hours and a PV profile. The band is widened, as the year has an overvoltage as shipped."""
-    import simbench
-
-    net = simbench.get_simbench_net(_CODE)
-    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    sun = net.profiles["renewables"].filter(like="PV").iloc[:, 0]
-    net.profiles = {}
-    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "controllable"])
-    for table in ("load", "sgen", "storage"):
-        net[table]["controllable"] = False
+    net, year, renewables = simbench_year(_CODE)
+    sun = renewables.filter(like="PV").iloc[:, 0]
     net.bus["max_vm_pu"] = np.maximum(net.bus.max_vm_pu, 1.07)
     return net, year, sun / sun.max()
 

@@ -60,7 +60,7 @@ def _factors_by_end(relaxation: Relaxation) -> Interval:
 
 
 def highest_at_ends(relaxation: Relaxation, vm_high: Reals) -> Reals:
-    """Each end of a branch sees at most its bus's voltage over the least factor of its winding."""
+    """Each end of a branch sees at most its bus's voltage over the least factor of its winding: inequality (W)."""
     return vm_high[relaxation.problem.network.branches.ends] / _factors_by_end(relaxation).low
 
 
@@ -70,7 +70,7 @@ def _largest_change(relaxation: Relaxation, exponent: int) -> Reals:
 
 
 def highest_at_windings(relaxation: Relaxation, vm_high: Reals, current: Reals) -> tuple[Reals, Reals]:
-    """The squared voltage behind each winding, and the squared current (a V + b I) / n into it, are at most these."""
+    """These bound the squared voltage behind each winding, and the squared current (a V + b I) / n into it: (W)."""
     network = relaxation.problem.network
     at = (network.regulators.end, network.regulators.branch)
     voltage = highest_at_ends(relaxation, vm_high)

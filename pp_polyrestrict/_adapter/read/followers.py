@@ -41,11 +41,17 @@ def acting_followers(columns: Columns) -> Iterator[Followers]:
         limits = np.array(sgen_q_limits(columns))[:, followers.rows]
         has_size = (size > 0) & (size < np.inf)
         shares = np.divide(limits, size, out=np.array(Interval.unlimited(len(size))), where=has_size)
-        places: dict[Curve, list[int]] = {}
-        for place, (low, high) in enumerate(shares.T.tolist()):
-            places.setdefault(_clipped(followers.plant.curve, low, high), []).append(place)
-        for curve, own in places.items():
-            yield replace(followers.subset(np.array(own)), plant=PlantCurve(curve, followers.plant.kind))
+        # At no power a cos phi(U) curve gives no Q, which the limits may not allow.
+        idle_shares = np.where(size == 0, np.clip(0.0, *limits) / followers.sn_mva, 0.0)
+        places: dict[tuple[Curve, CurveKind], list[int]] = {}
+        for place, (low, high, idle_share) in enumerate(np.vstack([shares, idle_shares]).T.tolist()):
+            if idle_share:
+                key = _clipped(followers.plant.curve, idle_share, idle_share), CurveKind.BY_VOLTAGE
+            else:
+                key = _clipped(followers.plant.curve, low, high), followers.plant.kind
+            places.setdefault(key, []).append(place)
+        for (curve, kind), own in places.items():
+            yield replace(followers.subset(np.array(own)), plant=PlantCurve(curve, kind))
 
 
 @functools.lru_cache(maxsize=4096)  # each time step asks again

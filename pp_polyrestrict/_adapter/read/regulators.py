@@ -1,6 +1,6 @@
 """The regulators of one network: which of the transformers under a controller act in it, and together with which."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +19,11 @@ from .sources import Sources
 
 _SAME_SHARE = 1e-9  # two settings that differ by less are taken as one
 _OUT_OF_SERVICE = "Take the controller out of service, or let it regulate another side."
+_UNLIKE = "Give both the same kind of controller and band, and the same tap_side, tap_step_percent, tap_pos and range."
+_AT_OTHER_TIMES = (
+    "Their controllers run on different levels, or one also moves when another bus is off its set-point. "
+    "Put both transformers under one controller."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +88,7 @@ def regulate(
         else:
             by_node.setdefault(node, []).append(_winding(place, control, branches))
     for windings in by_node.values():
-        refusals += _out_of_step(columns, [regulation.controls[winding.control] for winding in windings])
+        refusals += _out_of_step(grid, columns, [regulation.controls[winding.control] for winding in windings])
     network = replace(grid.network, regulators=_regulators(regulation.controls, by_node))
     members = tuple(tuple(winding.control for winding in windings) for windings in by_node.values())
     return replace(grid, network=network), replace(regulation, members=members)
@@ -141,14 +146,26 @@ def _reaches_a_source(network: Network, start: int, avoided: list[int]) -> bool:
     return start not in avoided and bool(island[start] in island[network.held])
 
 
-def _out_of_step(columns: Columns, controls: list[TapControl]) -> list[str]:
+def _out_of_step(grid: Grid, columns: Columns, controls: list[TapControl]) -> Iterator[str]:
     """Transformers that regulate one bus have to change their turns alike in every round of the controllers."""
     first = controls[0]
-    text = (
-        "{0.controller}: {0.name} regulates the same bus as {1.name}, but would not move in step with it. Give both "
-        "the same kind of controller and band, and the same tap_side, tap_step_percent, tap_pos and range."
-    )
-    return [text.format(other, first) for other in controls[1:] if not _move_alike(columns, first, other)]
+    text = "{0.controller}: {0.name} regulates the same bus as {1.name}, but would not move in step with it. {2}"
+    for other in controls[1:]:
+        if not _move_alike(columns, first, other):
+            yield text.format(other, first, _UNLIKE)
+        elif not _move_together(grid, columns, first, other):
+            yield text.format(other, first, _AT_OTHER_TIMES)
+
+
+def _move_together(grid: Grid, columns: Columns, one: TapControl, other: TapControl) -> bool:
+    """Whether two taps move in the same rounds."""
+
+    def prompting_nodes(control: TapControl) -> set[int]:
+        buses = columns(control.et, f"{control.side}_bus")[list(control.prompting_rows)]
+        nodes = grid.bus_node[columns.index("bus").get_indexer(buses)]
+        return set(nodes[nodes >= 0].tolist())
+
+    return one.levels == other.levels and prompting_nodes(one) == prompting_nodes(other)
 
 
 def _move_alike(columns: Columns, one: TapControl, other: TapControl) -> bool:

@@ -17,7 +17,7 @@ from ...._model.plant import PlantCurve
 from ...notes import Finding
 from ..values import flag
 from .elements import NotModelled
-from .kinds import copy_as, kind_of
+from .kinds import computed_settings, copy_as, kind_of
 from .plants import PlantControl, read_plant_control
 from .taps import TapControl, read_tap_controls
 
@@ -86,8 +86,12 @@ def read_controllers(
         try:
             if kind is None:
                 raise NotModelled(_UNKNOWN)
-            own_taps = read_tap_controls(work, name, controller, findings) if kind in _FOR_TAPS else []
-            plant = read_plant_control(work, name, controller, curves) if kind is DERController else None
+            if computed := computed_settings(controller, kind):
+                raise NotModelled(
+                    f"its {computed[0]} is a property, which may change as it runs. Make it a plain value."
+                )
+            own_taps = read_tap_controls(work, name, controller, level, findings) if kind in _FOR_TAPS else []
+            plant = read_plant_control(work, name, controller, curves, findings) if kind is DERController else None
         except NotModelled as reason:
             refusals.append(f"{name}: {reason}")
             continue

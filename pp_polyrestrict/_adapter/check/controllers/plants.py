@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from ...._errors import name_some
 from ...._model.arrays import Indices, Mask, Reals
 from ...._model.plant import CurveKind, PlantCurve
+from ...notes import Finding
 from .elements import NotModelled, element_rows
 from .q_models import plant_curves
 
 _TABLES = ("sgen", "load", "storage")
+_NOTABLE_Q_SHARE = 0.01  # of a rating. pandapower's default tolerance stays below this for any plant above 200 VA
+_STOPS_EARLY = (
+    "pp.runpp can stop {names} more than 1 % of a rating away from the Q of its model, and the answer holds for that "
+    "Q alone. Lower the controller's max_q_error."
+)
 
 
 class PlantControl(NamedTuple):
@@ -50,7 +57,7 @@ class Followers:
 
 
 def read_plant_control(
-    net: pp.pandapowerNet, name: str, controller: Any, known: dict[Any, PlantCurve]
+    net: pp.pandapowerNet, name: str, controller: Any, known: dict[Any, PlantCurve], findings: list[Finding]
 ) -> PlantControl | None:
     """It is None for a controller with no Q model, which only feeds time series. `known` is as in `plant_curves`."""
     table = controller.element
@@ -61,12 +68,26 @@ def read_plant_control(
     if not np.isnan(np.asarray(controller.saturate_sn_mva, float)).all():
         raise NotModelled("its saturate_sn_mva is not modelled. Leave it out, and pass enforce_sn_mva=True.")
     rows = element_rows(net, table, controller.element_index)
+    _check_kept_columns(controller)
     sn_mva = np.asarray(controller.sn_mva, float)
     _check_elements(net, controller, rows, sn_mva)
     if controller.q_model is None:
         return None
     curves = plant_curves(controller.q_model, len(rows), known)
+    tolerance_mvar = np.multiply(controller.max_q_error, controller.damping_coef)  # it is tested on the damped step
+    if (net[table]["in_service"].to_numpy()[rows] & (tolerance_mvar > _NOTABLE_Q_SHARE * sn_mva)).any():
+        findings.append(Finding(_STOPS_EARLY, (name,)))
     return PlantControl(name, table, rows, sn_mva, controller.q_model, curves)
+
+
+def _check_kept_columns(controller: Any) -> None:
+    """A controller keeps some columns from when it was made, which pandapower reads both by place and by label."""
+    labels = np.atleast_1d(controller.element_index)
+    for column in ("bus", "sn_mva"):
+        kept = getattr(controller, column)
+        has_other_labels = isinstance(kept, pd.Series) and not np.array_equal(kept.index, labels)
+        if has_other_labels or np.shape(kept) != labels.shape:
+            raise NotModelled(f"its {column} no longer matches its element_index. Make the controller anew.")
 
 
 def _check_elements(net: pp.pandapowerNet, controller: Any, rows: Indices, sn_mva: Reals) -> None:

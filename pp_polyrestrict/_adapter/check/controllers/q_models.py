@@ -53,6 +53,8 @@ def plant_curves(model: Any, count: int, known: dict[Any, PlantCurve]) -> list[P
             known[key] = _table(model, kind, x, y)
         return [known[key]] * count
     by_element(model, "q_pu" if kind is QModels.QModelConstQ else "cosphi", count)
+    if kind is QModels.QModelConstQ and np.shape(model.q_pu) not in ((), (count,)):
+        raise NotModelled("its q_pu is a list, but not one with a number for each of its elements. Correct it.")
     if kind is QModels.QModelCosphiPQ:
         _check_power_factors(model.cosphi)
     ends = [np.broadcast_to(model.step(np.ones(count), np.full(count, p)), count) for p in (0.0, _MOST_POWER)]

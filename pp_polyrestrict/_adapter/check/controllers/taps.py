@@ -42,6 +42,9 @@ class TapControl:
     step: float  # the change in the turns from one position to the next, with its sign
     position: float  # in the table
     ends: tuple[float, float]  # the least and the most position
+    levels: frozenset[float] = frozenset()  # on which its controller runs
+    # The rows whose voltages can set its tap moving. A ContinuousTapControl moves all its taps until all are at rest.
+    prompting_rows: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -64,7 +67,9 @@ class TapControl:
         return sorted(self.factor(position) for position in self.ends)
 
 
-def read_tap_controls(net: pp.pandapowerNet, name: str, controller: Any, findings: list[Finding]) -> list[TapControl]:
+def read_tap_controls(
+    net: pp.pandapowerNet, name: str, controller: Any, level: Any, findings: list[Finding]
+) -> list[TapControl]:
     """The transformers of a tidy net on which a controller has an effect."""
     et = controller.element
     if et not in TAP_SIDES or controller.side not in TAP_SIDES[et]:
@@ -74,13 +79,16 @@ def read_tap_controls(net: pp.pandapowerNet, name: str, controller: Any, finding
         return []
     is_stepping = isinstance(controller, DiscreteTapControl)
     is_bounded = is_stepping or bool(controller.check_tap_bounds)
+    levels = frozenset(np.asarray(level, float).ravel().tolist())
+    all_rows = tuple(rows.tolist())
     controls = []
-    for row, (low_pu, high_pu) in zip(rows.tolist(), _bands(controller, len(rows)).T.tolist(), strict=True):
+    for row, (low_pu, high_pu) in zip(all_rows, _bands(controller, len(rows)).T.tolist(), strict=True):
         cells = net[et].iloc[row]
         if not cells.in_service:
             continue
         _check_tap_changer(et, cells)
-        step = _step(cells)
+        at_star_point = et == "trafo3w" and bool(cells.get("tap_at_star_point", False))
+        step = _step(cells, at_star_point)
         if not step:
             findings.append(Finding(_IDLE, (f"{et} {cells.name}",)))
             continue
@@ -96,7 +104,7 @@ def read_tap_controls(net: pp.pandapowerNet, name: str, controller: Any, finding
             label=int(cells.name),
             side=controller.side,
             tap_side=cells.tap_side,
-            at_star_point=bool(cells.get("tap_at_star_point", False)),
+            at_star_point=at_star_point,
             is_stepping=is_stepping,
             low_pu=low_pu,
             high_pu=high_pu,
@@ -104,6 +112,8 @@ def read_tap_controls(net: pp.pandapowerNet, name: str, controller: Any, finding
             step=step,
             position=float(cells.get("tap_pos", np.nan)),
             ends=_ends(cells, step, is_bounded),
+            levels=levels,
+            prompting_rows=(row,) if is_stepping else all_rows,
         )
         _check_range(control)
         if control.ends[0] < control.ends[1]:
@@ -145,11 +155,11 @@ def _check_tap_changer(et: str, cells: pd.Series) -> None:
         raise NotModelled(f'the tap of {name} shifts the phase. Use a "Ratio" tap with a tap_step_degree of 0.')
 
 
-def _step(cells: pd.Series) -> float:
+def _step(cells: pd.Series, at_star_point: bool) -> float:
     """It is 0 where pandapower does not apply the tap. A net from pandapower 2 has tap_phase_shifter for a type."""
     changer_type = cells.get("tap_changer_type", "Ratio" if "tap_phase_shifter" in cells else None)
     degree = cells.get("tap_step_degree", np.nan)
-    lacks_angle = np.isnan(degree) and cells.get("tap_at_star_point", False)
+    lacks_angle = np.isnan(degree) and at_star_point
     if changer_type not in ("Ratio", "Symmetrical") or np.isnan(cells.get("tap_neutral", np.nan)) or lacks_angle:
         return 0.0
     direction = -1 if np.nan_to_num(degree) % 360 else 1

@@ -45,6 +45,7 @@ class Problem:
     # By held port: the reactive power within which it holds its voltage. At either end it lets the voltage go, upwards
     # at the least and downwards at the most. None, and the infinite range of a slack, hold it whatever that takes.
     reactive_range: Interval | None = None
+    narrowed: tuple[str, ...] = ()  # the elements that may do less here than in the net, so that no bound holds for it
 
     @cached_property
     def law(self) -> VoltageLaw:

@@ -118,6 +118,7 @@ class Stack:
             couplings=self.couplings,
             droops=self._droops(),
             reactive_range=self._reactive_range(),
+            narrowed=tuple(dict.fromkeys(name for case in self.cases for name in case.narrowed)),
         )
 
     def _demand(self) -> Demand:

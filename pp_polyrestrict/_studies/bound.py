@@ -17,6 +17,7 @@ from .._adapter import (
     Reading,
     Uncertainty,
     entry_labels,
+    has_positions,
     limit_table,
     no_positions,
     read_positions,
@@ -24,6 +25,7 @@ from .._adapter import (
 )
 from .._errors import InvalidNetError, PolyrestrictError, UnsupportedNetError
 from .._model.arrays import Indices, Reals
+from .._model.problem import Problem
 from .._proofs import Certificate, CostBound, proved_excess, proved_point
 from .._search.bounds.solving import least_cost
 from .._search.run import Budget
@@ -45,6 +47,14 @@ _NOT_MODELLED = "No lower bound is given, as a switching state cannot be modelle
 _TOO_MANY = (
     f"No lower bound is given, as the positions of {{names}} have more than {MOST_COMBINATIONS} combinations. "
     "Narrow their ranges, or set controllable to False for a bound at the present positions."
+)
+_KEPT_BY_THE_PAPER = (
+    'No lower bound is given, as method="paper" keeps the controllable taps, shunts and switches where they are. '
+    "Use pr.lower_bound, or set controllable to False for a bound at the present positions."
+)
+_NARROWED = (
+    "No lower bound is given, as the model allows {names} less than pp.runpp does. Leave out enforce_sn_mva if that "
+    "is a plant with a curve for Q, or enforce_q_lims if it is a gen."
 )
 _NOT_PROVED = "No lower bound is given, as none could be proved from what the cone solver found. "
 _OUT_OF_TIME = (
@@ -135,7 +145,8 @@ def lower_bound(
 
     Raises:
         InfeasibleError: The relaxation is proved infeasible, so no dispatch exists.
-        UnsupportedNetError: The positions have too many combinations.
+        UnsupportedNetError: The positions have too many combinations, or the model allows an element less than
+            `pp.runpp` does.
         PolyrestrictError: No bound could be proved, or not in time.
 
     Example:
@@ -154,7 +165,7 @@ def lower_bound(
     )
     reading = study.read(net, Purpose(switches=True))
     positions = read_positions(reading.source)
-    if obstacle := _beyond_proof(positions):
+    if obstacle := _beyond_proof(reading.problem, positions):
         raise UnsupportedNetError([str(obstacle)])
 
     proof = _prove_bound(study, Members.of(reading), positions, study.deadline)
@@ -180,7 +191,9 @@ def with_bound(study: Study, result: OPFResult, members: Members, positions: Pos
 
     Further situations only take feasible points away, so a bound for the members holds for all.
     """
-    obstacle = _beyond_proof(positions)
+    obstacle = _beyond_proof(members.problem, positions)
+    if study.options.get("method") == "paper" and has_positions(members.first.columns.net):
+        obstacle = Finding(_KEPT_BY_THE_PAPER)
     proof = _Proof(obstacle=obstacle) if obstacle else _prove_bound(study, members, positions, math.inf)
     if proof.least is not None and proof.least.bound.cost <= result.cost:
         return replace(result, lower_bound=proof.least.bound.cost, gap=result.cost - proof.least.bound.cost)
@@ -249,8 +262,10 @@ def _is_exact(optimum: _Optimum) -> bool:
     return bool(abs(point.cost - optimum.bound.cost) <= _EXACT * size)
 
 
-def _beyond_proof(positions: Positions) -> Finding | None:
-    """What keeps a bound from being proved over all positions, if anything does."""
+def _beyond_proof(problem: Problem, positions: Positions) -> Finding | None:
+    """What keeps a bound from being proved over all dispatches and positions, if anything does."""
+    if problem.narrowed:
+        return Finding(_NARROWED, problem.narrowed)
     if positions.combinations > MOST_COMBINATIONS:
         names = [device.name for group in positions.groups for device in group.members]
         if len(positions.first_states) > 1:

@@ -293,3 +293,9 @@ def test_a_point_with_no_proof_still_names_its_broken_limits(monkeypatch):
     with pytest.raises(pr.InfeasibleError, match=r"was solved.*bus 2") as caught:
         pr.runopp(sagging(8.0))
     assert caught.value.proved and caught.value.violations.column[0] == "min_vm_pu"
+
+
+def test_the_papers_method_gives_no_bound_that_another_tap_would_beat():
+    net = village(tap_changer(1, 2.5), load_mw=0.01)
+    with pytest.warns(pr.PolyrestrictWarning, match="No lower bound is given"):
+        assert pr.runopp(net, method="paper", bound=True).lower_bound is None

@@ -33,6 +33,7 @@ from .followers import droop_groups, follower_refusals, units_of
 from .layout import Layout
 from .limits import NetLimits, limit_faults, moves_limits
 from .limits.voltage import VoltageLimits, VoltageRange
+from .narrowing import narrowed_elements
 from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
 from .present import add_followers, add_present_q, fix_scaled_units, leave_undispatched
@@ -343,6 +344,7 @@ def _assemble(source: Source, columns: Columns, refusals: list[str], has_own_lim
         uncertain=source.regulation.as_uncertainty(grid.network, source.setpoints.voltages),
         droops=tuple(group.droops for group in droop_groups(powers)),
         reactive_range=limits.voltage.reactive_range,
+        narrowed=narrowed_elements(columns, limits),
     )
     if prices is not None and not prices.given:  # pp.runopp's objective
         problem = replace(problem, cost=Cost.linear(problem.infeed()))

@@ -12,6 +12,7 @@ from .objective import Objective
 from .relaxation import Relaxation
 
 _THREE_PHASES = "there is no relaxation of a three-phase network"
+_NARROWED = "the problem leaves out some states of the net"
 _OTHER_PROBLEM = "its multipliers are those of another problem"
 
 
@@ -48,6 +49,8 @@ def _bound_or_objection(
     """What the multipliers prove of this objective at every feasible point, or why they cannot be used."""
     if stack.problem.network.phases is not None:
         return _THREE_PHASES
+    if stack.problem.narrowed:
+        return _NARROWED
     relaxation = Relaxation(stack.problem)
     objective = objective_of(relaxation)
     if not multipliers.fit(relaxation, objective):

@@ -218,6 +218,8 @@ def _at_position(et: str, element: int, value: int) -> str:
 
 def _every_position(positions: Positions) -> str:
     taps = "at any position of the taps and shunts"
+    if any(len(group.members) > 1 for group in positions.groups):
+        taps += " that has parallel transformers in step"
     if positions.switches is None:
         return taps
     states = "in any allowed state of the switches"

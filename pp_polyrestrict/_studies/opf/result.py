@@ -31,7 +31,7 @@ class OPFResult(Result):
         unsupplied_mw: Load that no slack reaches.
         validation: The cross-check against `pp.runpp`.
         lower_bound: With `bound=True`, a cost that no feasible point is below, at any positions. It is None,
-            with a warning, where the positions have too many combinations.
+            with a warning, where none can be proved, as when the positions have too many combinations.
         gap: With `bound=True`, `cost - lower_bound`: the most that the global optimum could save.
         notes: The text of each warning of the call.
         positions: Integers by (et, element): the `tap_pos` of each controllable trafo and trafo3w in service, the

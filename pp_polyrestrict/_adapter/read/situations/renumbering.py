@@ -70,6 +70,7 @@ class Renumbering:
             ),
             limits=self._limits(before, source),
             cost=replace(before.cost, C=no_terms),  # the intact net's is zero too
+            narrowed=before.narrowed,
         )
         powers = source.powers(columns)
         limits = NetLimits(powers, source.purpose.fixed_voltages, source.purpose.enforce_sn_mva)

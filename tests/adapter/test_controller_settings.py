@@ -10,7 +10,7 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.controller.DERController import DERController, QModels
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._adapter import Purpose, read_net
+from pp_polyrestrict._adapter import Purpose, read_net, with_uncertainty
 
 from ..support.controlled import add_transformer, cos_phi_of_u, fixed_plant, q_of_u, settled, substation
 from ..support.pitfalls import bus_at
@@ -129,3 +129,9 @@ def test_a_subclass_may_add_a_property_but_not_make_a_setting_one(net):
     Compensated(net, 0, 1.0)
     with pytest.raises(pr.UnsupportedNetError, match=r"controller 1 \(Compensated\): its vm_set_pu is a property"):
         read(net)
+
+
+def test_a_range_of_q_has_no_effect_on_a_plant_with_a_curve(net):
+    fixed_plant(net, 4, 1.0, 2.0, q_of_u(), q_mvar=-0.3)
+    ranges = pd.DataFrame({"min_q_mvar": [-0.4], "max_q_mvar": [-0.2]}, pd.MultiIndex.from_tuples([("sgen", 0)]))
+    assert with_uncertainty(read(net), ranges).problem.uncertain is None

@@ -150,6 +150,9 @@ def _deviations(reading: Reading, table: str, uncertainty: float | pd.DataFrame,
     share = own["share"].fillna(0.0).to_numpy()
     min_p, max_p, min_q, max_q = own[list(limit_names(phase))].to_numpy().T
     ends = np.array([[min_p, min_q], [max_p, max_q]])[:, :, None]
+    for followers in columns.followers:
+        if followers.table == table:
+            ends[:, 1, :, followers.rows] = np.nan  # their Q follows from their P
     usable = (share >= 0) & (share <= LARGEST) & ~(np.abs(ends) > LARGEST).any(axis=(0, 1, 2))
     delta = own[_delta_names(phase)].fillna(0.0).to_numpy().T[:, None]
     usable &= ((delta >= 0) & (delta <= LARGEST)).all(axis=(0, 1))

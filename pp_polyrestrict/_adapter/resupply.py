@@ -75,6 +75,12 @@ class SwitchableNet:
         intact = situations.emergency_source
         return source_on(intact, intact.columns, self.switches.whole)
 
+    def dark_gens_given_q(self) -> tuple[str, ...]:
+        """The gens and dclines that only switching would supply, and that would not hold their voltage then."""
+        whole = self._whole_source
+        is_dark = ~self.switches.graph.supplied(self.switches.present)
+        return whole.sources.names(whole.columns, ~whole.sources.held & is_dark[whole.sources.node])
+
     def vertices_of(self, buses: Any) -> Indices:
         """The vertex of each of these labels, or -1."""
         return self.switches.whole.bus_node[self.situations.base.columns.index("bus").get_indexer(buses)]

@@ -18,7 +18,7 @@ from ..._model.network import Branches, Network
 from ..._model.tree import Tree
 from ..private import Converted
 from .columns import Columns, Key
-from .demand import node_shares
+from .demand import node_shares, scaled_rows
 from .layout import Layout
 from .network import Grid, build_phase_grid
 from .reading import Source
@@ -157,6 +157,8 @@ def source_on(intact: Source, columns: Columns, grid: Grid, is_estimate: bool = 
     half_supplied = (grid.element_node["dcline"] >= 0).sum(axis=0) == 1
     if half_supplied.any():
         raise UnsupportedNetError(columns.faults("dcline", half_supplied, _HALF_SUPPLIED))
+    if not (purpose.dispatch and purpose.limits):
+        columns = _with_scaled_units_fixed(intact, columns, grid)
     grid, sources = find_sources(grid, columns, _holding(intact), purpose.enforce_sn_mva)
     refusals = list(sources.refusals(columns, intact.options))
     grid, regulation = regulate(intact.regulation, grid, columns, sources, [] if is_estimate else refusals)
@@ -173,6 +175,13 @@ def source_on(intact: Source, columns: Columns, grid: Grid, is_estimate: bool = 
         regulation=regulation,
         intact=intact.voltages_for(_intact_holders(intact.sources, sources)),
     )
+
+
+def _with_scaled_units_fixed(intact: Source, columns: Columns, grid: Grid) -> Columns:
+    """As `fix_scaled_units`, for the units that switching puts beside a voltage-dependent load. These leave u."""
+    scaled = scaled_rows(grid, columns, intact.options)
+    cells = {(table, "controllable"): columns(table, "controllable") & ~rows for table, rows in scaled.items()}
+    return columns.replacing(cells) if cells else columns
 
 
 def _holding(intact: Source) -> Holding:

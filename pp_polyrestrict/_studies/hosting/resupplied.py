@@ -1,10 +1,12 @@
 """With `resupply=True`, each outage becomes the switching states after it, and each site is proved in one of them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._adapter import Finding, Outage, SwitchableNet
 from ..._errors import UnsupportedNetError
@@ -12,6 +14,7 @@ from ..._model.arrays import Indices, Mask, Reals
 from ..._search.deadline import Deadline
 from ..._search.hosting.firm import Firm, firm_capacities
 from ..._search.resupply.connections import Plant, roomiest_states, with_idle_buses
+from ..pipeline import Study
 from ..pipeline.progress import begin_stage
 from ..resupply.judge import Planning
 from ..resupply.plans import NO_CASE, NO_TIE, TIME_LIMIT, Outcome, broken_before, find_plan, find_plans, switch_findings
@@ -30,6 +33,27 @@ _BROKEN_BEFORE = (
     'resupply=True with existing_violations="no_worse": with no outage, the net already breaks {limit}, which every '
     "plan has to keep. Ease that limit in its N-1 column, or leave resupply out."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class _SwitchedBrief(Brief):
+    """A controllable coupler may open after an outage, so only the buses that no switch can part are one site."""
+
+    @cached_property
+    def _vertex_of_bus(self) -> Indices:
+        """For each of `buses`, its vertex, or -1 if no slack reaches it at present."""
+        return np.where(self.node_of_bus >= 0, SwitchableNet(self.situations).vertices_of(self.buses), -1)
+
+    @cached_property
+    def sites(self) -> pd.Index:
+        """A bus for each site, in the order of the vertices."""
+        vertices, first = np.unique(self._vertex_of_bus, return_index=True)
+        return self.buses[first[vertices >= 0]]
+
+    @cached_property
+    def site_of_bus(self) -> Indices:
+        vertices = self._vertex_of_bus
+        return np.where(vertices >= 0, np.unique(vertices[vertices >= 0]).searchsorted(vertices), -1)
 
 
 class _Option(NamedTuple):
@@ -54,6 +78,7 @@ def resupplied(brief: Brief, wanted: float = 0.0) -> Brief:
     study = brief.study
     if not study.options["resupply"] or not len(brief.sites):
         return brief
+    brief = _SwitchedBrief(study, brief.situations, brief.buses, brief.shares, brief.curve)
     net = SwitchableNet(brief.situations)
     study.note(switch_findings(net))
     intact = Requests(replace(brief, situations=brief.situations.after([])))
@@ -76,7 +101,7 @@ def resupplied(brief: Brief, wanted: float = 0.0) -> Brief:
             if outcome.limit == TIME_LIMIT:  # by the clock of a worker, which may not be ours
                 outcome = find_plan(planning, outcome.outage._replace(operated=()), deadline)
             if deadline.has_passed():
-                study.options["executor"] = None  # by our clock every size is now 0, so it needs no further outage
+                _give_up_the_executor(study)
                 break
             options.append(list(_options(planning, outcome, plant, np.maximum(sizes, wanted), cases, deadline)))
             sizes = np.minimum(sizes, np.max([option.sizes for option in options[-1]], axis=0))
@@ -90,6 +115,15 @@ def resupplied(brief: Brief, wanted: float = 0.0) -> Brief:
         situations=brief.situations.after(choice.option.outage for choice in chosen),
         serves=np.array([np.ones(len(sizes), bool), *(choice.serves for choice in chosen)]),
     )
+
+
+def _give_up_the_executor(study: Study) -> None:
+    """The rest of the study runs in this process, as it must once outages are left out for lack of time.
+
+    That is safe because a search that begins after the deadline gives each size 0. A worker on another machine has
+    another clock, by which it might prove a size without those outages.
+    """
+    study.options["executor"] = None
 
 
 def _ending_cases(intact: Requests, firm: Firm) -> Indices:

@@ -28,6 +28,10 @@ _NO_SWITCHES = (
     "No switch is controllable, so nothing can be switched after an outage. "
     "Set net.switch.controllable to True for those that can be operated."
 )
+_DARK_GIVEN_Q = (
+    "A plan that supplies {names} holds only while that keeps its reactive power or its power factor, but pp.runpp has "
+    "it hold its voltage. Give it a range of Q and no cos_phi_fixed, or replace it by a controllable sgen."
+)
 
 
 class Outcome(NamedTuple):
@@ -52,6 +56,8 @@ class Outcome(NamedTuple):
 def switch_findings(net: SwitchableNet) -> Iterator[Finding]:
     if not len(net.switches.rows):
         yield Finding(_NO_SWITCHES)
+    if names := net.dark_gens_given_q():
+        yield Finding(_DARK_GIVEN_Q, names)
 
 
 def broken_before(net: SwitchableNet) -> str:

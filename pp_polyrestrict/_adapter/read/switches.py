@@ -129,6 +129,7 @@ def read_switches(source: Source, always: bool = False) -> Switches | None:
 
     bus_rows = columns.index("bus").get_indexer(columns("switch", "bus")[rows])
     acts = columns("bus", "in_service")[bus_rows]  # one at a bus that is out of service stays as it is
+    acts &= ~_leads_to_a_dead_end(source)[rows]
     fuses = is_coupler & (columns("switch", "z_ohm", 0.0)[rows] <= 0)
     whole = build_grid(_all_closed(net, rows[acts], rows[fuses]), source.options, [])
     edge, end = _places(whole, columns, rows)
@@ -149,6 +150,27 @@ def read_switches(source: Source, always: bool = False) -> Switches | None:
         drops_open_branches=bool(source.options.get("neglect_open_switch_branches")),
     )
     return Switches(rows, columns.index("switch").to_numpy()[rows], whole, graph)
+
+
+def _leads_to_a_dead_end(source: Source) -> Mask:
+    """Whether each switch is on a line or a trafo that ends at an unsupplied bus, which no switching joins it to.
+
+    That end is no bus of the graph, so the rule that keeps an unsupplied bus switched off would not see it.
+    """
+    columns = source.columns
+    buses = columns.index("bus")
+    et = columns("switch", "et")
+    element = columns("switch", "element")
+    is_dark = source.grid.bus_node[buses.get_indexer(columns("switch", "bus"))] < 0
+    is_barrier = is_dark & ~columns("switch", "closed").astype(bool) & ~controllable_switches(columns)
+    leads = np.zeros(len(et), bool)
+    for code in ("l", "t"):
+        table = SWITCHED[code]
+        ends = [buses.get_indexer(columns(table, name)) for name in TABLES[table].buses]
+        is_off = ~columns("bus", "in_service")[ends].all(axis=0)
+        dead_ends = np.append(columns.index(table)[is_off], element[is_barrier & (et == code)])
+        leads |= (et == code) & np.isin(element, dead_ends)
+    return leads
 
 
 def _all_closed(net: pp.pandapowerNet, closing: Indices, fusing: Indices) -> pp.pandapowerNet:

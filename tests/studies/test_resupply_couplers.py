@@ -63,7 +63,8 @@ def test_a_unit_that_is_switched_beside_a_voltage_dependent_load_is_scaled_with_
     assert plans.unsupplied_mw.item() == (0.0 if margin > 0 else 0.5)
 
 
-@pytest.mark.parametrize(("vm_pu", "limit"), [(0.99, "not modelled"), pytest.param(1.0, "", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("vm_pu", "limit"), [(0.99, "not modelled"), (1.0, "")])
+@pytest.mark.slow
 def test_controllable_gens_are_fused_only_if_their_voltages_agree(vm_pu, limit):
     net = with_a_dark_section()
     create_gen(net, 2, 1.0, 9.0)
@@ -73,6 +74,7 @@ def test_controllable_gens_are_fused_only_if_their_voltages_agree(vm_pu, limit):
     assert plans.limit.item() == limit
 
 
+@pytest.mark.slow
 def test_a_dark_gen_that_could_not_hold_its_voltage_is_named():
     net = with_a_dark_section()
     create_gen(net, 3, 1.0, 9.0)

@@ -28,7 +28,8 @@ from .read.needs import (
 )
 from .read.positions import MOST_COMBINATIONS, Positions, no_positions, read_positions
 from .read.profiles import Profiles, has_times, read_profiles, step_findings, step_length_h
-from .read.reading import Purpose, Reading, Source, read_net
+from .read.purpose import Purpose
+from .read.reading import Reading, Source, read_net
 from .read.situations.outages import Outage
 from .read.situations.steps import read_steps
 from .read.storage import FinalSoc, read_storage, schedule_findings

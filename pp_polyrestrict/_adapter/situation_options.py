@@ -52,7 +52,7 @@ def read_situations(
 
 def _read_cases(base: Reading, cases: Any, holds_q: bool) -> Profiles:
     source = base.source
-    supplied = source.grid.bus_node >= 0
+    supplied = None if source.purpose.resupply else source.grid.bus_node >= 0
     profiles = read_profiles(
         base.columns, cases, options=source.options, supplied=supplied, holds_q=holds_q, priced=False
     )

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
+from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._adapter.read.positions import read_positions
-from pp_polyrestrict._adapter.read.reading import Purpose, read_net
 from pp_polyrestrict._adapter.write.voltages import bus_voltages
 from pp_polyrestrict._equations.choice import formulate
 

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from pp_polyrestrict._adapter.read.reading import Purpose, read_net
+from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._adapter.write.setpoints import setpoint_table
 from pp_polyrestrict._adapter.write.voltages import bus_voltages
 from pp_polyrestrict._equations.nodal.circuit import Circuit

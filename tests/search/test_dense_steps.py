@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from pp_polyrestrict._adapter.read.reading import Purpose, read_net
+from pp_polyrestrict._adapter import Purpose, read_net
 from pp_polyrestrict._proofs import proved_point
 from pp_polyrestrict._search.program import conic_form
 from pp_polyrestrict._search.program.model import Form

@@ -1,10 +1,13 @@
 """What changes for buses and units when a coupler is operated after an outage, held against `pp.runpp`."""
 
+from functools import partial
+
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
+from tests.support.random_nets import set_shares
 from tests.support.resupply import assert_sound, feeders, headroom, lines, most_at, state_of
 
 FIRST = ("line", 0)
@@ -80,3 +83,26 @@ def test_a_dark_gen_that_could_not_hold_its_voltage_is_named():
     create_gen(net, 3, 1.0, 9.0)
     create_gen(net, SECTION, 1.0, 0.0)
     assert any("A plan that supplies gen 1 holds only" in note for note in plans_for(net).attrs["notes"])
+
+
+@pytest.mark.filterwarnings("ignore::pp_polyrestrict.PolyrestrictWarning")
+@pytest.mark.parametrize("study", [pr.resupply, partial(pr.hosting_capacity, buses=[1], resupply=True)])
+def test_the_profile_of_a_dark_load_is_not_said_to_have_no_effect(study):
+    net = with_a_dark_section()
+    cases = {("load", "p_mw"): pd.DataFrame({net.load.index[-1]: [0.5, 0.6]})}
+    notes = study(net, outages=lines(0), cases=cases).attrs["notes"]
+    assert not any("No effect" in note for note in notes)
+
+
+def test_a_unit_that_the_chosen_state_puts_beside_a_voltage_dependent_load_is_warned_of():
+    net = feeders([[1.0, 1.0], [0.0, 1.0]], [(2, 4)], km=8.0)
+    bus = pp.create_bus(net, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_switch(net, 2, bus, "b")
+    beside_the_load = pp.create_switch(net, 1, bus, "b", closed=False)
+    net.switch["controllable"] = net.switch.et == "b"
+    net.bus["max_vm_pu"] = 1.03
+    set_shares(net, 0, const_z=100.0)
+    pp.create_sgen(net, bus, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=14.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    pp.create_poly_cost(net, 0, "sgen", -1.0)
+    with pytest.warns(pr.PolyrestrictWarning, match="while sgen 0 keeps its power"):
+        assert pr.runopp(net).positions["switch", beside_the_load] == 1

@@ -10,7 +10,7 @@ from ..notes import Finding
 from .capability import Chart
 from .followers import beyond_q_limits
 from .limits.curves import supplied_charts
-from .reading import Reading
+from .reading import Reading, Source
 
 _UNLIMITED = (
     "A limit is missing on the power of {names}, so only the net holds it back, however small the unit is. "
@@ -59,10 +59,16 @@ def reading_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     if source.purpose.dispatch and source.purpose.limits:
         found[_UNSUPPLIED] = source.layout.names(source.layout.node < 0)
         found[_HELD_FIXED] = _asymmetric_units(reading)
-        found[_SCALED] = source.layout.names(source.scaled_units)
         found[_BEYOND_Q_LIMITS] = tuple(_curves_beyond_q_limits(reading))
         found[_CURVE_ENDS] = tuple(_short_curves(reading))
     yield from (Finding(text, names) for text, names in found.items() if names)
+    yield from scaled_unit_findings(source)
+
+
+def scaled_unit_findings(source: Source) -> Iterator[Finding]:
+    """Which units share a bus with a voltage-dependent load depends on the state of the switches."""
+    if source.purpose.dispatch and source.purpose.limits and source.scaled_units.any():
+        yield Finding(_SCALED, source.layout.names(source.scaled_units))
 
 
 def _missing_limits(reading: Reading, chosen: str) -> Iterator[Finding]:

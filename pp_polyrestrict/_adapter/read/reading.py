@@ -37,29 +37,15 @@ from .narrowing import narrowed_elements
 from .network import Grid, build_grid, build_phase_grid
 from .powers import Powers
 from .present import add_followers, add_present_q, fix_scaled_units, leave_undispatched
+from .purpose import Purpose
 from .regulators import Regulation, regulate
-from .sources import Holding, Sources, find_sources
+from .sources import Sources, find_sources
 from .units import read_units, unit_faults
 
 # The options that steer pandapower's own solver. They decide whether the user's plain call finds an answer again.
 _SOLVER_OPTIONS = ("init", "init_vm_pu", "init_va_degree", "algorithm", "max_iteration", "tolerance_mva")
 _NO_CONTROLLERS = Controllers()
 _NO_REGULATION = Regulation()
-
-
-@dataclass(frozen=True)
-class Purpose:
-    """What a study needs of a net."""
-
-    costs: bool = True
-    limits: bool = True
-    enforce_sn_mva: bool = False
-    holding: Holding = "where_useful"
-    fixed_voltages: bool = False  # keep each controllable slack and gen at its present voltage
-    three_phase: bool = False
-    dispatch: bool = True  # whether any set-point is chosen
-    controllers: bool = True  # whether `run_control` counts
-    switches: bool = False  # whether the controllable switches are operated
 
 
 class IntactVoltages(NamedTuple):

@@ -143,7 +143,8 @@ def read_brief(study: Study, net: pp.pandapowerNet, buses: Iterable[int] | None,
     _check_combinations(study)
     q_model = study.options["q_model"]
     curve = None if q_model is None else read_q_model(q_model)
-    purpose = replace(_PURPOSE, switches=bool(study.options["resupply"]))
+    resupply = bool(study.options["resupply"])
+    purpose = replace(_PURPOSE, switches=resupply, resupply=resupply)
     situations = study.read_situations(net, purpose, chosen="", holds_q=True)
     shares = read_shape(study.options["shape"], situations.steps)
     brief = Brief(study, situations, _known_buses(situations.base, buses, option), shares, curve)

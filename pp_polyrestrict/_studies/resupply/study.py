@@ -17,7 +17,7 @@ from .judge import Planning
 from .plans import NO_CASE, TIME_LIMIT, Outcome, broken_before, find_plans, switch_findings
 from .verdict import nothing_connected
 
-_PURPOSE = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False, switches=True)
+_PURPOSE = Purpose(costs=False, holding="always", fixed_voltages=True, dispatch=False, switches=True, resupply=True)
 
 _BROKEN_BEFORE = (
     "With no outage, the net already breaks a limit that holds after one: {names}. "

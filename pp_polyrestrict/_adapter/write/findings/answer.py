@@ -8,6 +8,7 @@ from ...._model.arrays import Indices, Mask, Reals
 from ...._model.limits import Limits
 from ...notes import Finding
 from ...read.columns import Columns
+from ...read.findings import scaled_unit_findings
 from ...read.reading import Reading
 
 _UNRATED = "The answer loads {names} to as much as {figure} %, as nothing limits that. Set max_loading_percent."
@@ -25,6 +26,8 @@ def answer_findings(reading: Reading, y: Reals, energy: bool = True) -> Iterator
     """What the quantities y of an answer show. Several answers may stand in columns."""
     y = y.reshape(len(y), -1)
     yield from _overloads(reading.unrated, y)
+    if reading.source.purpose.switches:
+        yield from scaled_unit_findings(reading.source)
     if energy:
         yield from _storage_findings(reading, y)
 

@@ -19,9 +19,9 @@ from .check.schema import VOLTAGE_LIMITS
 from .read.columns import Key
 from .read.profiles import Profiles
 from .read.reading import Reading, Source
-from .read.situations.arrays import held_voltages, series_of, single_series
+from .read.situations.arrays import alike_in_voltages, series_of, single_series
 from .read.situations.emergency import EmergencyLimits
-from .read.situations.grouping import alike_steps, equal_rows
+from .read.situations.grouping import alike_steps
 from .read.situations.outages import Outage
 from .read.situations.severing import Severed, emergency_source, leaves_a_branch, sever
 from .read.switches import Switches, read_switches
@@ -210,13 +210,11 @@ class Situations:
         return [] if self.profiles is None else alike_steps(self.base.source, self.profiles, self.holds_q)
 
     def _split_by_held_voltages(self, numbers: Indices) -> list[Indices]:
-        """A fixed voltage has a limit row only in the cases in which it breaks that limit."""
         profiles = self.profiles
         if profiles is None or len(numbers) == 1 or not any(column == "vm_pu" for _, column in profiles.values):
             return [numbers]
-        first = self.reading(numbers[0])
-        broken = first.voltage.broken_by(held_voltages(first, profiles, self.step_of(numbers)))
-        return [numbers[alike] for alike in equal_rows(np.hstack(list(broken & ~first.voltage.controllable)))]
+        groups = alike_in_voltages(self.reading(numbers[0]), profiles, self.step_of(numbers))
+        return [numbers[alike] for alike in groups]
 
     def _read(self, number: int) -> Reading:
         outage = self.outage_of(number)
@@ -230,7 +228,7 @@ class Situations:
             if severed is None:
                 reading = self._costless.at(self._replaced(step))
             elif severed.renumbering is None:
-                reading = severed.source.at(self.emergency_cells(step))
+                reading = severed.at(self.emergency_source, self.emergency_cells(step))
             else:
                 intact = self._in_emergency(step)
                 columns = severed.source.columns.replacing(intact.columns.replaced)

@@ -134,9 +134,10 @@ class Sources:
     def faults(self, columns: Columns) -> Iterator[str]:
         if not self.shares_node.any():
             return
-        fixed = self.held & ~self.controllable
-        held_vm = self.voltages(columns).vm_pu[self.holder]
-        differs = np.abs(self.column(columns, "vm{}_pu") - held_vm) > _SAME_VOLTAGE_PU
+        held = self.voltages(columns)
+        # A slack that is left no choice gets no set-point, so its own vm_pu stays in the net.
+        fixed = self.held & np.where(self.slack, ~held.controllable[self.holder], ~self.controllable)
+        differs = np.abs(self.column(columns, "vm{}_pu") - held.vm_pu[self.holder]) > _SAME_VOLTAGE_PU
         for holder in np.unique(self.holder[fixed & differs]):
             names = ", ".join(self.names(columns, fixed & (self.holder == holder)))
             yield f"{names} hold the same bus at different voltages. Give them one vm_pu."

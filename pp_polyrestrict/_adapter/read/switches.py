@@ -5,7 +5,7 @@ pandapower converts the net once, with every controllable switch closed. Each st
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -80,10 +80,7 @@ class Switches:
             out = self.edges_of(outage.et, outage.row)
         columns = intact.columns.replacing(cells)
         grid = phase_grid(intact, columns) if intact.purpose.three_phase else self.grid_at(closed, out)
-        source = source_on(intact, columns, grid)
-        if intact.purpose.fixed_voltages and (clashes := _voltage_clashes(source) - _voltage_clashes(intact)):
-            raise InvalidNetError(sorted(clashes))
-        return source
+        return source_on(intact, columns, grid)
 
     @cached_property
     def _fuses(self) -> Mask:
@@ -105,12 +102,6 @@ class Switches:
 def _branch_names(grid: Grid) -> Iterator[tuple[str, int, int]]:
     converted = grid.converted
     return zip(converted.branch_et.tolist(), converted.branch_row.tolist(), converted.winding.tolist(), strict=True)
-
-
-def _voltage_clashes(source: Source) -> set[str]:
-    """The faults of sources that hold one bus at different voltages, if none of those voltages may be chosen."""
-    sources = replace(source.sources, controllable=np.zeros_like(source.sources.controllable))
-    return set(sources.faults(source.columns))
 
 
 def controllable_switches(columns: Columns) -> Mask:

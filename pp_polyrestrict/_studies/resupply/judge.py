@@ -22,6 +22,7 @@ NOT_MODELLED = "not modelled"
 
 _FEW_CASES = 3  # up to this many, the estimate is made for all from the start
 _MOST_KEPT = 64  # cases of the whole net
+_REFUSALS = (InvalidNetError, UnsupportedNetError)  # of a state, such as one that leaves one end of a dcline dark
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,10 @@ class Ruling:
 
     def observed(self, case: int) -> Observed:
         whole, _ = self.planning.case(case)
-        trial = None if self.examination is None else self.examination.trial(case)
+        try:
+            trial = None if self.examination is None else self.examination.trial(case)
+        except _REFUSALS:  # the state had failed before this case was read
+            trial = None
         if trial is None or trial.excess is None:
             return Observed(np.full(len(whole.problem.limits), np.nan), is_explained=trial is None, vertex=-1)
         net = self.planning.net
@@ -127,5 +131,5 @@ class _Judge:
             return Ruling(self.planning, outage, dark_mw, refusal=NOT_MODELLED if outage.operated else "")
         try:
             return Ruling(self.planning, outage, dark_mw, Examination(net.situations.after([outage]), suspects))
-        except (InvalidNetError, UnsupportedNetError):  # such as a dcline with one end dark
+        except _REFUSALS:
             return Ruling(self.planning, outage, dark_mw, refusal=NOT_MODELLED)

@@ -47,16 +47,19 @@ class Examination:
     """The cases of the last outage of some situations, or of none if they have none."""
 
     def __init__(self, situations: Situations, suspects: Sequence[int] = ()) -> None:
-        """The `suspects` are tried first, as a state that fails in one of them needs no further proof."""
+        """The `suspects` are tried first, as a state that fails in one of them needs no further proof.
+
+        This raises the error of any case that it comes to and cannot read.
+        """
         self._situations = situations
         self._outage = situations.outage_count - 1
         self._trials: dict[int, Trial] = {}
         self._has_series = situations.case_count > _FEW_CASES
         for case in suspects if self._has_series else range(situations.case_count):
             self.trial(case)
+        self.is_proved = self._prove()
 
-    @cached_property
-    def is_proved(self) -> bool:
+    def _prove(self) -> bool:
         if not all(trial.certificate for trial in self._trials.values()):
             return False
         return not self._has_series or all(map(self._passes, self._situations.groups(self._outage)))
@@ -64,8 +67,7 @@ class Examination:
     @cached_property
     def telling(self) -> Trial:
         """The worst of the cases that fail, or else the one that comes nearest to a limit."""
-        is_proved = self.is_proved
-        trials = (trial for trial in self._trials.values() if is_proved or trial.certificate is None)
+        trials = (trial for trial in self._trials.values() if self.is_proved or trial.certificate is None)
         return max(trials, key=lambda trial: trial.worst)
 
     def trial(self, case: int) -> Trial:

@@ -15,7 +15,7 @@ from ..profiles import Profiles
 from ..reading import Reading
 from ..slack_bands import voltage_radius
 from ..uncertainty import uncertain_demand, with_regulators_bands
-from .grouping import POWERS
+from .grouping import POWERS, equal_rows
 
 _CELLS_AT_ONCE = 50_000  # cases times ports. The arrays of so many stay in the processor's cache
 
@@ -80,6 +80,22 @@ def held_voltages(first: Reading, profiles: Profiles, steps: Indices) -> Reals:
             held_vm = np.broadcast_to(held_vm, (len(steps), held_vm.shape[1])).copy()
             held_vm[:, sources.holder[own[place >= 0]]] = values[np.ix_(steps, place[place >= 0])]
     return held_vm
+
+
+def alike_in_voltages(first: Reading, profiles: Profiles, steps: Indices) -> list[Indices]:
+    """The places in `steps`, in groups whose held voltages one series can take.
+
+    A fixed voltage has a limit row only in the cases in which it breaks that limit. And only a reading sets the voltage
+    of sources that share a node, as they may after switching even if they do not in the intact net.
+    """
+    sources = first.source.sources
+    broken = first.voltage.broken_by(held_voltages(first, profiles, steps)) & ~first.voltage.controllable
+    parts = list(broken)
+    for (table, column), (rows, values) in profiles.values.items():
+        if column == "vm_pu":
+            is_shared = np.isin(rows, sources.table_row[(sources.et == table) & sources.shares_node])
+            parts.append(values[np.ix_(steps, is_shared)])
+    return equal_rows(np.hstack(parts))
 
 
 def _squared_by_entry(reading: Reading, held_vm: Reals) -> Reals:

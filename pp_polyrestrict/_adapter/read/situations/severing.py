@@ -1,14 +1,17 @@
 """The net after an outage: its branch goes, and with it each node that no slack reaches any more."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._model.arrays import Mask
+from ...._errors import InvalidNetError
+from ...._model.arrays import Mask, Reals
 from ...._model.switch_graph import components
+from ..columns import Columns, Key
 from ..network import Grid
-from ..reading import Source
+from ..reading import Reading, Source
 from ..rewiring import phase_grid, rewire, source_on
 from ..switches import Switches
 from .emergency import EmergencyLimits
@@ -21,6 +24,21 @@ class Severed(NamedTuple):
 
     source: Source  # with the intact net's layout of u
     renumbering: Renumbering | None  # if that is all it takes to get its readings
+
+    def at(self, intact: Source, cells: Mapping[Key, Reals]) -> Reading:
+        """One case, read afresh. Where no voltage is chosen, the sources that switching has fused must agree in it."""
+        reading = self.source.at(cells)
+        if intact.purpose.fixed_voltages and self.source.sources.shares_node.any():
+            columns = reading.columns
+            if clashes := _voltage_clashes(self.source, columns) - _voltage_clashes(intact, columns):
+                raise InvalidNetError(sorted(clashes))
+        return reading
+
+
+def _voltage_clashes(source: Source, columns: Columns) -> set[str]:
+    """The faults of sources that hold one bus at different voltages, if none of those voltages may be chosen."""
+    sources = replace(source.sources, controllable=np.zeros_like(source.sources.controllable))
+    return set(sources.faults(columns))
 
 
 def emergency_source(source: Source, emergency: EmergencyLimits, assumes_voltages: bool) -> Source:

@@ -8,12 +8,15 @@ import pandas as pd
 import pytest
 
 import pp_polyrestrict as pr
-from pp_polyrestrict._adapter import Purpose, read_needs, read_net
+from pp_polyrestrict._adapter import Purpose, read_needs, read_net, step_length_h
 
 from ..support.horizons import add_battery, add_charger, needs, two_bus
 
 HOURS = pd.date_range("2026-03-29 00:00", periods=4, freq="h", tz="Europe/Berlin")  # 0, 1, 3 and 4 o'clock
 NAIVE = pd.date_range("2026-02-01 00:00", periods=4, freq="h")
+UNLIKE_TEXTS = pd.Index(
+    ["2026-03-29 00:00+01:00", "2026-03-29 01:00:00+01:00", "2026-03-29T03:00+02:00", "2026-03-29T02:00:00.000Z"]
+)
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +42,10 @@ def columns(case):
         (pd.Index(["8", "9", "10", "11"]), 9, 11),
         (HOURS, HOURS[1].tz_convert("UTC"), "2026-03-29 04:00"),
         (HOURS.astype(str), "2026-03-29T00:00Z", HOURS[3]),
+        (UNLIKE_TEXTS, "2026-03-29T00:00Z", HOURS[3]),
+        (pd.Index(np.arange(4) * 0.7), 0.7, 2.1),  # the last label lies just below 2.1
+        (pd.Index([0.6, 0.7, 0.7 + 0.1, 0.7 + 0.1 + 0.1]), 0.7 + 1e-16, 0.9),
+        (pd.Index(1.8e9 + 60 * np.arange(4)), 1.8e9 + 1, 1.8e9 + 121),
         (HOURS - HOURS[0], "1h", datetime.timedelta(hours=3)),
         (NAIVE.as_unit("s"), np.datetime64("2026-02-01T00:30"), datetime.datetime(2026, 2, 1, 3)),
         (NAIVE.strftime("%d.%m.%Y %H:%M"), "01.02.2026 01:00", "2026-02-01 03:00"),
@@ -49,6 +56,19 @@ def columns(case):
 def test_the_labels_are_those_of_the_profiles(columns, steps, start, end):
     table = read_needs(columns, needs((7, start, end, 1.0), (7, end, np.inf, 1.0)), steps)
     assert table.steps.tolist() == [[False, True, True, False], [False, False, False, True]]
+
+
+def test_times_that_are_not_all_written_alike():
+    assert step_length_h(UNLIKE_TEXTS, None) == 1.0
+
+
+@pytest.mark.parametrize("kind", [str, pd.Timestamp])
+@pytest.mark.parametrize(
+    "labels", [("2026-02-01 00:00Z", "2026-02-01 01:00"), ("2026-02-01", "2026-02-01 02:00+01:00")]
+)
+def test_a_time_with_no_offset_is_not_taken_for_utc(labels, kind):
+    with pytest.raises(pr.OptionError, match=r"has an offset from UTC, but .* has none"):
+        step_length_h(pd.Index(map(kind, labels), dtype=object), None)
 
 
 def test_an_untidy_table(columns):

@@ -90,7 +90,7 @@ def _gaps(steps: pd.Index) -> _Gaps | None:
     if isinstance(times, pd.DatetimeIndex):
         return _Gaps(_hours(times), _hours(times.tz_localize(None)), zoned=times.tz is not None)
     # Each time has its own offset from UTC, as a CSV file gives those of a time zone.
-    on_the_clock = pd.DatetimeIndex([pd.Timestamp(time).tz_localize(None) for time in times])
+    on_the_clock = pd.DatetimeIndex([time.tz_localize(None) for time in times])
     return _Gaps(_hours(pd.to_datetime(times, utc=True)), _hours(on_the_clock), zoned=True)
 
 
@@ -113,10 +113,20 @@ def times_of(steps: pd.Index) -> pd.Index | None:
 
 
 def _parse(steps: pd.Index, written: str | None) -> pd.Index | None:
-    """Times with an offset from UTC stay as they are, as one index cannot hold several offsets."""
+    """Times with an offset from UTC become single Timestamps, as a time index cannot hold several offsets."""
     try:
         in_utc = pd.to_datetime(steps, format=written, utc=True)
     except ValueError:
         return None
-    has_offset = written in (None, "ISO8601") and pd.Timestamp(steps[0]).tzinfo is not None
-    return steps if has_offset else in_utc.tz_localize(None)
+    if written not in (None, "ISO8601"):
+        return in_utc.tz_localize(None)
+    times = [pd.Timestamp(label) for label in steps]
+    has_offset = np.array([time.tzinfo is not None for time in times])
+    if not has_offset.any():
+        return in_utc.tz_localize(None)
+    if not has_offset.all():
+        raise OptionError(
+            f"The time step {steps[has_offset.argmax()]} has an offset from UTC, but {steps[has_offset.argmin()]} "
+            "has none. Give all of them one, or none."
+        )
+    return pd.Index(times, dtype=object)

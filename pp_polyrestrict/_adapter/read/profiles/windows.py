@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...._model.arrays import Mask
+from ...._model.arrays import Mask, Reals
 from ...check.values import is_empty, number, shown
 from .step_length import TIME_FORMATS, times_of
 
 _BEYOND_ANY_TIME = np.iinfo(np.int64).max  # nanoseconds
+_ROUNDING = 1e-6  # of a time step. A number this near to a step's label was meant to be that label
 
 
 class UnusableLabel(Exception):
@@ -58,7 +59,7 @@ class Timeline:
         if self._times is not None:
             found = None if value is not None else self._nanoseconds(label)
         elif self._numbers is not None:
-            found = value
+            found = None if value is None else _rounded_to_a_label(value, self._numbers)
         else:
             found = next((place for place, own in enumerate(self.steps) if _are_same(own, label)), None)
         if found is None:
@@ -93,6 +94,13 @@ class Timeline:
         if zoned is pd.NaT:
             raise UnusableLabel(f"is {time}, which a change of the clocks leaves in doubt. Give its offset from UTC.")
         return zoned
+
+
+def _rounded_to_a_label(value: float, labels: Reals) -> float:
+    """Hours that were added up from 1/12 give 6.999999999999999 for the step that begins at 7."""
+    gaps = np.diff(np.unique(labels))
+    nearest = float(labels[np.abs(labels - value).argmin()])
+    return nearest if len(gaps) and abs(nearest - value) <= _ROUNDING * gaps.min() else value
 
 
 def _are_same(own: Any, label: Any) -> bool:

@@ -19,3 +19,4 @@ class Purpose:
     controllers: bool = True  # whether `run_control` counts
     switches: bool = False  # whether the controllable switches are operated
     resupply: bool = False  # whether they are operated after an outage, which may supply buses that are dark now
+    over_time: bool = False  # whether profiles or energy may hold back what the tables leave unbounded

@@ -1,6 +1,6 @@
 """Net to problem. This is the one place where a study reads the user's net."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -166,6 +166,15 @@ class Source:
         net, options = self.to_read_again()
         return read_net(net, purpose, options)
 
+    def check_bounded(self, varying: Iterable[Key]) -> None:
+        """Raise the error for a cost that the tables leave unbounded, unless a column that varies could bound it."""
+        if any(table == "poly_cost" or column.startswith(("min_", "max_")) for table, column in varying):
+            return
+        if self.prices is None or not self.prices.given:
+            return
+        if faults := list(unbounded_faults(self.prices, self.columns, self.purpose.enforce_sn_mva)):
+            raise InvalidNetError(faults)
+
     def powers(self, columns: Columns) -> Powers:
         return Powers(self.grid, columns, self.options, self.layout, self.sources, self.quantities, self.setpoints)
 
@@ -283,7 +292,7 @@ def _read_tables(
     faults += unit_faults(columns, purpose.enforce_sn_mva)
     faults += limit_faults(columns)
     prices = read_prices(work, faults, findings) if purpose.costs else None
-    if prices is not None and prices.given:
+    if prices is not None and prices.given and not purpose.over_time:
         faults += unbounded_faults(prices, columns, purpose.enforce_sn_mva)
     if faults:
         raise InvalidNetError(faults)

@@ -116,7 +116,7 @@ class Study:
 
         The findings wait for `warn`, since the study has more of its own to check.
         """
-        reading = self._read_tables(net, purpose)
+        reading = self._read_tables(net, replace(purpose, over_time=True))
         source = reading.source
         supplied = source.grid.bus_node >= 0
         series = read_profiles(
@@ -127,6 +127,8 @@ class Study:
             holds_q=holds_q,
             tracks_energy=tracks_energy,
         )
+        if not tracks_energy:
+            source.check_bounded(series.values)
         if (uncertainty := self.options.get("uncertainty")) is not None:
             checked_uncertainty(reading, uncertainty)
         self.note(series_findings(reading, series, chosen))

@@ -97,3 +97,13 @@ def test_a_controllable_slack_has_to_agree_with_a_fixed_gen_at_its_bus(slack):
     net.gen.loc[fixed, "vm_pu"] = 1.02
     pr.runopp(net)
     assert net.res_bus.vm_pu[0] == pytest.approx(1.02)
+
+
+@pytest.mark.parametrize("study", [pr.hosting_capacity, pr.operating_envelopes])
+def test_a_present_voltage_that_is_not_used_is_warned_of(study):
+    net = two_gens(controllable=True, section_vm_pu=1.01)
+    net.switch["closed"] = net.switch.index != TIE
+    with pytest.raises(UserWarning, match="different setpoints"):
+        pp.runpp(net, numba=False)
+    with pytest.warns(pr.PolyrestrictWarning, match="The vm_pu of gen 1 is not used"):
+        study(net)

@@ -46,6 +46,10 @@ _BEYOND_Q_LIMITS = (
     "The Q of {names} follows its DERController, which can take it beyond min_q_mvar or max_q_mvar. The answer does "
     "not keep those. Widen them, or pass enforce_q_lims=True to have an sgen's curve clipped there."
 )
+_OVERRULED = (
+    "The vm_pu of {names} is not used, as another source holds the same bus at a different voltage. pp.runpp rejects "
+    "such a net. Give them one vm_pu."
+)
 _SAME_POWER_MW = 1e-9  # a limit that is this close to a curve's end was meant to be on it
 
 
@@ -56,6 +60,8 @@ def reading_findings(reading: Reading, chosen: str = "pq") -> Iterator[Finding]:
     yield from source.control.findings
     yield from _missing_limits(reading, chosen)
     found = {_CURVE_CUT: tuple(_cut_curves(reading))}
+    if source.purpose.fixed_voltages:
+        found[_OVERRULED] = source.sources.names(reading.columns, source.sources.is_overruled(reading.columns))
     if source.purpose.dispatch and source.purpose.limits:
         found[_UNSUPPLIED] = source.layout.names(source.layout.node < 0)
         found[_HELD_FIXED] = _asymmetric_units(reading)

@@ -131,14 +131,18 @@ class Sources:
         held.controllable[self.holder[order]] = self.controllable[order]
         return held
 
+    def is_overruled(self, columns: Columns) -> Mask:
+        """Whether each holds its bus at the `vm_pu` of another source there, and has a different one itself."""
+        difference = self.column(columns, "vm{}_pu") - self.voltages(columns).vm_pu[self.holder]
+        return self.held & (np.abs(difference) > _SAME_VOLTAGE_PU)
+
     def faults(self, columns: Columns) -> Iterator[str]:
         if not self.shares_node.any():
             return
         held = self.voltages(columns)
         # A slack that is left no choice gets no set-point, so its own vm_pu stays in the net.
         fixed = self.held & np.where(self.slack, ~held.controllable[self.holder], ~self.controllable)
-        differs = np.abs(self.column(columns, "vm{}_pu") - held.vm_pu[self.holder]) > _SAME_VOLTAGE_PU
-        for holder in np.unique(self.holder[fixed & differs]):
+        for holder in np.unique(self.holder[fixed & self.is_overruled(columns)]):
             names = ", ".join(self.names(columns, fixed & (self.holder == holder)))
             yield f"{names} hold the same bus at different voltages. Give them one vm_pu."
 

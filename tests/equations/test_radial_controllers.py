@@ -21,9 +21,9 @@ from ..support.regulated_trees import (
     read_controlled,
     regulated_tree,
     some_setpoints,
-    unrest,
     with_gain,
 )
+from ..support.resting import unrest
 
 NETS = [("parallel", 0), ("three_windings", 1), ("in_a_row", 1, 0.03, cos_phi_of_u)]
 

@@ -56,16 +56,21 @@ class Brief:
         return base.source.grid.bus_node[base.columns.index("bus").get_indexer(self.buses)]
 
     @cached_property
+    def group_of_bus(self) -> Indices:
+        """For each of `buses`, a number that those of one site share, or -1. Fused buses are one site."""
+        return self.node_of_bus
+
+    @cached_property
     def sites(self) -> pd.Index:
-        """A bus for each site, in the order of the nodes."""
-        nodes, first = np.unique(self.node_of_bus, return_index=True)
-        return self.buses[first[nodes >= 0]]
+        """A bus for each site, in the order of the groups."""
+        groups, first = np.unique(self.group_of_bus, return_index=True)
+        return self.buses[first[groups >= 0]]
 
     @cached_property
     def site_of_bus(self) -> Indices:
         """For each of `buses`, its place in `sites`, or -1."""
-        nodes = self.node_of_bus
-        return np.where(nodes >= 0, np.unique(nodes[nodes >= 0]).searchsorted(nodes), -1)
+        groups = self.group_of_bus
+        return np.where(groups >= 0, np.unique(groups[groups >= 0]).searchsorted(groups), -1)
 
     @cached_property
     def demand(self) -> Complexes:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._adapter import Finding, Outage, SwitchableNet
 from ..._errors import UnsupportedNetError
@@ -40,20 +39,9 @@ class _SwitchedBrief(Brief):
     """A controllable coupler may open after an outage, so only the buses that no switch can part are one site."""
 
     @cached_property
-    def _vertex_of_bus(self) -> Indices:
+    def group_of_bus(self) -> Indices:
         """For each of `buses`, its vertex, or -1 if no slack reaches it at present."""
         return np.where(self.node_of_bus >= 0, SwitchableNet(self.situations).vertices_of(self.buses), -1)
-
-    @cached_property
-    def sites(self) -> pd.Index:
-        """A bus for each site, in the order of the vertices."""
-        vertices, first = np.unique(self._vertex_of_bus, return_index=True)
-        return self.buses[first[vertices >= 0]]
-
-    @cached_property
-    def site_of_bus(self) -> Indices:
-        vertices = self._vertex_of_bus
-        return np.where(vertices >= 0, np.unique(vertices[vertices >= 0]).searchsorted(vertices), -1)
 
 
 class _Option(NamedTuple):
